@@ -1,0 +1,43 @@
+// Installs and compiles whatever is missing or out of date, so that every npm script works in a fresh clone.
+import { spawnSync } from 'node:child_process';
+import fs from 'node:fs';
+import path from 'node:path';
+
+process.chdir(path.join(import.meta.dirname, '..'));
+
+const COMPILER = 'node_modules/typescript/bin/tsc';
+const BINS = Object.values(JSON.parse(fs.readFileSync('package.json', 'utf8')).bin);
+const modified = (file) => fs.statSync(file, { throwIfNoEntry: false })?.mtimeMs ?? 0;
+
+function run(command, args, options) {
+  const { status } = spawnSync(command, args, { stdio: ['ignore', 2, 2], ...options });
+  if (status !== 0) process.exit(status ?? 1);
+}
+
+function isInstalled() {
+  const versions = (file) => (fs.existsSync(file) ? JSON.parse(fs.readFileSync(file, 'utf8')).packages : {});
+  const present = versions('node_modules/.package-lock.json');
+  return Object.entries(versions('package-lock.json')).every(
+    ([name, { version, optional }]) => name === '' || optional || present[name]?.version === version,
+  );
+}
+
+function isBuilt() {
+  const sources = fs.readdirSync('src', { recursive: true }).map((name) => path.join('src', name));
+  return Math.max(...['tsconfig.json', ...sources].map(modified)) < modified('dist/.built');
+}
+
+if (!fs.existsSync(COMPILER) || !(process.argv.includes('--installed') || isInstalled())) {
+  console.error('Installing dependencies…');
+  run('npm ci --ignore-scripts --include=dev', [], { shell: true });
+}
+
+if (process.argv.includes('--force') || !isBuilt()) {
+  console.error('Compiling…');
+  fs.rmSync('dist', { recursive: true, force: true });
+  // Types are checked by `npm run typecheck`; leaving that out here makes a first start much quicker.
+  run(process.execPath, [COMPILER, '--noCheck']);
+  fs.cpSync('src', 'dist', { recursive: true, filter: (file) => !file.endsWith('.ts') });
+  for (const bin of BINS.filter((file) => fs.existsSync(file))) fs.chmodSync(bin, 0o755);
+  fs.writeFileSync('dist/.built', '');
+}

@@ -1,0 +1,93 @@
+// What a node tells clients about itself and the cluster. Scripts rely on these JSON fields: add, never rename.
+import type { WorkerStatus } from '../runtime/scheduler.js';
+import type { AccessPoint } from './access-point.js';
+
+export const CONSISTENCIES = ['one', 'quorum', 'all'] as const;
+export type Consistency = (typeof CONSISTENCIES)[number];
+
+export type Phase = 'outside' | 'joining' | 'member' | 'leaving';
+
+export interface MemberReport {
+  node: AccessPoint;
+  counter: number;
+  up: boolean;
+  tokens: number;
+  /** In the log, but in no settled layout yet. */
+  joining: boolean;
+}
+
+export interface MembershipEvent {
+  /** When this node learned of it, in milliseconds since 1970. */
+  at: number;
+  node: AccessPoint;
+  event: 'joined' | 'left' | 'down' | 'up';
+}
+
+export interface NodeReport {
+  node: AccessPoint;
+  cluster: string;
+  storeId: string;
+  phase: Phase;
+  /** -1 before the first join. */
+  counter: number;
+  /** One active layout, and it equals the log. */
+  settled: boolean;
+  /** What keeps this node from serving in full, with the next step. */
+  problem: string | null;
+  members: MemberReport[];
+  /** Out of the log, but still named by an active layout. */
+  leaving: AccessPoint[];
+  /** The nodes before and after this node's first token. */
+  neighbours: { previous: AccessPoint; next: AccessPoint } | null;
+  /** Nodes whose drain a join or leave still needs. */
+  waitingFor: AccessPoint[];
+  /** Held by this node, in the default keyspace. */
+  keys: number;
+  tombstones: number;
+  /** Records that this node holds for other nodes and has yet to hand over. */
+  strays: number;
+  /** Partitions with damage that is not yet repaired. */
+  damaged: number;
+  /** Partitions that the last repair could not bring to every replica. */
+  repairBacklog: number;
+  /** Time since the horizon last moved; null before the first. */
+  horizonAgeMs: number | null;
+  disk: { free: number; total: number; full: boolean };
+  /** Bytes exchanged with other nodes since the start. */
+  traffic: { sent: number; received: number };
+  work: WorkerStatus[];
+  /** Newest first. */
+  events: MembershipEvent[];
+}
+
+/** How far a join, leave or eviction has come. Cheap enough to poll. */
+export interface MovementReport {
+  phase: Phase;
+  /** No join or leave is under way as far as this node knows, and if it was leaving it has handed everything over. */
+  finished: boolean;
+  /** Nodes that have drained, of all that are to. */
+  done: number;
+  total: number;
+  waitingFor: AccessPoint[];
+  /** Set while the move cannot go on, such as for nodes that are down. Names the next step. */
+  blocked: string | null;
+}
+
+/** The answer to join, leave and evict. */
+export interface ChangeReport {
+  /** False if the node already was in, or out. */
+  changed: boolean;
+  /** Something that the user should read, such as that the node founded a cluster of one. */
+  notice: string | null;
+}
+
+/** What a client needs to compute the ring for itself. */
+export interface RingReport {
+  members: { node: AccessPoint; tokens: number; up: boolean }[];
+}
+
+export interface LocateReport {
+  key: string;
+  partition: number;
+  replicas: { node: AccessPoint; holds: 'value' | 'tombstone' | 'nothing' | 'unknown' }[];
+}

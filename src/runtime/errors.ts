@@ -1,0 +1,49 @@
+/** Every way to fail, with its reply code on the wire and its exit code on the command line. */
+export const ERROR_CODES = {
+  NOT_FOUND: { status: 404, exit: 1 },
+  /** Wrong usage, or input that does not parse. */
+  MALFORMED: { status: 400, exit: 2 },
+  LOCAL_FILE: { status: 400, exit: 2 },
+  /** Nothing changed, so trying again is safe. */
+  UNAVAILABLE: { status: 503, exit: 3 },
+  NOT_MEMBER: { status: 503, exit: 3 },
+  /** The write may have taken effect, or may yet. */
+  OUTCOME_UNKNOWN: { status: 504, exit: 3 },
+  NOT_ALLOWED: { status: 403, exit: 4 },
+  TOO_LARGE: { status: 413, exit: 4 },
+  NO_ROOM: { status: 507, exit: 4 },
+  DAMAGED: { status: 500, exit: 4 },
+} as const;
+
+export type ErrorCode = keyof typeof ERROR_CODES;
+
+/** The one error class. `code` is stable; the message names the cause and the next step. */
+export class StoreError extends Error {
+  override readonly name = 'StoreError';
+
+  constructor(
+    readonly code: ErrorCode,
+    message: string,
+    options?: ErrorOptions,
+  ) {
+    super(message, options);
+  }
+}
+
+export function isErrorCode(word: unknown): word is ErrorCode {
+  return typeof word === 'string' && Object.hasOwn(ERROR_CODES, word);
+}
+
+/** The `code` of a StoreError or of a system error, such as ENOENT. */
+export function codeOf(error: unknown): string | undefined {
+  const code = (error as { code?: unknown } | null | undefined)?.code;
+  return typeof code === 'string' ? code : undefined;
+}
+
+export function messageOf(error: unknown): string {
+  return error instanceof Error ? error.message : String(error);
+}
+
+export function toStoreError(error: unknown, fallback: ErrorCode): StoreError {
+  return error instanceof StoreError ? error : new StoreError(fallback, messageOf(error), { cause: error });
+}

@@ -1,0 +1,46 @@
+const KiB = 1024;
+const MiB = 1024 * KiB;
+
+/** Every bound that a user or a peer can run into. docs/limits.md says what happens beyond each. */
+export const LIMITS = {
+  keyBytes: 1024,
+  valueBytes: 64_000_000_000,
+  /** A body sent before the node has agreed to take it, and so the most that one request can make it buffer. */
+  inlineBodyBytes: MiB,
+  /** Room for the longest key with every byte percent-encoded, and options. */
+  requestLineBytes: 8 * KiB,
+  /** A century. Keeps an expiry well inside the integers that a double holds exactly. */
+  ttlMs: 100 * 365 * 86_400_000,
+
+  /** Requests of one connection under way at once. Beyond it the node stops reading, and TCP pushes back. */
+  pipelineDepth: 1024,
+  /** Requests under way in the whole node. More would only wait, and use memory while they do. */
+  requestsInFlight: 8192,
+  /** Bodies held in memory for those requests. */
+  requestBytesInFlight: 32 * MiB,
+  /** Client connections to one door. */
+  connections: 4096,
+  /** Replies waiting for one slow reader before the node stops taking its requests. */
+  slowReaderBytes: 4 * MiB,
+  /** How long an upload may send nothing, or a reader take nothing. */
+  stalledTransferMs: 30_000,
+  /** An upload that averages less than this, once it has run for `stalledTransferMs`, is trickling. */
+  slowestUploadBytesPerSecond: KiB,
+
+  /** One frame between nodes: a batch of messages, or one message with a megabyte or two of data. */
+  frameBytes: 8 * MiB,
+  /** Bytes waiting toward one peer. What overflows is dropped, and repair makes it good. */
+  peerQueueBytes: 16 * MiB,
+  /** Calls to one peer that await their answer, and calls from one peer being served. */
+  peerCalls: 16_384,
+  /** Fits one Ethernet frame with room for tunnel headers, so that datagrams are never fragmented. */
+  datagramBytes: 1400,
+
+  /** Access points ever seen, those that left included. */
+  logEntries: 4096,
+  /** Active layouts in a view. Proposals slow down as they pile up, so real clusters stay far below. */
+  layouts: 256,
+  lostStores: 16_384,
+  /** With more tokens than partitions a node gains nothing. */
+  tokens: 4096,
+} as const;

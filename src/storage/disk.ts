@@ -1,0 +1,54 @@
+/** `undefined` as the value deletes the key. */
+export type Change = readonly [key: Buffer, value: Buffer | undefined];
+export type Row = [key: Buffer, value: Buffer];
+
+/** Rows in key order, as they were when the cursor was made. */
+export interface Cursor {
+  /** The next rows: at most `count`, and fewer once they add up to some hundred kB. Empty at the end. */
+  next(count: number): Promise<Row[]>;
+  close(): Promise<void>;
+}
+
+/** An ordered store with atomic batches: LevelDB, or the simulator's. */
+export interface Database {
+  /** Shows a batch only once it is on disk. */
+  get(key: Buffer): Buffer | undefined;
+  /** Resolves once the batch is synced. After one failure all writes fail until the database is opened again. */
+  write(changes: readonly Change[]): Promise<void>;
+  /** From `from` up to, not including, `before`. */
+  cursor(from: Buffer, before: Buffer): Cursor;
+  /** Gives back the space of deleted rows. */
+  compact(): Promise<void>;
+  close(): Promise<void>;
+}
+
+export interface FileWriter {
+  append(parts: readonly Buffer[]): Promise<void>;
+  sync(): Promise<void>;
+  close(): Promise<void>;
+}
+
+/**
+ * Files and databases. Failures carry the system's `code`, such as ENOENT or ENOSPC. A file's bytes outlast a power cut
+ * only after `sync`; its creation, renaming or removal only after `syncFolder`.
+ */
+export interface Disk {
+  /** Creates it if need be. Fails with code LEVEL_LOCKED if it is in use, and LEVEL_CORRUPTION if it is damaged. */
+  openDatabase(path: string): Promise<Database>;
+  /** Makes the file, or empties it. */
+  create(path: string): Promise<FileWriter>;
+  /** The whole file, or `length` bytes from `offset`: fewer at its end. */
+  read(path: string, offset?: number, length?: number): Promise<Buffer>;
+  /** `undefined` if there is no such file. */
+  size(path: string): Promise<number | undefined>;
+  /** The names in a folder, sorted. Empty if there is no such folder. */
+  list(folder: string): Promise<string[]>;
+  /** Makes the folder and its parents, durably. */
+  makeFolder(folder: string): Promise<void>;
+  syncFolder(folder: string): Promise<void>;
+  /** Renames a file, replacing any at `to`, or a folder. */
+  rename(from: string, to: string): Promise<void>;
+  /** Removes a file, or a folder with all in it. It need not exist. */
+  remove(path: string): Promise<void>;
+  space(folder: string): Promise<{ free: number; total: number }>;
+}

@@ -1,0 +1,63 @@
+import { Level } from 'level';
+import { codeOf, messageOf } from '../runtime/errors.js';
+import type { Cursor, Database } from './disk.js';
+
+const MiB = 1024 * 1024;
+
+const OPTIONS = {
+  keyEncoding: 'buffer',
+  valueEncoding: 'buffer',
+  /** Larger means fewer compactions, and a longer log to replay at start. */
+  writeBufferSize: 16 * MiB,
+  cacheSize: 8 * MiB,
+} as const;
+
+const CURSOR_BYTES = 256 * 1024;
+
+/** What `level` has on Node beyond the types that it shares with browsers. */
+interface Compactable {
+  compactRange(start: Buffer, end: Buffer): Promise<void>;
+}
+
+/** LevelDB reports the system's errors as text only. */
+function withSystemCode(error: unknown): unknown {
+  const inner = codeOf(error) === 'LEVEL_DATABASE_NOT_OPEN' ? ((error as Error).cause ?? error) : error;
+  const message = messageOf(inner);
+  if (/No space left|quota exceeded/i.test(message)) return Object.assign(new Error(message), { code: 'ENOSPC' });
+  // A manifest that names a missing file is damage too, though LevelDB calls it an I/O error.
+  if (/No such file/i.test(message)) return Object.assign(new Error(message), { code: 'LEVEL_CORRUPTION' });
+  return inner;
+}
+
+export async function openLevelDatabase(path: string): Promise<Database> {
+  const level = new Level<Buffer, Buffer>(path, OPTIONS);
+  await level.open().catch((error: unknown) => {
+    throw withSystemCode(error);
+  });
+  let failure: unknown;
+
+  return {
+    get: (key) => level.getSync(key),
+    async write(changes) {
+      // LevelDB goes on after a failed append, and would then drop the later batches when it replays the torn log.
+      if (failure) throw failure as Error;
+      const batch = level.batch();
+      for (const [key, value] of changes) {
+        if (value) batch.put(key, value);
+        else batch.del(key);
+      }
+      try {
+        await batch.write({ sync: true });
+      } catch (error) {
+        throw (failure = withSystemCode(error));
+      }
+    },
+    cursor(from, before): Cursor {
+      const options = { gte: from, lt: before, highWaterMarkBytes: CURSOR_BYTES };
+      const iterator = level.iterator(options);
+      return { next: (count) => iterator.nextv(count), close: () => iterator.close() };
+    },
+    compact: () => (level as unknown as Compactable).compactRange(Buffer.of(0), Buffer.of(0xff)),
+    close: () => level.close(),
+  };
+}

@@ -1,0 +1,33 @@
+import type { AccessPoint } from '../protocol/access-point.js';
+
+/** Checks what came from a peer, and throws if it has the wrong shape. A zod schema is one. */
+export interface Shape<T> {
+  parse(input: unknown): T;
+}
+
+/** One kind of call between nodes. Requests and responses are whatever MessagePack carries, Buffers included. */
+export interface Method<Request, Response> {
+  readonly name: string;
+  /** Bulk calls have a connection of their own, so that a megabyte of repair never queues ahead of a quorum's vote. */
+  readonly lane: 'quick' | 'bulk';
+  readonly request: Shape<Request>;
+  readonly response: Shape<Response>;
+}
+
+/** A StoreError that it throws reaches the caller with its code. */
+export type Handler<Request, Response> = (request: Request, from: AccessPoint) => Response | Promise<Response>;
+
+/** Calls between nodes. A call to this node itself goes straight to the handler. */
+export interface Calls {
+  serve<Request, Response>(method: Method<Request, Response>, handler: Handler<Request, Response>): void;
+  /**
+   * Rejects with UNAVAILABLE if the peer cannot be reached, goes silent for a few seconds, or takes longer than
+   * `timeoutMs`. The handler may have run all the same. A message must fit `LIMITS.frameBytes`.
+   */
+  call<Request, Response>(
+    node: AccessPoint,
+    method: Method<Request, Response>,
+    request: Request,
+    timeoutMs?: number,
+  ): Promise<Response>;
+}

@@ -1,0 +1,50 @@
+import type { AccessPoint, Address } from '../protocol/access-point.js';
+
+export interface ConnectionEvents {
+  data(bytes: Buffer): void;
+  /** Everything written has been handed on, after a `write` that returned false. */
+  drain(): void;
+  /** The other side will send no more, but may still read. Without this handler the connection ends then. */
+  end?(): void;
+  /** Called once, last. The error's message completes "<node> …", as in "refused the connection". */
+  close(error?: Error): void;
+}
+
+/** An ordered byte stream: TCP, TLS or the simulator's. No event fires from inside one of its own methods. */
+export interface Connection {
+  /** The other side's address, for messages. */
+  readonly remote: string;
+  /** False if the other side showed a client's certificate. */
+  readonly mayActAsNode: boolean;
+  /** Bytes written and not yet handed on. */
+  readonly buffered: number;
+  /** Must be called at once on a new connection. A second call hands the connection over to another reader. */
+  attach(events: ConnectionEvents): void;
+  /** Sends the parts as one write. False asks the caller to wait for `drain`. Does nothing once closed. */
+  write(...parts: Buffer[]): boolean;
+  pause(): void;
+  resume(): void;
+  /** Closes once what was written has gone out. */
+  end(): void;
+  destroy(): void;
+}
+
+export interface Listener {
+  /** Stops accepting, and destroys the connections that it accepted. */
+  close(): Promise<void>;
+}
+
+/** A multicast group. Senders hear their own datagrams. */
+export interface Group {
+  /** Best effort: a failure to send is a lost datagram. */
+  send(datagram: Buffer): void;
+  close(): Promise<void>;
+}
+
+/** One machine's view of the network. It is made for one local IP address, which it also multicasts from. */
+export interface Network {
+  listen(address: Address, accept: (connection: Connection) => void): Promise<Listener>;
+  /** Returns at once: writes wait for the handshake, and a failure arrives as `close`. The host may be a name. */
+  connect(target: AccessPoint): Connection;
+  joinGroup(group: Address, receive: (datagram: Buffer, senderIp: string) => void): Promise<Group>;
+}
