@@ -1,0 +1,70 @@
+import type { Clock } from '../runtime/clock.js';
+import { codeOf, messageOf } from '../runtime/errors.js';
+
+export interface Request {
+  kind: 'put' | 'get' | 'delete';
+  key: string;
+  /** What a put writes, which no other put of the key may. For a get, what it found: `undefined` is nothing. */
+  value?: string;
+  /** The put has a ttl. Clocks differ, so the value may turn absent at any moment. */
+  expires?: boolean;
+  /** Who asked, or which node was asked. Only for explanations. */
+  client?: string;
+}
+
+export interface Operation extends Request {
+  /** A `failed` write changed nothing. An `unknown` one may take effect at any later time, or never. */
+  outcome: 'ok' | 'failed' | 'unknown';
+  error?: string;
+  /** Places in the order of all beginnings and ends, which unlike clock readings never tie. */
+  began: number;
+  /** Infinity while there is no answer. */
+  ended: number;
+  beganMs: number;
+  endedMs: number;
+}
+
+/** The errors that promise that nothing was written. */
+const NOTHING_CHANGED = new Set(['UNAVAILABLE', 'NOT_MEMBER']);
+
+/** What the clients of one process asked and were told, in the order in which it happened. */
+export class History {
+  readonly operations: Operation[] = [];
+  #events = 0;
+
+  constructor(private readonly clock: Pick<Clock, 'now'>) {}
+
+  /** Runs and records one request, and never rejects. For a get, `perform` resolves to a string or `undefined`. */
+  async record(request: Request, perform: () => Promise<unknown>): Promise<Operation> {
+    const operation: Operation = {
+      ...request,
+      outcome: 'unknown',
+      began: this.#events++,
+      ended: Infinity,
+      beganMs: this.clock.now(),
+      endedMs: Infinity,
+    };
+    this.operations.push(operation);
+    try {
+      const result = await perform();
+      if (request.kind === 'get') operation.value = result as string | undefined;
+      operation.outcome = 'ok';
+    } catch (error) {
+      if (request.kind === 'get' || NOTHING_CHANGED.has(codeOf(error) ?? '')) operation.outcome = 'failed';
+      operation.error = messageOf(error);
+    }
+    operation.ended = this.#events++;
+    operation.endedMs = this.clock.now();
+    return operation;
+  }
+}
+
+/** One line, as in `1203.4 to 1210.0 ms  client 2  get "k" -> "v17"`. */
+export function describeOperation(operation: Operation): string {
+  const { kind, key, value, expires, client, outcome, error, beganMs, endedMs } = operation;
+  const shown = value === undefined ? 'nothing' : JSON.stringify(value.slice(0, 60));
+  const when = `${beganMs.toFixed(1)} to ${endedMs === Infinity ? '…' : endedMs.toFixed(1)} ms`;
+  const asked = `${kind} ${JSON.stringify(key)}${kind === 'put' ? ` = ${shown}` : ''}${expires ? ' with a ttl' : ''}`;
+  const answer = outcome === 'ok' ? (kind === 'get' ? shown : 'ok') : `${outcome} (${error ?? 'no answer'})`;
+  return [when, client, `${asked} -> ${answer}`].filter(Boolean).join('  ');
+}
