@@ -1,0 +1,137 @@
+// What a --certs folder holds, and the TLS settings that follow from it. Nodes and clients share all of this.
+import { constants, createPrivateKey, X509Certificate } from 'node:crypto';
+import { readFile } from 'node:fs/promises';
+import { isIP } from 'node:net';
+import { join } from 'node:path';
+import { createSecureContext, type ConnectionOptions, type SecureContext, type SecureContextOptions } from 'node:tls';
+import { codeOf, messageOf, StoreError } from './errors.js';
+
+export const CREDENTIAL_FILES = {
+  authority: 'ca.pem',
+  certificate: 'cert.pem',
+  key: 'key.pem',
+  /** Seals membership datagrams. Nodes have it; clients do not. */
+  secret: 'cluster.secret',
+} as const;
+
+export const KEY_USAGE = { server: '1.3.6.1.5.5.7.3.1', client: '1.3.6.1.5.5.7.3.2' } as const;
+
+export interface Credentials {
+  readonly certificate: X509Certificate;
+  readonly options: SecureContextOptions;
+  /** Made from `options` once, as that takes longer than a handshake. */
+  readonly context: SecureContext;
+}
+
+/** Reads a folder and makes the checks that a peer would, since a peer that refuses cannot name the file at fault. */
+export async function readCredentials(folder: string): Promise<Credentials> {
+  const caPath = join(folder, CREDENTIAL_FILES.authority);
+  const certPath = join(folder, CREDENTIAL_FILES.certificate);
+  const keyPath = join(folder, CREDENTIAL_FILES.key);
+  const [ca, cert, key] = [await readPem(caPath), await readPem(certPath), await readPem(keyPath)];
+  const chain = parseCertificates(cert, certPath);
+  const certificate = chain[0]!;
+
+  checkDates(certificate, `The certificate ${certPath}`, 'Renew it with `store certs <dir> --renew`');
+  checkKey(certificate, key, keyPath);
+  const authority = findAuthority(chain, parseCertificates(ca, caPath));
+  if (!authority) {
+    throw refusal(`${certPath} was not signed by the authority in ${caPath}. Take both files from the same folder.`);
+  }
+  checkDates(authority, `The authority ${caPath}`, 'Make a new one with `store certs`');
+  if (certificate.keyUsage?.includes(KEY_USAGE.client) === false) {
+    throw refusal(`${certPath} may not open connections. Have it issued with the extended key usage clientAuth.`);
+  }
+
+  const options: SecureContextOptions = {
+    ca,
+    cert,
+    key,
+    minVersion: 'TLSv1.3',
+    // Lets ca.pem name an intermediate, so that the rest of a company's certificates stay outside.
+    allowPartialTrustChain: true,
+    // A resumed session shows no certificate, so it would outlive an expired one.
+    secureOptions: constants.SSL_OP_NO_TICKET,
+  };
+  try {
+    return { certificate, options, context: createSecureContext(options) };
+  } catch (error) {
+    throw refusal(`TLS cannot use the files in ${folder} (${messageOf(error)}). Make new ones with \`store certs\`.`);
+  }
+}
+
+/** A node's certificate names serverAuth outright. One that names no usage at all counts as a client's. */
+export function isNodeCertificate(certificate: X509Certificate): boolean {
+  return certificate.keyUsage?.includes(KEY_USAGE.server) === true;
+}
+
+/** Options for `tls.connect`. Nodes are named by IP address, so a host name may lead to any node of the cluster. */
+export function tlsConnectOptions({ context }: Credentials, host: string): ConnectionOptions {
+  return {
+    secureContext: context,
+    // Spelled out, so that NODE_TLS_REJECT_UNAUTHORIZED cannot turn it off.
+    rejectUnauthorized: true,
+    checkServerIdentity(_name, { raw }) {
+      const certificate = new X509Certificate(raw);
+      if (!isNodeCertificate(certificate)) return wrongIdentity("a client's certificate, not a node's");
+      if (!isIP(host) || certificate.checkIP(host)) return undefined;
+      return wrongIdentity(`a certificate for ${certificate.subjectAltName ?? 'no address'}, not for ${host}`);
+    },
+  };
+}
+
+export function parseCertificates(pem: string, path: string): X509Certificate[] {
+  try {
+    const blocks = pem.match(/-----BEGIN CERTIFICATE-----[^-]+-----END CERTIFICATE-----/g) ?? [''];
+    return blocks.map((block) => new X509Certificate(block));
+  } catch {
+    throw new StoreError('LOCAL_FILE', `${path} is not a certificate in PEM form. Copy the file again.`);
+  }
+}
+
+async function readPem(path: string): Promise<string> {
+  try {
+    return await readFile(path, 'utf8');
+  } catch (cause) {
+    const message = ['ENOENT', 'ENOTDIR'].includes(codeOf(cause) ?? '')
+      ? `${path} is missing. --certs takes a folder with ca.pem, cert.pem and key.pem, such as the <dir>/<ip> and <dir>/client that \`store certs <dir> <ip>\` makes.`
+      : `${path} cannot be read (${codeOf(cause)}). Check that it is a file, and that this user may read it.`;
+    throw new StoreError('LOCAL_FILE', message, { cause });
+  }
+}
+
+function checkDates({ validFrom, validTo }: X509Certificate, subject: string, remedy: string): void {
+  const [from, to, now] = [new Date(validFrom), new Date(validTo), new Date()];
+  if (now > to) throw refusal(`${subject} expired on ${to.toISOString()}. ${remedy}, or correct this machine's clock.`);
+  if (now < from) throw refusal(`${subject} is not valid before ${from.toISOString()}. Check this machine's clock.`);
+}
+
+function checkKey(certificate: X509Certificate, pem: string, path: string): void {
+  let matches: boolean;
+  try {
+    matches = certificate.checkPrivateKey(createPrivateKey(pem));
+  } catch {
+    throw new StoreError('LOCAL_FILE', `${path} is not a private key in PEM form without a passphrase. Copy it again.`);
+  }
+  if (!matches) throw refusal(`${path} is not the key of the cert.pem beside it. Take both from the same folder.`);
+}
+
+/** Follows the chain upward, to the first certificate that one of the authorities signed. */
+function findAuthority(chain: X509Certificate[], authorities: X509Certificate[]): X509Certificate | undefined {
+  for (const [depth, certificate] of chain.entries()) {
+    const signed = (issuer: X509Certificate): boolean =>
+      certificate.checkIssued(issuer) && certificate.verify(issuer.publicKey);
+    const authority = authorities.find(signed);
+    const next = chain[depth + 1];
+    if (authority || !next || !signed(next)) return authority;
+  }
+  return undefined;
+}
+
+function refusal(message: string): StoreError {
+  return new StoreError('NOT_ALLOWED', message);
+}
+
+function wrongIdentity(shown: string): Error {
+  return Object.assign(new Error(shown), { code: 'WRONG_IDENTITY' });
+}

@@ -1,0 +1,42 @@
+import { BlockList, isIPv6 } from 'node:net';
+import { networkInterfaces } from 'node:os';
+import { formatAccessPoint, type Address } from '../protocol/access-point.js';
+import { codeOf, messageOf, StoreError } from '../runtime/errors.js';
+
+function subnets(ipv4: [string, number], ipv6: [string, number]): (ip: string) => boolean {
+  const list = new BlockList();
+  list.addSubnet(...ipv4, 'ipv4');
+  list.addSubnet(...ipv6, 'ipv6');
+  return (ip) => list.check(ip, isIPv6(ip) ? 'ipv6' : 'ipv4');
+}
+
+export const isLoopback = subnets(['127.0.0.0', 8], ['::1', 128]);
+export const isMulticast = subnets(['224.0.0.0', 4], ['ff00::', 8]);
+
+export function notThisMachine(ip: string, cause: unknown): StoreError {
+  const own = Object.values(networkInterfaces()).flatMap((addresses = []) =>
+    addresses.filter(({ scopeid }) => !scopeid).map(({ address }) => address),
+  );
+  return new StoreError('MALFORMED', `${ip} is not an address of this machine. Use one of: ${own.join(', ')}.`, {
+    cause,
+  });
+}
+
+export function explainBindFailure(address: Address, cause: unknown): StoreError {
+  const name = formatAccessPoint(address);
+  switch (codeOf(cause)) {
+    case 'EADDRNOTAVAIL':
+    case 'EAFNOSUPPORT':
+      return notThisMachine(address.host, cause);
+    case 'EADDRINUSE':
+      return new StoreError('UNAVAILABLE', `${name} is already in use. Stop what runs there, or choose another port.`, {
+        cause,
+      });
+    case 'EACCES':
+      return new StoreError('NOT_ALLOWED', `This user may not listen on ${name}. Choose a port above 1023.`, { cause });
+    default:
+      return new StoreError('UNAVAILABLE', `Cannot listen on ${name} (${messageOf(cause)}). Try another address.`, {
+        cause,
+      });
+  }
+}

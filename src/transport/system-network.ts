@@ -1,0 +1,101 @@
+import { once } from 'node:events';
+import { connect, createServer, isIP, type Socket } from 'node:net';
+import { connect as connectTls } from 'node:tls';
+import { parseAddress, type AccessPoint, type Address } from '../protocol/access-point.js';
+import { tlsConnectOptions, type Credentials } from '../runtime/credentials.js';
+import { StoreError } from '../runtime/errors.js';
+import { silentLogger, type Logger } from '../runtime/logger.js';
+import { explainBindFailure, isLoopback } from './local-address.js';
+import { joinMulticastGroup } from './multicast.js';
+import type { Connection, Group, Listener, Network } from './network.js';
+import { SocketConnection } from './socket-connection.js';
+import { HANDSHAKE_MS, remoteOf, TlsGate } from './tls-gate.js';
+
+/** Finds connections whose other end lost power, and keeps firewalls from forgetting idle ones. */
+const KEEP_ALIVE_MS = 30_000;
+/** A port scan or a misconfigured peer must not fill the log. */
+const WARNING_INTERVAL_MS = 5000;
+
+/** Words why a stranger is turned away, in the protocol of the port. The reason is one line of ASCII. */
+export type Refusal = (reason: string) => string;
+
+const storePortRefusal: Refusal = (reason) => `403 ${reason}\r\n`;
+
+/** The machine's real sockets. With credentials every connection, in or out, is mutual TLS. */
+export class SystemNetwork implements Network {
+  #warnedAt = -Infinity;
+
+  /** `credentials` is asked at each new connection, so that renewed ones take effect without a restart. */
+  constructor(
+    private readonly ip: string,
+    private readonly logger: Logger = silentLogger,
+    private readonly credentials?: () => Credentials,
+  ) {}
+
+  listen(address: Address, accept: (connection: Connection) => void, refusal = storePortRefusal): Promise<Listener> {
+    const wrap = (socket: Socket, mayActAsNode: boolean): void =>
+      accept(new SocketConnection(socket, remoteOf(socket), mayActAsNode));
+    return this.listenForSockets(address, wrap, refusal);
+  }
+
+  /** For servers that need Node's own sockets. They arrive with the handshake done and the certificate checked. */
+  async listenForSockets(
+    address: Address,
+    accept: (socket: Socket, mayActAsNode: boolean) => void,
+    refusal: Refusal,
+  ): Promise<Listener> {
+    const refused = (remote: string, reason: string): string => {
+      this.#warn({ port: address.port, remote, reason }, 'refused a connection');
+      return refusal(reason);
+    };
+    const gate = this.credentials && new TlsGate(this.credentials, { admitted: accept, refused });
+    const sockets = new Set<Socket>();
+    const options = { allowHalfOpen: true, noDelay: true, keepAlive: true, keepAliveInitialDelay: KEEP_ALIVE_MS };
+    const server = createServer(options, (socket) => {
+      sockets.add(socket.once('close', () => sockets.delete(socket)));
+      if (gate) gate.take(socket);
+      else accept(socket, true);
+    });
+
+    await once(server.listen({ ...address, backlog: 4096 }), 'listening').catch((error: unknown) => {
+      throw explainBindFailure(address, error);
+    });
+    server.on('error', (error) => this.#warn({ port: address.port, reason: error.message }, 'could not accept'));
+    return {
+      close: () =>
+        new Promise((resolve) => {
+          server.close(() => resolve());
+          for (const socket of sockets) socket.destroy();
+        }),
+    };
+  }
+
+  connect(target: AccessPoint): Connection {
+    const { host, port } = parseAddress(target);
+    const options = { host, port, allowHalfOpen: true, localAddress: this.#canSendTo(host) ? this.ip : undefined };
+    const credentials = this.credentials?.();
+    const socket = credentials ? connectTls({ ...options, ...tlsConnectOptions(credentials, host) }) : connect(options);
+    socket.once('connect', () => socket.setNoDelay(true).setKeepAlive(true, KEEP_ALIVE_MS));
+
+    const deadline = setTimeout(() => socket.destroy(new StoreError('UNAVAILABLE', 'timed out')), HANDSHAKE_MS);
+    for (const event of [credentials ? 'secureConnect' : 'connect', 'close']) {
+      socket.once(event, () => clearTimeout(deadline));
+    }
+    return new SocketConnection(socket, target, true);
+  }
+
+  joinGroup(group: Address, receive: (datagram: Buffer, senderIp: string) => void): Promise<Group> {
+    return joinMulticastGroup(this.ip, group, receive);
+  }
+
+  /** Firewalls know a node by its own address. A host name may resolve to either family, so the system picks then. */
+  #canSendTo(host: string): boolean {
+    return isIP(host) === isIP(this.ip) && isLoopback(host) === isLoopback(this.ip);
+  }
+
+  #warn(fields: object, message: string): void {
+    if (performance.now() - this.#warnedAt < WARNING_INTERVAL_MS) return;
+    this.#warnedAt = performance.now();
+    this.logger.warn(fields, message);
+  }
+}

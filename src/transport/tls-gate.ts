@@ -1,0 +1,88 @@
+import type { Socket } from 'node:net';
+import { createServer, type Server, type TLSSocket } from 'node:tls';
+import { formatAccessPoint } from '../protocol/access-point.js';
+import { describeCertificateFault } from '../protocol/connection-failure.js';
+import { isNodeCertificate, type Credentials } from '../runtime/credentials.js';
+import { closeGently } from './socket-connection.js';
+
+/** From the first packet to a finished handshake, however slowly the bytes trickle. */
+export const HANDSHAKE_MS = 10_000;
+/** Beyond it the oldest makes room, so that strangers who connect and say nothing cannot lock anyone out. */
+const HANDSHAKES_AT_ONCE = 1024;
+const TLS_HANDSHAKE_RECORD = 0x16;
+
+export interface GateEvents {
+  admitted(socket: TLSSocket, mayActAsNode: boolean): void;
+  /** Returns the last words for the stranger, in the protocol of the port. */
+  refused(remote: string, reason: string): string;
+}
+
+export function remoteOf(socket: Socket): string {
+  return formatAccessPoint({ host: socket.remoteAddress ?? 'unknown', port: socket.remotePort ?? 0 });
+}
+
+/** Lets through the connections of one port that finish a mutual TLS handshake, and tells the others why not. */
+export class TlsGate {
+  /** Never listens: it is handed the sockets that begin like TLS. */
+  readonly #server: Server;
+  /** By remote address, oldest first. A refused connection stays here until it has closed. */
+  readonly #waiting = new Map<string, { socket: Socket; deadline: NodeJS.Timeout }>();
+  #inUse: Credentials;
+
+  constructor(
+    private readonly credentials: () => Credentials,
+    private readonly events: GateEvents,
+  ) {
+    this.#inUse = credentials();
+    // Node would drop a bad certificate without a word, so the verdict is acted on in #judge instead.
+    this.#server = createServer({ ...this.#inUse.options, requestCert: true, rejectUnauthorized: false });
+    this.#server.on('secureConnection', (socket) => this.#judge(socket));
+    this.#server.on('tlsClientError', (_error, socket) => socket.destroy());
+  }
+
+  take(socket: Socket): void {
+    const remote = remoteOf(socket);
+    this.#release(remote)?.destroy();
+    if (this.#waiting.size >= HANDSHAKES_AT_ONCE) this.#release(this.#waiting.keys().next().value!)?.destroy();
+    this.#waiting.set(remote, { socket, deadline: setTimeout(() => socket.destroy(), HANDSHAKE_MS) });
+    socket.on('error', () => socket.destroy());
+    socket.once('close', () => this.#waiting.get(remote)?.socket === socket && this.#release(remote));
+    socket.once('readable', () => this.#begin(socket));
+  }
+
+  #begin(socket: Socket): void {
+    const first = socket.read() as Buffer | null;
+    if (!first) return void socket.destroy();
+    if (first[0] !== TLS_HANDSHAKE_RECORD) {
+      return this.#refuse(socket, 'this port takes only TLS with a client certificate (use --certs <dir>/client)');
+    }
+    if (this.#inUse !== this.credentials()) this.#server.setSecureContext((this.#inUse = this.credentials()).options);
+    socket.unshift(first);
+    this.#server.emit('connection', socket);
+  }
+
+  #judge(socket: TLSSocket): void {
+    socket.on('error', () => socket.destroy());
+    const certificate = socket.getPeerX509Certificate();
+    if (!certificate) return this.#refuse(socket, 'no client certificate was shown (use the one in <dir>/client)');
+    if (!socket.authorized) {
+      const fault = describeCertificateFault(String(socket.authorizationError));
+      return this.#refuse(socket, `the certificate shown to this node ${fault}`);
+    }
+    if (this.#release(remoteOf(socket))) this.events.admitted(socket, isNodeCertificate(certificate));
+    else socket.destroy();
+  }
+
+  #refuse(socket: Socket, reason: string): void {
+    socket.write(this.events.refused(remoteOf(socket), reason));
+    // A socket does not flow, and so does not discard, until its `readable` listener is gone for a tick.
+    process.nextTick(closeGently, socket);
+  }
+
+  #release(remote: string): Socket | undefined {
+    const waiting = this.#waiting.get(remote);
+    this.#waiting.delete(remote);
+    clearTimeout(waiting?.deadline);
+    return waiting?.socket;
+  }
+}
