@@ -1,0 +1,141 @@
+import { File, Folder } from './drive.js';
+import { systemError } from './process.js';
+import { Table } from './table.js';
+
+const CURSOR_BYTES = 256 * 1024;
+/** LevelDB writes a new manifest and log when it opens. */
+const OPENING_BYTES = 256;
+
+const noSpace = () => systemError('ENOSPC', 'no space left on device');
+const fits = (drive, bytes) => drive.capacity >= 1e12 || drive.used + bytes <= drive.capacity;
+
+/** The `Disk` of one process. An operation takes effect when it completes, so a crash can come between any two. */
+export function diskOf(drive, process) {
+  const quick = (work) => process.perform(drive.random.float() * drive.latencyMs, work);
+  const synced = (work) => process.perform(drive.random.float() * drive.syncMs, work);
+  const existing = (path) => {
+    const entry = drive.find(path);
+    if (!entry) throw systemError('ENOENT', `no such file or folder: ${path}`);
+    return entry;
+  };
+
+  function create(path) {
+    const place = drive.placeOf(path);
+    const file = drive.find(path) ?? new File();
+    if (file instanceof Folder) throw systemError('EISDIR', `${path} is a folder`);
+    if (!drive.find(path)) drive.link([...place, file]);
+    Object.assign(file, { parts: [], size: 0 });
+    const append = (parts) => {
+      const whole = Buffer.concat(parts);
+      const bytes = fits(drive, whole.length) ? whole : whole.subarray(0, Math.max(0, drive.capacity - drive.used));
+      file.parts = [...file.parts, bytes];
+      file.size += bytes.length;
+      if (bytes.length < whole.length) throw noSpace();
+    };
+    return {
+      append: (parts) => quick(() => append(parts)),
+      sync: () => synced(() => void (file.synced = file.parts)),
+      close: async () => {},
+    };
+  }
+
+  function rename(from, to) {
+    const entry = existing(from);
+    const replaced = drive.find(to);
+    if (replaced?.entries?.size > 0 || replaced?.table) throw systemError('ENOTEMPTY', `${to} is not empty`);
+    drive.link([...drive.placeOf(from), undefined], [...drive.placeOf(to), entry]);
+  }
+
+  function openDatabase(path) {
+    const table = (drive.makeFolder(path).table ??= new Table());
+    if (table.locked) throw systemError('LEVEL_LOCKED', `${path} is in use`);
+    if (table.unopenable) throw systemError('LEVEL_CORRUPTION', `Corruption: ${path} has a bad manifest`);
+    if (!fits(drive, OPENING_BYTES)) throw noSpace();
+    return databaseOf(table, drive, process);
+  }
+
+  return {
+    openDatabase: (path) => synced(() => openDatabase(path)),
+    create: (path) => quick(() => create(path)),
+    read: (path, offset = 0, length = Infinity) =>
+      quick(() => Buffer.from(existing(path).bytes.subarray(offset, offset + length))),
+    size: (path) => quick(() => drive.find(path) && (drive.find(path).size ?? 0)),
+    list: (folder) => quick(() => [...(drive.find(folder)?.entries.keys() ?? [])].sort()),
+    makeFolder: (folder) => quick(() => void drive.makeFolder(folder)),
+    syncFolder: (folder) => synced(() => drive.syncFolder(existing(folder))),
+    rename: (from, to) => quick(() => rename(from, to)),
+    remove: (path) => quick(() => void (drive.find(path) && drive.link([...drive.placeOf(path), undefined]))),
+    space: (folder) =>
+      quick(() => existing(folder) && { free: Math.max(0, drive.capacity - drive.used), total: drive.capacity }),
+  };
+}
+
+function databaseOf(table, drive, process) {
+  const inFlight = [];
+  let open = true;
+  let failure;
+  const closedError = () => systemError('LEVEL_DATABASE_NOT_OPEN', 'Database is not open');
+
+  function commit(changes) {
+    if (!failure && !fits(drive, Table.costOf(changes))) failure = noSpace();
+    if (!failure) table.apply(changes, drive.timeline.now);
+  }
+
+  // Batches reach the log in order, so those that outlast the process are the first few.
+  const lock = {
+    abandon() {
+      while (inFlight.length > 0 && drive.random.float() < 0.5) commit(inFlight.shift());
+      table.locked = false;
+    },
+  };
+  table.locked = true;
+  process.resources.add(lock);
+
+  let idleAt = 0;
+  function inTurn(work) {
+    if (!open) return Promise.reject(closedError());
+    const { now } = drive.timeline;
+    idleAt = Math.max(idleAt, now) + (0.05 + 0.95 * drive.random.float()) * drive.syncMs;
+    return process.perform(idleAt - now, work);
+  }
+
+  return {
+    get(key) {
+      if (!open) throw closedError();
+      const value = table.rows.get(key.toString('latin1'));
+      return value && Buffer.from(value);
+    },
+    write(changes) {
+      if (open) inFlight.push(changes.map(([key, value]) => [key.toString('latin1'), value && Buffer.from(value)]));
+      return inTurn(() => {
+        commit(inFlight.shift());
+        if (failure) throw failure;
+      });
+    },
+    cursor(from, before) {
+      if (!open) throw closedError();
+      const rows = table.range(from.toString('latin1'), before.toString('latin1'));
+      let at = 0;
+      const next = (count) => {
+        if (!open) throw systemError('LEVEL_ITERATOR_NOT_OPEN', 'Iterator is not open');
+        const page = [];
+        for (let bytes = 0; at < rows.length && page.length < count && bytes <= CURSOR_BYTES; at++) {
+          page.push([Buffer.from(rows[at][0], 'latin1'), Buffer.from(rows[at][1])]);
+          bytes += rows[at][0].length + rows[at][1].length;
+        }
+        return page;
+      };
+      return {
+        next: (count) => process.perform(drive.random.float() * drive.latencyMs, () => next(count)),
+        close: async () => {},
+      };
+    },
+    compact: () => inTurn(() => table.compact()),
+    async close() {
+      if (!open) return;
+      const closing = inTurn(() => process.resources.delete(lock) && lock.abandon());
+      open = false;
+      await closing;
+    },
+  };
+}

@@ -1,0 +1,193 @@
+import { systemError } from './process.js';
+
+export class File {
+  /** Neither is ever changed in place. */
+  parts = [];
+  synced = [];
+  size = 0;
+
+  get bytes() {
+    if (this.parts.length !== 1) {
+      const whole = [Buffer.concat(this.parts)];
+      if (this.synced === this.parts) this.synced = whole;
+      this.parts = whole;
+    }
+    return this.parts[0];
+  }
+
+  settle(bytes) {
+    this.parts = this.synced = [bytes];
+    this.size = bytes.length;
+    return this;
+  }
+
+  copy() {
+    return new File().settle(this.bytes);
+  }
+}
+
+export class Folder {
+  entries = new Map();
+  /** The entries that would outlast a power cut. */
+  durable = new Map();
+  /** Set if the folder is a database. */
+  table;
+
+  copy() {
+    const copy = new Folder();
+    for (const [name, entry] of this.entries) copy.entries.set(name, entry.copy());
+    return Object.assign(copy, { durable: new Map(copy.entries), table: this.table?.copy() });
+  }
+
+  *walk(path = '') {
+    yield [path, this];
+    for (const [name, entry] of this.entries) {
+      if (entry instanceof Folder) yield* entry.walk(`${path}/${name}`);
+      else yield [`${path}/${name}`, entry];
+    }
+  }
+}
+
+const namesOf = (path) => path.split(/[/\\]/).filter((name) => name !== '' && name !== '.');
+const setEntry = (entries, name, entry) => (entry ? entries.set(name, entry) : entries.delete(name));
+
+/** What a machine has stored, and what can go wrong with it. Processes reach it through `diskOf`. */
+export class Drive {
+  /** Writes beyond it fail with ENOSPC. */
+  capacity = 1e12;
+  /** An operation takes up to this long, and a sync up to `syncMs`. */
+  latencyMs = 0.2;
+  syncMs = 2;
+  #root = new Folder();
+  /** Changes to folders that are not yet durable. Each is atomic, and a list of [folder, name, entry]. */
+  #journal = [];
+
+  constructor(
+    readonly timeline,
+    readonly random,
+  ) {}
+
+  get used() {
+    let used = 0;
+    for (const [, entry] of this.#root.walk()) used += entry.size ?? entry.table?.bytes ?? 0;
+    return used;
+  }
+
+  /** The paths of all files, each beginning with a slash. */
+  files() {
+    return [...this.#root.walk()].filter(([, entry]) => entry instanceof File).map(([path]) => path);
+  }
+
+  /** The `Table` of the database at this path, for looking at its rows, dropping a batch or making it unopenable. */
+  table(path) {
+    return this.find(path)?.table;
+  }
+
+  /** Leaves this many bytes free. Set `capacity` to make room again. */
+  fill(free = 0) {
+    this.capacity = this.used + free;
+  }
+
+  /** Wipe and restore only while no process runs. */
+  wipe() {
+    this.restore(new Folder());
+  }
+
+  snapshot() {
+    return this.#root.copy();
+  }
+
+  restore(snapshot) {
+    this.#root = snapshot.copy();
+    this.#journal = [];
+  }
+
+  flipFileBit(path) {
+    const file = this.find(path);
+    file.settle(this.#flipped(file.bytes));
+  }
+
+  /** The key is a Buffer, or a latin1 string as in `table(path).rows`. */
+  flipRowBit(path, key) {
+    const { rows } = this.table(path);
+    const name = key.toString('latin1');
+    rows.set(name, this.#flipped(rows.get(name)));
+  }
+
+  losePower() {
+    this.#commit(() => this.random.float() < 0.3);
+    this.#journal = [];
+    this.#revert(this.#root);
+  }
+
+  // The rest is for `diskOf`.
+
+  find(path) {
+    return namesOf(path).reduce((folder, name) => folder?.entries?.get(name), this.#root);
+  }
+
+  /** The folder that holds a path, and its name there. */
+  placeOf(path) {
+    const names = namesOf(path);
+    const folder = this.find(names.slice(0, -1).join('/'));
+    if (!(folder instanceof Folder)) throw systemError('ENOENT', `no such folder for ${path}`);
+    return [folder, names.at(-1)];
+  }
+
+  makeFolder(path) {
+    return namesOf(path).reduce((parent, name) => {
+      if (!parent.entries.has(name)) {
+        this.link([parent, name, new Folder()]);
+        this.syncFolder(parent);
+      }
+      if (parent.entries.get(name) instanceof File) throw systemError('EEXIST', `${path} is a file`);
+      return parent.entries.get(name);
+    }, this.#root);
+  }
+
+  link(...links) {
+    for (const [folder, name, entry] of links) setEntry(folder.entries, name, entry);
+    this.#journal.push(links);
+  }
+
+  syncFolder(synced) {
+    this.#commit((links) => links.some(([folder]) => folder === synced));
+  }
+
+  /** A change takes along the earlier ones to the same names, as it may build on them. */
+  #commit(isChosen) {
+    const chosen = [];
+    const touched = [];
+    const rest = [];
+    const isTouched = ([folder, name]) => touched.some((link) => link[0] === folder && link[1] === name);
+    for (const links of this.#journal.reverse()) {
+      const commits = isChosen(links) || links.some(isTouched);
+      (commits ? chosen : rest).push(links);
+      if (commits) touched.push(...links);
+    }
+    for (const [folder, name, entry] of chosen.reverse().flat()) setEntry(folder.durable, name, entry);
+    this.#journal = rest.reverse();
+  }
+
+  #revert(folder) {
+    folder.entries = new Map(folder.durable);
+    for (const entry of folder.entries.values()) {
+      if (entry instanceof Folder) this.#revert(entry);
+      else if (entry.synced !== entry.parts) entry.settle(this.#whatSurvivesOf(entry));
+    }
+  }
+
+  #whatSurvivesOf(file) {
+    const synced = Buffer.concat(file.synced);
+    if (this.random.float() < 0.5) return synced;
+    const kept = file.bytes.subarray(0, synced.length).equals(synced) ? synced.length : 0;
+    return file.bytes.subarray(0, kept + Math.round(this.random.float() * (file.size - kept)));
+  }
+
+  #flipped(bytes) {
+    const copy = Buffer.from(bytes);
+    const bit = Math.floor(this.random.float() * copy.length * 8);
+    copy[bit >> 3] ^= 1 << (bit & 7);
+    return copy;
+  }
+}
