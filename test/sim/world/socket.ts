@@ -1,3 +1,4 @@
+import { explainConnectionFailure } from '../../../src/protocol/connection-failure.js';
 import { systemError } from './process.js';
 
 /** What the two kernels hold between them: sent, and not yet read. */
@@ -55,7 +56,7 @@ export class Socket {
   }
 
   write(...parts) {
-    if (this.closed || this.#ending) return true;
+    if (this.closed || this.#ending) return false;
     const bytes = Buffer.concat(parts);
     this.#traffic.sent.bytes += bytes.length;
     this.#traffic.sent.messages++;
@@ -73,7 +74,7 @@ export class Socket {
   }
 
   pause() {
-    this.#paused = true;
+    this.#paused = !this.#ending;
   }
 
   resume() {
@@ -83,6 +84,7 @@ export class Socket {
 
   end() {
     this.#ending = true;
+    this.resume();
     this.#pump();
   }
 
@@ -99,20 +101,20 @@ export class Socket {
     this.#pump();
   }
 
-  close(error?) {
+  close(code?) {
     if (this.closed) return;
     this.closed = true;
     this.buffered = 0;
     this.#unsent = [];
     this.process.resources.delete(this);
     if (this.#wire.length === 0) this.network.sockets.delete(this);
-    this.process.after(0, () => this.#events?.close(error));
+    this.process.after(0, () => this.#events?.close(code && explainConnectionFailure(systemError(code, code))));
   }
 
   reset() {
     this.#wire = [];
     this.#transmit(RST);
-    this.close(systemError('ECONNRESET', 'reset the connection'));
+    this.close('ECONNRESET');
   }
 
   abandon(powerCut) {
@@ -137,7 +139,7 @@ export class Socket {
       this.#transmit(segment);
     }
     if (this.#unsent.length > 0) return;
-    if (this.#owesDrain) this.process.after(0, () => this.closed || this.#events.drain());
+    if (this.#owesDrain) this.process.after(0, () => this.closed || this.#ending || this.#events.drain());
     this.#owesDrain = false;
     if (!this.#ending) return;
     if (!this.#sentFin) this.#transmit(FIN);
@@ -171,7 +173,7 @@ export class Socket {
   };
 
   #receive(packet) {
-    if (packet === RST) return this.close(systemError('ECONNRESET', 'reset the connection'));
+    if (packet === RST) return this.close('ECONNRESET');
     if (this.closed) {
       if (this.#peer.closed) return;
       this.network.sockets.add(this);
@@ -205,6 +207,6 @@ export class Socket {
     this.#traffic.received.bytes += packet.length;
     this.#peer.#unread -= packet.length;
     if (this.#peer.buffered > 0) this.#peer.#pump();
-    this.#events.data(packet);
+    if (!this.#ending) this.#events.data(packet);
   }
 }

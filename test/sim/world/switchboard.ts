@@ -147,9 +147,9 @@ export class Switchboard {
       const listener = this.#listeners.get(`${host}:${port}`);
       if (!this.carries(process.ip, host) || !this.carries(host, process.ip) || firewall?.refuse === false) {
         if (this.timeline.now < giveUpAt) this.timeline.after(SYN_RETRY_MS, knock);
-        else socket.close(systemError('ETIMEDOUT', 'timed out'));
+        else socket.close('ETIMEDOUT');
       } else if (firewall || !listener) {
-        socket.close(systemError('ECONNREFUSED', 'refused the connection'));
+        socket.close('ECONNREFUSED');
       } else {
         const accepted = new Socket(this, listener.process, process.ip, 50_000, listener);
         listener.process.after(0, () => listener.accept(accepted));

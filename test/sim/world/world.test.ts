@@ -22,7 +22,7 @@ function watch(connection) {
   connection.attach({
     data: (part) => seen.parts.push(part),
     drain: () => seen.drains++,
-    close: (error) => (seen.closed = error?.code ?? 'cleanly'),
+    close: (error) => (seen.closed = error?.cause.code ?? 'cleanly'),
   });
   return seen;
 }
