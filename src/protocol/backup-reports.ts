@@ -1,0 +1,90 @@
+// What a node tells clients about backups. Scripts rely on these JSON fields: add, never rename.
+import { CHUNK_BYTES, type FileDescription, type Run } from './backup-chunks.js';
+
+export interface BackupSummary extends FileDescription {
+  id: string;
+  /** The access point of the node where it was begun. */
+  home: string;
+}
+
+export interface BackupOutcome {
+  id: string;
+  /** The copies of the chunk that has fewest. At least 1. */
+  degree: number;
+  /** Set if that is less than was asked for. */
+  warning: string | null;
+}
+
+export interface ReclaimOutcome {
+  capacity: number;
+  used: number;
+  /** Set if chunks fell below their degree, or were lost by force. */
+  warning: string | null;
+}
+
+/** Consecutive chunks with the same number of known copies. */
+export interface Span extends Run {
+  readonly degree: number;
+}
+
+/** The backup part of `state` as it travels: in spans, so that its size does not follow the number of chunks. */
+export interface BackupState {
+  capacity: number | null;
+  used: number;
+  /** Begun here. */
+  files: { name: string; id: string; degree: number; spans: Span[] }[];
+  /** Held here. */
+  held: { id: string; spans: Span[] }[];
+}
+
+/** The same, chunk by chunk. */
+export interface BackupReport {
+  /** Bytes; null is no limit. */
+  capacity: number | null;
+  used: number;
+  files: { name: string; id: string; degree: number; chunks: { no: number; degree: number }[] }[];
+  chunks: { fileId: string; no: number; size: number; degree: number }[];
+}
+
+/** Joins neighbours that have the same degree. `runs` are in order. */
+export function spansOf(runs: Iterable<Run>, degreeOf: (run: Run) => number): Span[] {
+  const spans: { first: number; count: number; size: number; degree: number }[] = [];
+  for (const run of runs) {
+    const { first, count, size } = run;
+    const degree = degreeOf(run);
+    const last = spans.at(-1);
+    if (last?.degree === degree && last.first + last.count === first && last.size === last.count * CHUNK_BYTES) {
+      last.count += count;
+      last.size += size;
+    } else {
+      spans.push({ first, count, size, degree });
+    }
+  }
+  return spans;
+}
+
+export function backupReportOf({ capacity, used, files, held }: BackupState): BackupReport {
+  return {
+    capacity,
+    used,
+    files: files.map(({ spans, ...file }) => ({
+      ...file,
+      chunks: eachChunk(spans, (no, _, degree) => ({ no, degree })),
+    })),
+    chunks: held.flatMap(({ id, spans }) => eachChunk(spans, (no, size, degree) => ({ fileId: id, no, size, degree }))),
+  };
+}
+
+function eachChunk<T>(spans: Span[], describe: (no: number, size: number, degree: number) => T): T[] {
+  return spans.flatMap(({ first, count, size, degree }) =>
+    Array.from({ length: count }, (_, i) => describe(first + i, Math.min(CHUNK_BYTES, size - i * CHUNK_BYTES), degree)),
+  );
+}
+
+/** Such as `0-15, 48, 64-79 and 3 more ranges`. `runs` are in order. */
+export function describeChunks(runs: readonly Run[], mostRanges = 6): string {
+  const spans = spansOf(runs, () => 0);
+  const ranges = spans.map(({ first, count }) => (count === 1 ? `${first}` : `${first}-${first + count - 1}`));
+  const more = ranges.length - mostRanges;
+  return ranges.slice(0, mostRanges).join(', ') + (more > 0 ? ` and ${more} more ranges` : '');
+}
