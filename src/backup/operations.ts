@@ -1,6 +1,7 @@
 import type { FileDescription } from '../protocol/backup-chunks.js';
 import type { BackupOutcome, BackupState, BackupSummary, ReclaimOutcome } from '../protocol/backup-reports.js';
 import type { Consistency } from '../protocol/reports.js';
+import type { Progress } from '../runtime/scheduler.js';
 
 interface Form {
   /** The user typed the `…ENH` form, which only a LAN peer of version 1.0 refuses. */
@@ -19,8 +20,11 @@ export interface Upload {
   offer(index: number, hash: Buffer): Promise<'held' | 'wanted' | 'differs'>;
   /** `bytes` has the run's size, and may be kept. */
   put(index: number, hash: Buffer, bytes: Buffer): Promise<void>;
-  /** Makes it the name's backup. `undefined` if the upload was given up meanwhile, and the client must begin again. */
-  finish(): Promise<BackupOutcome | undefined>;
+  /**
+   * Makes it the name's backup, and may take long: the client is shown `progress`, in bytes. Resolves to `undefined` if
+   * the upload was given up meanwhile, and the client must begin again.
+   */
+  finish(progress?: Progress): Promise<BackupOutcome | undefined>;
   /** The client is done or gone. Called once, maybe while other calls are under way. */
   close(): void;
 }
@@ -40,7 +44,7 @@ export interface BackupOperations {
   restore(name: string, options?: Form & { consistency?: Consistency }): Promise<Download>;
   delete(name: string, options?: Form): Promise<void>;
   list(options?: { consistency?: Consistency }): Promise<BackupSummary[]>;
-  /** Sets the lasting limit, in bytes, and resolves when it is met. */
-  reclaim(capacity: number, options?: Form & { force?: boolean }): Promise<ReclaimOutcome>;
+  /** Sets the lasting limit, in bytes, and resolves when it is met. The client is shown `progress`, in bytes. */
+  reclaim(capacity: number, options?: Form & { force?: boolean; progress?: Progress }): Promise<ReclaimOutcome>;
   state(): Promise<BackupState>;
 }
