@@ -1,0 +1,107 @@
+import type { Clock } from '../runtime/clock.js';
+import { StoreError, type ErrorCode } from '../runtime/errors.js';
+import { LIMITS } from '../runtime/limits.js';
+
+/** `operation` is a lower-case name from a fixed set, never a client's text. */
+export type Observer = (door: string, operation: string, durationMs: number, error: ErrorCode | undefined) => void;
+
+const UNREAD_REPLY_BYTES = 32 * 1024 * 1024;
+const TRANSFERS = 64;
+const TRANSFER_WAIT_MS = 10_000;
+/** Bodies this small are bounded by the number of requests alone, so a few large uploads never shut them out. */
+const SMALL_BODY_BYTES = LIMITS.requestBytesInFlight / LIMITS.requestsInFlight;
+/** What one connection may have unread while all of them together are over `UNREAD_REPLY_BYTES`. */
+const SCARCE_ALLOWANCE_BYTES = 64 * 1024;
+
+/** The bounds that all doors of a node share. Beyond them clients wait, and the node does not grow. */
+export class Admission {
+  #requests = 0;
+  #bytes = 0;
+  #unread = 0;
+  #transfers = 0;
+  #waking = false;
+  readonly #waiting = new Set<() => void>();
+  readonly #waitingToTransfer = new Set<() => void>();
+  #observer: Observer | undefined;
+
+  constructor(private readonly clock: Clock) {}
+
+  /** Takes a place for one request that holds `bytes` in memory, if there is one. `leave` gives it back. */
+  enter(bytes: number): boolean {
+    if (this.#requests >= LIMITS.requestsInFlight) return false;
+    if (bytes > SMALL_BODY_BYTES && this.#bytes >= LIMITS.requestBytesInFlight) return false;
+    this.#requests++;
+    this.#bytes += bytes;
+    return true;
+  }
+
+  leave(bytes: number): void {
+    this.#requests--;
+    this.#bytes -= bytes;
+    if (this.#waiting.size === 0 || this.#waking) return;
+    this.#waking = true;
+    this.clock.soon(() => this.#wake());
+  }
+
+  /** Calls `retry` once, when `enter` is worth another try. Waiters take turns. */
+  wait(retry: () => void): void {
+    this.#waiting.add(retry);
+  }
+
+  stopWaiting(retry: () => void): void {
+    this.#waiting.delete(retry);
+  }
+
+  /** Records a change in the replies that wait for some reader. Returns how many bytes one reader may have waiting. */
+  countUnread(change: number): number {
+    this.#unread += change;
+    return this.#unread > UNREAD_REPLY_BYTES ? SCARCE_ALLOWANCE_BYTES : LIMITS.slowReaderBytes;
+  }
+
+  /** Resolves, when a streamed transfer may start, to the function that ends its turn. Call that exactly once. */
+  transfer(): Promise<() => void> {
+    const end = (): void => {
+      const [next] = this.#waitingToTransfer;
+      if (next) next();
+      else this.#transfers--;
+    };
+    if (this.#transfers < TRANSFERS) {
+      this.#transfers++;
+      return Promise.resolve(end);
+    }
+    return new Promise((resolve, reject) => {
+      const start = (): void => {
+        this.#waitingToTransfer.delete(start);
+        timer.cancel();
+        resolve(end);
+      };
+      const timer = this.clock.after(TRANSFER_WAIT_MS, () => {
+        this.#waitingToTransfer.delete(start);
+        reject(new StoreError('UNAVAILABLE', `The node is busy with ${TRANSFERS} large transfers. Try again later.`));
+      });
+      this.#waitingToTransfer.add(start);
+    });
+  }
+
+  /** Sets the one observer, which is told of every finished request. */
+  observe(observer: Observer): void {
+    this.#observer = observer;
+  }
+
+  /** The time to hand to `finished`. The clock is read only if someone observes. */
+  started(): number {
+    return this.#observer ? this.clock.now() : NaN;
+  }
+
+  finished(door: string, operation: string, started: number, error?: ErrorCode): void {
+    if (!Number.isNaN(started)) this.#observer?.(door, operation, this.clock.now() - started, error);
+  }
+
+  #wake(): void {
+    this.#waking = false;
+    for (const retry of [...this.#waiting]) {
+      if (this.#requests >= LIMITS.requestsInFlight) return;
+      if (this.#waiting.delete(retry)) retry();
+    }
+  }
+}

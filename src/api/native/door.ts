@@ -1,0 +1,130 @@
+import { LineReader } from '../../protocol/line-reader.js';
+import { encodeRefusal } from '../../protocol/reply.js';
+import { quote } from '../../protocol/request.js';
+import type { Clock } from '../../runtime/clock.js';
+import { StoreError, type ErrorCode } from '../../runtime/errors.js';
+import { LIMITS } from '../../runtime/limits.js';
+import type { Connection } from '../../transport/network.js';
+import type { Admission } from '../admission.js';
+import type { Commands } from './command.js';
+import { Session, type Vocabulary } from './session.js';
+
+export interface DoorOptions {
+  /** Takes over a connection from another node, and attaches to it at once. `line` comes without its line end. */
+  onPeer?(connection: Connection, line: string, rest: Buffer): void;
+  /** Why verbs outside the table are not allowed, for a door that serves only part of the protocol. */
+  otherVerbs?: string;
+}
+
+const PEER = Buffer.from('PEER ');
+const TLS_HANDSHAKE = 0x16;
+/** Places beyond the clients' limit for connections that may turn out to be nodes. The oldest gives way to a new one. */
+const SPARE_CONNECTIONS = 256;
+/** How long a refused client gets to read why, and one on a spare place to show that it is a node. */
+const GRACE_MS = 2000;
+
+/** The store port: tells nodes from clients by their first line, and serves the clients a table of commands. */
+export class NativeDoor {
+  readonly #vocabulary: Vocabulary;
+  readonly #clients = new Set<Connection>();
+  readonly #spare = new Set<Connection>();
+
+  constructor(
+    commands: Commands,
+    private readonly admission: Admission,
+    private readonly clock: Clock,
+    private readonly options: DoorOptions = {},
+  ) {
+    this.#vocabulary = {
+      verbs: new Map(
+        Object.entries(commands).map(([verb, command]) => [verb, { operation: verb.toLowerCase(), command }]),
+      ),
+      refuse: (verb) =>
+        options.otherVerbs === undefined
+          ? new StoreError(
+              'MALFORMED',
+              `${quote(verb)} is not a verb. Use one of ${Object.keys(commands).join(', ')}, PING.`,
+            )
+          : new StoreError('NOT_ALLOWED', options.otherVerbs),
+    };
+  }
+
+  accept(connection: Connection): void {
+    const welcome = this.#clients.size < LIMITS.connections;
+    if (!welcome && this.#spare.size >= SPARE_CONNECTIONS) {
+      const [oldest] = this.#spare;
+      this.#spare.delete(oldest!);
+      oldest!.destroy();
+    }
+    (welcome ? this.#clients : this.#spare).add(connection);
+    let timer = welcome ? undefined : this.clock.after(GRACE_MS, () => this.#refuseAsFull(connection));
+    let opening: Buffer = Buffer.alloc(0);
+    const data = (bytes: Buffer): void => {
+      opening = opening.length === 0 ? bytes : Buffer.concat([opening, bytes]);
+      if (mayBeUnfinishedPeerLine(opening)) {
+        timer ??= this.clock.after(LIMITS.stalledTransferMs, () => connection.destroy());
+        return;
+      }
+      timer?.cancel();
+      if (opening.subarray(0, PEER.length).equals(PEER) && opening.includes('\n')) this.#admitPeer(connection, opening);
+      else if (welcome) this.#admitClient(connection, opening);
+      else this.#refuseAsFull(connection);
+    };
+    const close = (): void => {
+      timer?.cancel();
+      this.#forget(connection);
+    };
+    connection.attach({ data, drain: () => {}, close });
+  }
+
+  #admitClient(connection: Connection, opening: Buffer): void {
+    if (opening[0] === TLS_HANDSHAKE) {
+      return this.#refuse(connection, 'MALFORMED', 'This node runs without certificates. Leave out --certs.');
+    }
+    const session = new Session(connection, this.#vocabulary, this.admission, this.clock, () =>
+      this.#forget(connection),
+    );
+    connection.attach(session);
+    session.data(opening);
+  }
+
+  #admitPeer(connection: Connection, opening: Buffer): void {
+    if (!this.options.onPeer) return this.#refuse(connection, 'NOT_ALLOWED', 'This is not a node of a cluster.');
+    if (!connection.mayActAsNode) {
+      return this.#refuse(connection, 'NOT_ALLOWED', "A client's certificate cannot act as a node. Use a node's.");
+    }
+    const input = new LineReader();
+    input.push(opening);
+    const line = input.line(LIMITS.requestLineBytes);
+    if (typeof line !== 'string') return this.#refuse(connection, 'TOO_LARGE', 'The first line is too long.');
+    this.#forget(connection);
+    this.options.onPeer(connection, line, input.some(input.length));
+  }
+
+  #refuseAsFull(connection: Connection): void {
+    const reason = `The node has ${LIMITS.connections} client connections, which is its limit. Close some, or share them.`;
+    this.#refuse(connection, 'UNAVAILABLE', reason);
+  }
+
+  #refuse(connection: Connection, code: ErrorCode, message: string): void {
+    const timer = this.clock.after(GRACE_MS, () => connection.destroy());
+    const close = (): void => {
+      timer.cancel();
+      this.#forget(connection);
+    };
+    connection.attach({ data: () => {}, drain: () => {}, close });
+    connection.write(Buffer.from(encodeRefusal({ code, message })));
+    connection.end();
+  }
+
+  #forget(connection: Connection): void {
+    this.#clients.delete(connection);
+    this.#spare.delete(connection);
+  }
+}
+
+function mayBeUnfinishedPeerLine(opening: Buffer): boolean {
+  const length = Math.min(opening.length, PEER.length);
+  if (PEER.compare(opening, 0, length, 0, length) !== 0) return false;
+  return opening.length <= LIMITS.requestLineBytes && !opening.includes('\n');
+}

@@ -1,0 +1,89 @@
+import { encodeRedirect, encodeRefusal } from '../../protocol/reply.js';
+import { encodeWord } from '../../protocol/request.js';
+import type { KeyValues } from '../../replication/key-values.js';
+import { StoreError } from '../../runtime/errors.js';
+import { LIMITS } from '../../runtime/limits.js';
+import { OrderedKeys, type OrderedValue } from '../ordered-keys.js';
+import type { Pipeline, Reply } from '../pipeline.js';
+import { bytesReply, doneReply, jsonReply, streamReply, type Command, type Commands, type Request } from './command.js';
+
+const NOT_FOUND = encodeRefusal({ code: 'NOT_FOUND', message: 'No such key.' });
+const done = (): Reply => doneReply;
+
+/** The verbs on the default keyspace. */
+export function keyCommands(keys: KeyValues): Commands {
+  const orders = new WeakMap<Pipeline, OrderedKeys>();
+
+  /** Checks the key, and leaves the request to a replica unless it says `proxy=1`. */
+  const onReplica =
+    (run: (ordered: OrderedKeys, key: Buffer, request: Request) => Promise<Reply>): Command['run'] =>
+    (request, pipeline) => {
+      const key = keyOf(request);
+      const replica = request.flag('proxy') ? undefined : keys.redirectFor(key);
+      if (replica) return encodeRedirect(replica);
+      let ordered = orders.get(pipeline);
+      if (!ordered) orders.set(pipeline, (ordered = new OrderedKeys(keys, pipeline)));
+      return run(ordered, key, request);
+    };
+
+  return {
+    PUT: {
+      operands: ['key'],
+      options: ['consistency', 'ttl', 'proxy'],
+      bodyBytes: LIMITS.valueBytes,
+      run: onReplica((ordered, key, request) =>
+        ordered.put(key, request.body, { consistency: request.consistency(), ttlMs: request.number('ttl') }).then(done),
+      ),
+    },
+    GET: {
+      operands: ['key'],
+      options: ['consistency', 'proxy', 'max', 'from'],
+      run: onReplica((ordered, key, request) => {
+        const max = request.number('max');
+        const from = request.number('from');
+        return ordered.get(key, { consistency: request.consistency() }).then((value) => valueReply(value, max, from));
+      }),
+    },
+    DELETE: {
+      operands: ['key'],
+      options: ['consistency', 'proxy'],
+      run: onReplica((ordered, key, request) =>
+        ordered
+          .delete(key, { consistency: request.consistency() })
+          .then((existed) => (existed ? doneReply : NOT_FOUND)),
+      ),
+    },
+    LOCATE: { operands: ['key'], run: async (request) => jsonReply(await keys.locate(keyOf(request))) },
+    LIST: {
+      options: ['prefix', 'cursor', 'consistency'],
+      async run(request) {
+        const [prefix, cursor] = [request.option('prefix'), request.option('cursor')];
+        const page = await keys.scan({ prefix, cursor, consistency: request.consistency() });
+        return jsonReply({
+          keys: page.entries.map(({ key }) => encodeWord(key)),
+          cursor: page.cursor ? encodeWord(page.cursor) : null,
+        });
+      },
+    },
+  };
+}
+
+function keyOf(request: Request): Buffer {
+  const key = request.operand(0);
+  if (key.length <= LIMITS.keyBytes) return key;
+  throw new StoreError(
+    'TOO_LARGE',
+    `The key has ${key.length} bytes, and may have ${LIMITS.keyBytes}. Use a shorter one.`,
+  );
+}
+
+function valueReply(value: OrderedValue | undefined, max: number | undefined, from: number | undefined): Reply {
+  if (!value) return NOT_FOUND;
+  if (max !== undefined && value.size > max) {
+    return encodeRefusal({ code: 'TOO_LARGE', message: `The value has ${value.size} bytes, more than max=${max}.` });
+  }
+  if (from === undefined) return value.bytes ? bytesReply(value.bytes) : streamReply(value.size, value.stream());
+  const start = Math.min(from, value.size);
+  if (value.bytes) return bytesReply(value.bytes.subarray(start), value.version);
+  return streamReply(value.size - start, value.stream(start), value.version);
+}

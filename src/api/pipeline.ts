@@ -1,0 +1,273 @@
+import { Changes } from '../runtime/changes.js';
+import type { Clock, Timer } from '../runtime/clock.js';
+import { toStoreError, type StoreError } from '../runtime/errors.js';
+import { LIMITS } from '../runtime/limits.js';
+import type { Connection } from '../transport/network.js';
+import type { Admission } from './admission.js';
+
+/** Strings go out as UTF-8. */
+export type WholeReply = string | readonly (string | Buffer)[];
+/** A stream that throws before its first piece becomes a refusal. Later, it breaks the connection. */
+export type Reply = WholeReply | AsyncIterable<Buffer>;
+
+/** What a pipeline needs from the protocol that it carries. */
+export interface Dialect {
+  /** Its name in metrics. */
+  readonly door: string;
+  refusal(error: StoreError): WholeReply;
+  /** `admit` said no, and may now say yes. */
+  proceed(): void;
+}
+
+interface Slot {
+  reply: Reply | undefined;
+  bytes: number;
+  next: Slot | undefined;
+}
+
+/** What a reply is expected to weigh until a connection has shown otherwise. */
+const FIRST_ESTIMATE_BYTES = 32 * 1024;
+
+/** One connection's replies: in the order of the requests, many to a write, and bounded when the reader is slow. */
+export class Pipeline {
+  #first: Slot | undefined;
+  #last: Slot | undefined;
+  #added = 0;
+  #sent = 0;
+  #unanswered = 0;
+  #readyBytes = 0;
+  #estimate = FIRST_ESTIMATE_BYTES;
+  /** This connection's share of the node's count of unread bytes. */
+  #counted = 0;
+  /** The body size of the request that has been admitted and not yet handed to `answer`. */
+  #admitted: number | undefined;
+  #refused = false;
+  #flushDue = false;
+  #streaming = false;
+  /** Runs from a write that the connection could not hand on until its `drain`. */
+  #stall: Timer | undefined;
+  #state: 'open' | 'finishing' | 'closed' = 'open';
+  readonly #progress = new Changes();
+
+  constructor(
+    private readonly connection: Connection,
+    private readonly admission: Admission,
+    private readonly clock: Clock,
+    private readonly dialect: Dialect,
+  ) {}
+
+  /** How many replies have been given a place so far. */
+  get added(): number {
+    return this.#added;
+  }
+
+  /** Whether the reader is keeping up. If not, the caller stops reading until `proceed`. */
+  hasRoom(): boolean {
+    const allowance = this.#count();
+    if (this.#added - this.#sent < LIMITS.pipelineDepth && this.#counted < allowance) return true;
+    this.#refused = true;
+    return false;
+  }
+
+  /** Asks leave to start a request that will hold `bytes` in memory. If refused, stop reading until `proceed`. */
+  admit(bytes: number): boolean {
+    if (this.#state !== 'open' || !this.hasRoom()) return false;
+    if (!this.admission.enter(bytes)) {
+      this.admission.wait(this.#proceed);
+      return false;
+    }
+    this.#admitted = bytes;
+    return true;
+  }
+
+  /** Runs the request that was just admitted. What `work` throws becomes a refusal. */
+  answer(operation: string, work: () => Reply | Promise<Reply>): void {
+    const bytes = this.#admitted ?? 0;
+    this.#admitted = undefined;
+    const started = this.admission.started();
+    const slot = this.#add();
+    const succeed = (reply: Reply, error?: StoreError): void => {
+      this.admission.leave(bytes);
+      this.admission.finished(this.dialect.door, operation, started, error?.code);
+      this.#fill(slot, reply);
+    };
+    const fail = (thrown: unknown): void => {
+      const error = toStoreError(thrown, 'OUTCOME_UNKNOWN');
+      succeed(this.dialect.refusal(error), error);
+    };
+    try {
+      const reply = work();
+      if (reply instanceof Promise) reply.then(succeed, fail);
+      else succeed(reply);
+    } catch (error) {
+      fail(error);
+    }
+  }
+
+  /** Adds a reply that costs no work and needs no admission. A promise must not reject. */
+  say(reply: WholeReply | Promise<WholeReply>): void {
+    const slot = this.#add();
+    if (reply instanceof Promise) void reply.then((ready) => this.#fill(slot, ready));
+    else this.#fill(slot, reply);
+  }
+
+  /** Resolves once the first `count` replies have been written, or never will be. */
+  sent(count: number): Promise<void> {
+    return this.#until(() => this.#sent >= count);
+  }
+
+  /** No more requests will come: ends the connection after the last reply. */
+  finish(): void {
+    if (this.#state !== 'open') return;
+    this.#state = 'finishing';
+    this.#withdraw();
+    this.#flushSoon();
+  }
+
+  /** For the connection's `drain` event. */
+  drained(): void {
+    this.#stall?.cancel();
+    this.#stall = undefined;
+    this.#progressed();
+  }
+
+  /** For the connection's `close` event. Requests under way run to their end. */
+  closed(): void {
+    this.#state = 'closed';
+    this.#first = this.#last = undefined;
+    this.#withdraw();
+    this.drained();
+  }
+
+  #withdraw(): void {
+    this.admission.stopWaiting(this.#proceed);
+    if (this.#admitted !== undefined) this.admission.leave(this.#admitted);
+    this.#admitted = undefined;
+  }
+
+  #add(): Slot {
+    const slot: Slot = { reply: undefined, bytes: 0, next: undefined };
+    if (this.#last) this.#last.next = slot;
+    else this.#first = slot;
+    this.#last = slot;
+    this.#added++;
+    this.#unanswered++;
+    return slot;
+  }
+
+  #fill(slot: Slot, reply: Reply): void {
+    slot.reply = reply;
+    if (typeof reply === 'string') slot.bytes = Buffer.byteLength(reply);
+    else if (isWhole(reply)) for (const part of reply) slot.bytes += Buffer.byteLength(part);
+    this.#unanswered--;
+    this.#readyBytes += slot.bytes;
+    this.#estimate = Math.max(slot.bytes, this.#estimate - (this.#estimate >> 4));
+    if (slot === this.#first) this.#flushSoon();
+  }
+
+  #flushSoon(): void {
+    if (this.#flushDue) return;
+    this.#flushDue = true;
+    this.clock.soon(this.#flush);
+  }
+
+  readonly #flush = (): void => {
+    this.#flushDue = false;
+    if (this.#streaming || this.#state === 'closed') return;
+    let size = 0;
+    let end = this.#first;
+    for (; end?.reply !== undefined && isWhole(end.reply); end = end.next) size += end.bytes;
+    const batch = Buffer.allocUnsafe(size);
+    for (let at = 0; this.#first !== end;) {
+      const reply = this.#shift() as WholeReply;
+      if (typeof reply === 'string') at += batch.write(reply, at);
+      else for (const part of reply) at += typeof part === 'string' ? batch.write(part, at) : part.copy(batch, at);
+    }
+    if (size > 0) this.#write(batch);
+    if (end?.reply !== undefined) void this.#stream(end, end.reply as AsyncIterable<Buffer>);
+    else if (!end && this.#state === 'finishing') this.connection.end();
+    this.#progressed();
+  };
+
+  #shift(): Reply | undefined {
+    const { reply, bytes, next } = this.#first!;
+    this.#first = next;
+    if (!next) this.#last = undefined;
+    this.#readyBytes -= bytes;
+    this.#sent++;
+    return reply;
+  }
+
+  async #stream(slot: Slot, pieces: AsyncIterable<Buffer>): Promise<void> {
+    this.#streaming = true;
+    let begun = false;
+    let endTurn: (() => void) | undefined;
+    let rest: WholeReply = '';
+    try {
+      endTurn = await this.admission.transfer();
+      for await (const piece of pieces) {
+        begun = true;
+        this.#write(piece);
+        if (this.#stall) await this.#until(() => !this.#stall);
+        if (this.#state === 'closed') break;
+      }
+    } catch (error) {
+      // The reader was promised more bytes, so it cannot take the end of the connection for success.
+      if (begun) return this.connection.destroy();
+      rest = this.dialect.refusal(toStoreError(error, 'UNAVAILABLE'));
+    } finally {
+      endTurn?.();
+    }
+    this.#streaming = false;
+    this.#unanswered++;
+    this.#fill(slot, rest);
+  }
+
+  #write(bytes: Buffer): void {
+    if (!this.connection.write(bytes) && !this.#stall && this.#state !== 'closed') this.#watchReader();
+  }
+
+  #watchReader(): void {
+    const buffered = this.connection.buffered;
+    this.#stall = this.clock.after(LIMITS.stalledTransferMs, () => {
+      if (this.connection.buffered === buffered) this.connection.destroy();
+      else this.#watchReader();
+    });
+  }
+
+  /** Replies still being worked on count at their expected size, or a burst of reads would overshoot every bound. */
+  #count(): number {
+    const unsent = this.#readyBytes + this.#unanswered * this.#estimate;
+    const unread = this.#state === 'closed' ? 0 : unsent + (this.#stall ? this.connection.buffered : 0);
+    const allowance = this.admission.countUnread(unread - this.#counted);
+    this.#counted = unread;
+    return allowance;
+  }
+
+  #progressed(): void {
+    this.#count();
+    this.#progress.announce();
+    if (this.#refused) this.#proceed();
+  }
+
+  readonly #proceed = (): void => {
+    this.#refused = false;
+    if (this.#state === 'open') this.dialect.proceed();
+  };
+
+  #until(holds: () => boolean): Promise<void> {
+    return new Promise((resolve) => {
+      const check = (): void => {
+        if (!holds() && this.#state !== 'closed') return;
+        unsubscribe();
+        resolve();
+      };
+      const unsubscribe = this.#progress.listen(check);
+      check();
+    });
+  }
+}
+
+function isWhole(reply: Reply): reply is WholeReply {
+  return typeof reply === 'string' || Array.isArray(reply);
+}

@@ -1,0 +1,17 @@
+import { codeOf, ERROR_CODES, messageOf, StoreError } from '../runtime/errors.js';
+
+/** Prints why a command failed, with no stack trace, and sets the exit code. Also takes what commander throws. */
+export function reportFailure(error: unknown): void {
+  if (codeOf(error)?.startsWith('commander.')) {
+    // Commander has printed its own message, or the help that was asked for.
+    process.exitCode = (error as { exitCode: number }).exitCode === 0 ? 0 : ERROR_CODES.MALFORMED.exit;
+    return;
+  }
+  process.stderr.write(`${printable(messageOf(error))}\n`);
+  process.exitCode = ERROR_CODES[error instanceof StoreError ? error.code : 'UNAVAILABLE'].exit;
+}
+
+/** Escapes what a terminal would obey. Line ends stay. */
+export function printable(text: string): string {
+  return text.replace(/[^\P{Cc}\n]/gu, (control) => `\\x${control.charCodeAt(0).toString(16).padStart(2, '0')}`);
+}

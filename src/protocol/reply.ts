@@ -1,0 +1,48 @@
+// The reply line of the client protocol: `200`, `200 <length>`, `300 <node>` or `<status> <CODE> <reason>`.
+import { ERROR_CODES, isErrorCode, type ErrorCode } from '../runtime/errors.js';
+import { isAccessPoint, type AccessPoint } from './access-point.js';
+import { wholeNumber, wordsOf } from './request.js';
+
+/** Three bytes a character at most, so that a reason always fits the line. */
+const REASON_CHARACTERS = 4000;
+export const REPLY_LINE_BYTES = 16 * 1024;
+
+export type ReplyLine =
+  | { readonly kind: 'done'; readonly length: number; readonly version?: string }
+  | { readonly kind: 'redirect'; readonly node: AccessPoint }
+  | { readonly kind: 'refusal'; readonly code: ErrorCode; readonly reason: string };
+
+export const DONE = '200\r\n';
+const DONE_LINE: ReplyLine = { kind: 'done', length: 0 };
+
+export function encodeBodyLine(length: number, version?: string): string {
+  return version === undefined ? `200 ${length}\r\n` : `200 ${length} ${version}\r\n`;
+}
+
+export function encodeRedirect(node: AccessPoint): string {
+  return `300 ${node}\r\n`;
+}
+
+export function encodeRefusal({ code, message }: { code: ErrorCode; message: string }): string {
+  return `${ERROR_CODES[code].status} ${code} ${message.slice(0, REASON_CHARACTERS).replace(/\p{Cc}+/gu, ' ')}\r\n`;
+}
+
+/** `line` has one character a byte. `undefined` if it is no reply of this protocol. */
+export function parseReplyLine(line: string): ReplyLine | undefined {
+  if (line === '200') return DONE_LINE;
+  const [status, second, third] = wordsOf(line);
+  if (status === '200') {
+    const length = wholeNumber(second);
+    return Number.isSafeInteger(length) ? { kind: 'done', length, version: third } : undefined;
+  }
+  if (status === '300') return isAccessPoint(second) ? { kind: 'redirect', node: second } : undefined;
+  // Without a code that this version knows, the status says enough.
+  const code = isErrorCode(second) ? second : codeOfStatus(wholeNumber(status));
+  if (code === undefined) return undefined;
+  const reason = line.slice(status!.length + 1 + (code === second ? code.length + 1 : 0));
+  return { kind: 'refusal', code, reason: Buffer.from(reason, 'latin1').toString() };
+}
+
+function codeOfStatus(status: number): ErrorCode | undefined {
+  return (Object.keys(ERROR_CODES) as ErrorCode[]).find((code) => ERROR_CODES[code].status === status);
+}

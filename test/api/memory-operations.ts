@@ -1,0 +1,90 @@
+import { createHash } from 'node:crypto';
+import { whole } from '../../src/api/bodies.js';
+import { StoreError } from '../../src/runtime/errors.js';
+
+const SMALL_BYTES = 32_768;
+const PAGE = 3;
+
+/** One node's operations over a Map. `before(operation, key)` runs ahead of each, to hold it up or make it fail. */
+export function memoryOperations(node = '127.0.0.1:9001') {
+  const records = new Map();
+  let versions = 0;
+  const live = (name) => {
+    const record = records.get(name);
+    return record && !(record.expiresAt <= Date.now()) ? record : undefined;
+  };
+  const store = (key, bytes, ttlMs) => {
+    const version = (++versions).toString(16).padStart(16, '0');
+    records.set(key.toString('latin1'), { bytes, version, expiresAt: ttlMs && Date.now() + ttlMs });
+    return version;
+  };
+  const begin = async (operation, key, options) => {
+    memory.calls.push({ operation, key: key.toString(), ...options });
+    if (key.length > 1024) throw new StoreError('TOO_LARGE', 'The key is too long.');
+    await memory.before(operation, key.toString());
+  };
+
+  const keys = {
+    redirectFor: () => undefined,
+    async put(key, body, options) {
+      await begin('put', key, options);
+      return store(key, await whole(body), options?.ttlMs);
+    },
+    async putUnderHash(body, options) {
+      const bytes = await whole(body);
+      const key = createHash('sha256').update(bytes).digest('hex');
+      return { key, version: await keys.put(Buffer.from(key), bytes, options) };
+    },
+    async get(key, options) {
+      await begin('get', key, options);
+      const record = live(key.toString('latin1'));
+      if (!record) return undefined;
+      const { bytes, version, expiresAt } = record;
+      async function* stream(start = 0, end = bytes.length) {
+        for (let at = start; at < end; at += SMALL_BYTES) {
+          await memory.before('piece', key.toString(), at);
+          if (records.get(key.toString('latin1')) !== record) throw new StoreError('UNAVAILABLE', 'It was replaced.');
+          yield bytes.subarray(at, Math.min(end, at + SMALL_BYTES));
+        }
+      }
+      return { size: bytes.length, version, expiresAt, bytes: bytes.length <= SMALL_BYTES ? bytes : undefined, stream };
+    },
+    async delete(key, options) {
+      await begin('delete', key, options);
+      const existed = live(key.toString('latin1')) !== undefined;
+      records.delete(key.toString('latin1'));
+      return existed;
+    },
+    async scan({ prefix = Buffer.alloc(0), cursor } = {}) {
+      await begin('scan', prefix);
+      const after = cursor?.toString('latin1', 2) ?? '';
+      const names = [...records.keys()].filter((name) => name > after && name.startsWith(prefix.toString('latin1')));
+      const page = names.filter(live).sort().slice(0, PAGE);
+      const entries = page.map((name) => ({ key: Buffer.from(name, 'latin1') }));
+      return { entries, cursor: page.length === PAGE ? Buffer.from(`\0\0${page.at(-1)}`, 'latin1') : undefined };
+    },
+    async locate(key) {
+      const holds = live(key.toString('latin1')) ? 'value' : 'nothing';
+      return { key: key.toString(), partition: 7, replicas: [{ node: memory.node, holds }] };
+    },
+  };
+
+  const cluster = {
+    join: async () => ({ changed: false, notice: null }),
+    leave: async () => ({ changed: true, notice: null }),
+    evict: async () => ({ changed: true, notice: null }),
+    movement: () => ({ phase: 'member', finished: true, done: 0, total: 0, waitingFor: [], blocked: null }),
+    ring: () => ({ members: [{ node: memory.node, tokens: 128, up: true }] }),
+    report: () => ({
+      ...{ node: memory.node, cluster: 'test', storeId: '0123456789abcdef', phase: 'member', counter: 0 },
+      ...{ settled: true, problem: null, leaving: [], neighbours: null, waitingFor: [], work: [], events: [] },
+      ...{ keys: records.size, tombstones: 0, strays: 0, damaged: 0, repairBacklog: 0, horizonAgeMs: null },
+      members: [{ node: memory.node, counter: 0, up: true, tokens: 128, joining: false }],
+      disk: { free: 1e9, total: 2e9, full: false },
+      traffic: { sent: 0, received: 0 },
+    }),
+  };
+
+  const memory = { node, keys, cluster, records, calls: [], before: () => {} };
+  return memory;
+}
