@@ -20,4 +20,6 @@ export interface Settings {
   evictAfterMs: number | undefined;
   /** Serve from a disk that is older than the cluster remembers, as when all nodes are restored from snapshots. */
   acceptRollback: boolean;
+  /** Disk space set aside so that deletes still work on a full disk. The simulator's small disks keep less. */
+  reserveBytes?: number;
 }
