@@ -16,6 +16,12 @@ export const CREDENTIAL_FILES = {
 
 export const KEY_USAGE = { server: '1.3.6.1.5.5.7.3.1', client: '1.3.6.1.5.5.7.3.2' } as const;
 
+/** OpenSSL's trust settings in DER: a list of the two key usages above. */
+const TRUSTED_FOR_TLS = Buffer.from('3016301406082b0601050507030106082b06010505070302', 'hex');
+
+const WHAT_CERTS_TAKES =
+  '--certs takes a folder with ca.pem, cert.pem and key.pem: the <dir>/<ip> or <dir>/client of `store certs <dir> <ip>`.';
+
 export interface Credentials {
   readonly certificate: X509Certificate;
   readonly options: SecureContextOptions;
@@ -34,7 +40,8 @@ export async function readCredentials(folder: string): Promise<Credentials> {
 
   checkDates(certificate, `The certificate ${certPath}`, 'Renew it with `store certs <dir> --renew`');
   checkKey(certificate, key, keyPath);
-  const authority = findAuthority(chain, parseCertificates(ca, caPath));
+  const authorities = parseCertificates(ca, caPath);
+  const authority = findAuthority(chain, authorities);
   if (!authority) {
     throw refusal(`${certPath} was not signed by the authority in ${caPath}. Take both files from the same folder.`);
   }
@@ -44,12 +51,10 @@ export async function readCredentials(folder: string): Promise<Credentials> {
   }
 
   const options: SecureContextOptions = {
-    ca,
+    ca: authorities.map(asTrustAnchor),
     cert,
     key,
     minVersion: 'TLSv1.3',
-    // Lets ca.pem name an intermediate, so that the rest of a company's certificates stay outside.
-    allowPartialTrustChain: true,
     // A resumed session shows no certificate, so it would outlive an expired one.
     secureOptions: constants.SSL_OP_NO_TICKET,
   };
@@ -58,6 +63,19 @@ export async function readCredentials(folder: string): Promise<Credentials> {
   } catch (error) {
     throw refusal(`TLS cannot use the files in ${folder} (${messageOf(error)}). Make new ones with \`store certs\`.`);
   }
+}
+
+/** Checks the folder of an authority that is about to sign, and returns its certificate. */
+export async function readAuthority(folder: string): Promise<X509Certificate> {
+  const [caPath, keyPath] = [join(folder, CREDENTIAL_FILES.authority), join(folder, CREDENTIAL_FILES.key)];
+  const read = (path: string): Promise<string> => readPem(path, 'Put it back, or start afresh in a new folder.');
+  const certificate = parseCertificates(await read(caPath), caPath)[0]!;
+  checkDates(certificate, `The authority ${caPath}`, 'Start afresh in a new folder');
+  checkKey(certificate, await read(keyPath), keyPath);
+  if (certificate.publicKey.asymmetricKeyDetails?.namedCurve !== 'prime256v1') {
+    throw refusal(`${caPath} was not made by \`store certs\`. Issue certificates with that authority's own tools.`);
+  }
+  return certificate;
 }
 
 /** A node's certificate names serverAuth outright. One that names no usage at all counts as a client's. */
@@ -80,7 +98,7 @@ export function tlsConnectOptions({ context }: Credentials, host: string): Conne
   };
 }
 
-export function parseCertificates(pem: string, path: string): X509Certificate[] {
+function parseCertificates(pem: string, path: string): X509Certificate[] {
   try {
     const blocks = pem.match(/-----BEGIN CERTIFICATE-----[^-]+-----END CERTIFICATE-----/g) ?? [''];
     return blocks.map((block) => new X509Certificate(block));
@@ -89,12 +107,12 @@ export function parseCertificates(pem: string, path: string): X509Certificate[] 
   }
 }
 
-async function readPem(path: string): Promise<string> {
+async function readPem(path: string, ifMissing = WHAT_CERTS_TAKES): Promise<string> {
   try {
     return await readFile(path, 'utf8');
   } catch (cause) {
     const message = ['ENOENT', 'ENOTDIR'].includes(codeOf(cause) ?? '')
-      ? `${path} is missing. --certs takes a folder with ca.pem, cert.pem and key.pem, such as the <dir>/<ip> and <dir>/client that \`store certs <dir> <ip>\` makes.`
+      ? `${path} is missing. ${ifMissing}`
       : `${path} cannot be read (${codeOf(cause)}). Check that it is a file, and that this user may read it.`;
     throw new StoreError('LOCAL_FILE', message, { cause });
   }
@@ -113,7 +131,7 @@ function checkKey(certificate: X509Certificate, pem: string, path: string): void
   } catch {
     throw new StoreError('LOCAL_FILE', `${path} is not a private key in PEM form without a passphrase. Copy it again.`);
   }
-  if (!matches) throw refusal(`${path} is not the key of the cert.pem beside it. Take both from the same folder.`);
+  if (!matches) throw refusal(`${path} is not the key of the certificate beside it. Take both from the same folder.`);
 }
 
 /** Follows the chain upward, to the first certificate that one of the authorities signed. */
@@ -126,6 +144,17 @@ function findAuthority(chain: X509Certificate[], authorities: X509Certificate[])
     if (authority || !next || !signed(next)) return authority;
   }
   return undefined;
+}
+
+/**
+ * Marked as trusted, an intermediate ends a chain as a root does, which keeps the rest of a company's certificates
+ * out. Node's `allowPartialTrustChain` would do the same, but its TLS server ignores it.
+ */
+function asTrustAnchor({ raw }: X509Certificate): string {
+  const lines = Buffer.concat([raw, TRUSTED_FOR_TLS])
+    .toString('base64')
+    .replace(/.{1,64}/g, '$&\n');
+  return `-----BEGIN TRUSTED CERTIFICATE-----\n${lines}-----END TRUSTED CERTIFICATE-----\n`;
 }
 
 function refusal(message: string): StoreError {

@@ -1,4 +1,5 @@
-import { BlockList, isIPv6 } from 'node:net';
+import { once } from 'node:events';
+import { BlockList, createServer, isIPv4, isIPv6 } from 'node:net';
 import { networkInterfaces } from 'node:os';
 import { formatAccessPoint, type Address } from '../protocol/access-point.js';
 import { codeOf, messageOf, StoreError } from '../runtime/errors.js';
@@ -12,6 +13,21 @@ function subnets(ipv4: [string, number], ipv6: [string, number]): (ip: string) =
 
 export const isLoopback = subnets(['127.0.0.0', 8], ['::1', 128]);
 export const isMulticast = subnets(['224.0.0.0', 4], ['ff00::', 8]);
+
+/** Asks the system, as its list of interfaces leaves out addresses that work, such as 127.0.0.2. */
+export async function checkIsThisMachine(ip: string): Promise<void> {
+  const probe = createServer().listen(0, ip);
+  await once(probe, 'listening').catch((error: unknown) => {
+    throw notThisMachine(ip, error);
+  });
+  probe.close();
+}
+
+export function checkIsGroup(ip: string): void {
+  if (isIPv4(ip) && isMulticast(ip)) return;
+  const remedy = 'Use one from 224.0.0.0 to 239.255.255.255, such as 239.0.0.1.';
+  throw new StoreError('MALFORMED', `${JSON.stringify(ip)} is not an IPv4 multicast address. ${remedy}`);
+}
 
 export function notThisMachine(ip: string, cause: unknown): StoreError {
   const own = Object.values(networkInterfaces()).flatMap((addresses = []) =>

@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import { isIPv4 } from 'node:net';
 import type { Address } from '../protocol/access-point.js';
 import { codeOf, StoreError } from '../runtime/errors.js';
-import { explainBindFailure, isLoopback, isMulticast, notThisMachine } from './local-address.js';
+import { checkIsGroup, explainBindFailure, isLoopback, notThisMachine } from './local-address.js';
 import type { Group } from './network.js';
 
 /** Room for a burst of 64 kB datagrams. Linux grants no more than net.core.rmem_max and wmem_max. */
@@ -16,10 +16,7 @@ export async function joinMulticastGroup(
   group: Address,
   receive: (datagram: Buffer, senderIp: string) => void,
 ): Promise<Group> {
-  if (!isIPv4(group.host) || !isMulticast(group.host)) {
-    const problem = `${JSON.stringify(group.host)} is not an IPv4 multicast address`;
-    throw new StoreError('MALFORMED', `${problem}. Use one from 224.0.0.0 to 239.255.255.255, such as 239.0.0.1.`);
-  }
+  checkIsGroup(group.host);
   if (!isIPv4(ip)) throw new StoreError('MALFORMED', `Multicast needs an IPv4 address, and ${ip} is none.`);
 
   const local = isLoopback(ip);

@@ -1,0 +1,112 @@
+// The folders that `store certs` keeps: authority/, client/, and one for each node.
+import { randomBytes } from 'node:crypto';
+import { existsSync } from 'node:fs';
+import fs from 'node:fs/promises';
+import { isIP } from 'node:net';
+import { join } from 'node:path';
+import { CREDENTIAL_FILES as FILES, readAuthority, readCredentials } from '../runtime/credentials.js';
+import { codeOf, messageOf, StoreError } from '../runtime/errors.js';
+import { createAuthority, issueCertificate, type Issued } from './authority.js';
+import { readClusterSecret } from './node-credentials.js';
+
+const AUTHORITY = 'authority';
+const CLIENT = 'client';
+
+export interface FolderReport {
+  folder: string;
+  action: 'made' | 'renewed' | 'kept';
+  /** Until when it is valid, or what is wrong with it. */
+  remark: string;
+}
+
+/** Makes what is missing. `renew` also replaces the certificates of `ips`, or all but the authority's if there are none. */
+export async function writeCredentials(dir: string, ips: string[], renew: boolean): Promise<FolderReport[]> {
+  try {
+    const present = await presentHolders(dir);
+    const reports = [await ensureAuthority(dir, present.length > 0, renew)];
+    const renewed = !renew ? [] : ips.length > 0 ? ips : present;
+    for (const holder of new Set([...ips, ...renewed, CLIENT])) {
+      const folder = folderOf(dir, holder);
+      const action = !present.includes(holder) ? 'made' : renewed.includes(holder) ? 'renewed' : 'kept';
+      if (action !== 'kept') await writeHolder(dir, holder);
+      const remark = await readCredentials(folder).then(({ certificate }) => until(certificate.validTo), messageOf);
+      reports.push({ folder, action, remark });
+    }
+    return reports;
+  } catch (cause) {
+    if (cause instanceof StoreError) throw cause;
+    const problem = `Cannot make credentials in ${dir} (${messageOf(cause)})`;
+    throw new StoreError('LOCAL_FILE', `${problem}. Name a folder that this user may write to.`, { cause });
+  }
+}
+
+/** The nodes, by IP address, and the client that have a certificate in `dir`. */
+async function presentHolders(dir: string): Promise<string[]> {
+  const names = existsSync(dir) ? await fs.readdir(dir) : [];
+  return names
+    .map((name) => name.replaceAll('-', ':'))
+    .filter((holder) => holder === CLIENT || isIP(holder))
+    .filter((holder) => existsSync(join(folderOf(dir, holder), FILES.certificate)))
+    .sort();
+}
+
+function folderOf(dir: string, holder: string): string {
+  return join(dir, process.platform === 'win32' ? holder.replaceAll(':', '-') : holder);
+}
+
+async function ensureAuthority(dir: string, hasIssued: boolean, renew: boolean): Promise<FolderReport> {
+  const folder = join(dir, AUTHORITY);
+  const exists = existsSync(folder);
+  if (!exists && (hasIssued || renew)) {
+    // A second authority would issue certificates that the running cluster refuses.
+    const remedy = 'Put the authority that signed the existing certificates there, or start afresh in a new folder.';
+    throw new StoreError('LOCAL_FILE', `${folder} is missing. ${remedy}`);
+  }
+  if (!exists) await writeAuthority(folder);
+  return { folder, action: exists ? 'kept' : 'made', remark: until((await readAuthority(folder)).validTo) };
+}
+
+/** The folder appears whole or not at all, and of two runs at once the first wins. */
+async function writeAuthority(folder: string): Promise<void> {
+  const { certificate, key } = await createAuthority();
+  const draft = draftOf(folder);
+  try {
+    const secret = `${randomBytes(32).toString('hex')}\n`;
+    await writePrivately(draft, { [FILES.authority]: certificate, [FILES.key]: key, [FILES.secret]: secret });
+    await fs.rename(draft, folder);
+  } catch (error) {
+    await fs.rm(draft, { recursive: true, force: true });
+    if (codeOf(error) !== 'ENOTEMPTY') throw error;
+  }
+}
+
+async function writeHolder(dir: string, holder: string): Promise<void> {
+  const read = (name: string): Promise<string> => fs.readFile(join(dir, AUTHORITY, name), 'utf8');
+  const authority: Issued = { certificate: await read(FILES.authority), key: await read(FILES.key) };
+  const ip = holder === CLIENT ? undefined : holder;
+  const { certificate, key } = await issueCertificate(authority, ip);
+  await writePrivately(folderOf(dir, holder), {
+    [FILES.authority]: authority.certificate,
+    ...(ip && { [FILES.secret]: `${(await readClusterSecret(join(dir, AUTHORITY))).toString()}\n` }),
+    [FILES.key]: key,
+    // Last, because a folder that has it counts as finished.
+    [FILES.certificate]: certificate,
+  });
+}
+
+async function writePrivately(folder: string, files: Record<string, string>): Promise<void> {
+  await fs.mkdir(folder, { recursive: true, mode: 0o700 });
+  for (const [name, content] of Object.entries(files)) {
+    const draft = draftOf(join(folder, name));
+    await fs.writeFile(draft, content, { flag: 'wx', mode: 0o600, flush: true });
+    await fs.rename(draft, join(folder, name));
+  }
+}
+
+function draftOf(path: string): string {
+  return `${path}.${randomBytes(4).toString('hex')}.tmp`;
+}
+
+function until(validTo: string): string {
+  return `valid until ${new Date(validTo).toISOString().slice(0, 10)}`;
+}
