@@ -1,0 +1,106 @@
+// Owns the processes and files of a row, or of the rows that share a set-up, so that none outlives the benchmark.
+import { spawn } from 'node:child_process';
+import fs from 'node:fs';
+import os from 'node:os';
+import path from 'node:path';
+import { watchMemory } from './usage.mjs';
+
+const OUTPUT_KEPT = 1024 * 1024;
+const open = new Set();
+
+// Signals and crashes end in `exit` too, where nothing can be awaited.
+process.on('exit', () => {
+  for (const scope of open) scope.kill();
+  for (const scope of open) scope.erase();
+});
+
+export class Scope {
+  dir = fs.mkdtempSync(path.join(os.tmpdir(), 'ringstore-bench-'));
+  #children = new Set();
+  #closers = [];
+  #killers = [];
+
+  constructor() {
+    open.add(this);
+  }
+
+  /** A new, empty folder. */
+  folder(name) {
+    return fs.mkdtempSync(path.join(this.dir, `${name}-`));
+  }
+
+  /** `close` runs at the orderly end, last in first out. `kill` runs at any end, and must not wait. */
+  defer(close, kill = () => {}) {
+    this.#closers.push(close);
+    this.#killers.push(kill);
+  }
+
+  /** Starts a program. `ended` resolves to its exit code or signal, and `output` holds the end of what it printed. */
+  spawn(command, args, { env, cwd = this.dir } = {}) {
+    // Settings meant for the user's own servers and repositories must not reach these.
+    const inherited = Object.entries(process.env).filter(([name]) => !/^(RINGSTORE|ETCD|RESTIC)_/.test(name));
+    const child = spawn(command, args.map(String), {
+      cwd,
+      env: { ...Object.fromEntries(inherited), TMPDIR: this.dir, ...env },
+      stdio: ['ignore', 'pipe', 'pipe'],
+      // In a process group of its own, so that what it forks is killed with it.
+      detached: true,
+    });
+    const output = { stdout: '', stderr: '' };
+    for (const stream of ['stdout', 'stderr']) {
+      child[stream]
+        .setEncoding('utf8')
+        .on('data', (text) => (output[stream] = (output[stream] + text).slice(-OUTPUT_KEPT)));
+    }
+    const ended = new Promise((resolve) => {
+      child.once('close', (code, signal) => resolve(code ?? signal)).once('error', (error) => resolve(error.message));
+    }).finally(() => this.#children.delete(started));
+    const started = { pid: child.pid, output, ended };
+    this.#children.add(started);
+    return started;
+  }
+
+  /** Runs a program to its end, and throws unless it succeeds. */
+  async run(command, args, options) {
+    const began = performance.now();
+    const { pid, output, ended } = this.spawn(command, args, options);
+    const peaks = watchMemory([pid]);
+    const code = await ended;
+    const result = { ms: performance.now() - began, stdout: output.stdout.trim(), memory: peaks() };
+    if (code === 0) return result;
+    throw new Error(`${[command, ...args].join(' ')} ended with ${code}: ${output.stderr.trim().slice(-2000)}`);
+  }
+
+  async close() {
+    try {
+      while (this.#closers.length > 0) await this.#closers.pop()();
+    } finally {
+      this.kill();
+      await Promise.all([...this.#children].map(({ ended }) => ended));
+      this.erase();
+      open.delete(this);
+    }
+  }
+
+  kill() {
+    for (const kill of this.#killers) kill();
+    for (const { pid } of this.#children) {
+      try {
+        process.kill(-pid, 'SIGKILL');
+      } catch {
+        // It has ended already, or never started.
+      }
+    }
+  }
+
+  erase() {
+    // A process that was killed a moment ago may still finish creating a file.
+    for (let attempt = 1; fs.existsSync(this.dir); attempt++) {
+      try {
+        fs.rmSync(this.dir, { recursive: true, force: true });
+      } catch (error) {
+        if (attempt === 10) throw error;
+      }
+    }
+  }
+}
