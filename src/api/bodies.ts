@@ -1,3 +1,4 @@
+import { sized } from '../protocol/sized.js';
 import type { Body } from '../replication/key-values.js';
 import { StoreError } from '../runtime/errors.js';
 
@@ -9,19 +10,15 @@ export async function whole(body: Body): Promise<Buffer> {
   return pieces.length === 1 ? pieces[0]! : Buffer.concat(pieces);
 }
 
-/**
- * `head`, then exactly `size` bytes. The head waits for the first piece, so an early failure can still become an error
- * reply. The last piece waits for the source to end, so a late failure always leaves the body short.
- */
+/** `head`, then exactly `size` bytes. The head waits for the first piece, so an early failure can still be a refusal. */
 export async function* announced(head: string, size: number, pieces: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
-  const held: Buffer[] = [Buffer.from(head)];
-  let left = size;
-  for await (const piece of pieces) {
-    left -= piece.length;
-    if (left < 0) break;
-    held.push(piece);
-    if (left > 0) yield* held.splice(0);
+  const mismatch = (): Error =>
+    new StoreError('DAMAGED', `The value does not have the ${size} bytes that its record names.`);
+  let begun = false;
+  for await (const piece of sized(size, pieces, mismatch)) {
+    if (!begun) yield Buffer.from(head);
+    begun = true;
+    yield piece;
   }
-  if (left !== 0) throw new StoreError('DAMAGED', `The value does not have the ${size} bytes that its record names.`);
-  yield* held;
+  if (!begun) yield Buffer.from(head);
 }

@@ -1,0 +1,118 @@
+// Which operands and options each operation takes. Its code is loaded only when it runs, to keep start-up short.
+import { StoreError } from '../runtime/errors.js';
+import type { Context, Options } from './testclient-context.js';
+
+interface Operation {
+  /** `<key>` gives way to --key. */
+  readonly operands: readonly string[];
+  /** Besides those that every operation takes. */
+  readonly options: readonly (keyof Options)[];
+  readonly does: string;
+  /** Also spelled with ENH. */
+  readonly enhanced?: true;
+  run(context: Context, ...operands: string[]): Promise<void>;
+}
+
+const keys = (): Promise<typeof import('./testclient-keys.js')> => import('./testclient-keys.js');
+const membership = (): Promise<typeof import('./testclient-membership.js')> => import('./testclient-membership.js');
+
+const HASH = /^[0-9a-f]{64}$/i;
+const FOR_ALL: readonly (keyof Options)[] = ['timeout', 'certs', 'json', 'verbose'];
+
+const OPERATIONS: Readonly<Record<string, Operation>> = {
+  put: {
+    operands: ['<file>'],
+    options: ['key', 'consistency', 'ttl'],
+    does: 'store a file (- is standard input) and print its key, the SHA-256',
+    run: async (context, file) => (await keys()).put(context, file),
+  },
+  get: {
+    operands: ['<key>'],
+    options: ['key', 'output', 'consistency'],
+    does: 'write a value to a file named after its key',
+    run: async (context, key) => (await keys()).get(context, keyOf(context, key)),
+  },
+  delete: {
+    operands: ['<key|name>'],
+    options: ['key', 'consistency'],
+    does: 'delete a key (64 hex digits) or a backup (any other name)',
+    enhanced: true,
+    run: async (context, key) => (await keys()).deleteKey(context, keyOf(context, key)),
+  },
+  list: {
+    operands: ['[prefix]'],
+    options: ['consistency'],
+    does: "print the cluster's keys",
+    run: async (context, prefix) => (await keys()).list(context, prefix),
+  },
+  locate: {
+    operands: ['<key>'],
+    options: ['key'],
+    does: "show a key's replicas and what each holds",
+    run: async (context, key) => (await keys()).locate(context, keyOf(context, key)),
+  },
+  state: {
+    operands: [],
+    options: [],
+    does: 'show the node, the members, background work and backups',
+    run: async (context) => (await import('./testclient-state.js')).state(context),
+  },
+  join: {
+    operands: [],
+    options: ['wait', 'force'],
+    does: 'bring the node into the cluster, and wait for its data',
+    run: async (context) => (await membership()).join(context),
+  },
+  leave: {
+    operands: [],
+    options: ['wait'],
+    does: 'take the node out, and wait until it has handed its data over',
+    run: async (context) => (await membership()).leave(context),
+  },
+  evict: {
+    operands: ['<node_ap>'],
+    options: ['wait', 'force'],
+    does: 'remove a dead member',
+    run: async (context, member) => (await membership()).evict(context, member),
+  },
+};
+
+export function describeOperations(): string {
+  const rows = Object.entries(OPERATIONS).map(([name, { operands, does }]) => [[name, ...operands].join(' '), does]);
+  return rows.map(([usage, does]) => `  ${usage!.padEnd(24)}${does}`).join('\n');
+}
+
+/** Checks a command line against the operation that it names. `given` maps the options that were typed to their flags. */
+export function chooseOperation(
+  typed: string,
+  operands: readonly string[],
+  given: ReadonlyMap<string, string>,
+): { operation: Operation; enhanced: boolean } {
+  const name = typed.toLowerCase().replace(/enh$/, '');
+  const enhanced = name !== typed.toLowerCase();
+  const operation = Object.hasOwn(OPERATIONS, name) ? OPERATIONS[name] : undefined;
+  if (!operation || (enhanced && !operation.enhanced)) {
+    throw misuse(`${JSON.stringify(typed)} is not an operation. Use one of ${Object.keys(OPERATIONS).join(', ')}.`);
+  }
+  for (const [option, flag] of given) {
+    if (![...FOR_ALL, ...operation.options].includes(option as keyof Options)) throw misuse(`${flag} does not go with ${name}. Leave it out.`);
+  }
+  const wanted = operation.operands.filter((operand) => !(given.has('key') && operand.startsWith('<key')));
+  const usage = ['testclient <node_ap>', name, ...wanted, ...(given.has('key') ? ['--key NAME'] : [])].join(' ');
+  const missing = wanted[operands.length];
+  if (missing?.startsWith('<')) throw misuse(`${name} needs ${missing}. Write: ${usage}`);
+  if (operands.length > wanted.length) {
+    throw misuse(`${JSON.stringify(operands[wanted.length])} is one operand too many (quote a name that has spaces). Write: ${usage}`);
+  }
+  return { operation, enhanced };
+}
+
+function keyOf({ options }: Context, operand: string): string {
+  if (options.key !== undefined) return options.key;
+  if (HASH.test(operand)) return operand.toLowerCase();
+  throw misuse(`${JSON.stringify(operand)} is not a key of 64 hex digits, as put prints them. For a key of your own choice, use --key NAME.`);
+}
+
+function misuse(message: string): StoreError {
+  return new StoreError('MALFORMED', message);
+}

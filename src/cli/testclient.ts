@@ -1,0 +1,92 @@
+#!/usr/bin/env node
+import { createRequire } from 'node:module';
+import { dialer } from '../client/dial.js';
+import { NodeLink, timeoutOf } from '../client/node-link.js';
+import type { Router } from '../client/router.js';
+import { formatAccessPoint, parseAddress } from '../protocol/access-point.js';
+import { CONSISTENCIES } from '../protocol/reports.js';
+import { parseDuration } from '../runtime/duration.js';
+import { codeOf, StoreError } from '../runtime/errors.js';
+import { printable, reportFailure } from './failure.js';
+import { Progress } from './progress.js';
+import type { Context, Options } from './testclient-context.js';
+import { chooseOperation, describeOperations } from './testclient-operations.js';
+
+// Commander is a CommonJS package, and `import` would parse it a second time to find its exports.
+const require = createRequire(import.meta.url);
+const { Command, Option } = require('commander') as typeof import('commander');
+
+const EXAMPLES = `
+Examples:
+  testclient 9001 put photo.jpg                  prints the key
+  testclient 9002 get <key> -o copy.jpg          any node will do
+  echo hello | testclient 9001 put - --key greeting --ttl 1h
+  testclient 9001 get --key greeting             to standard output
+  testclient 10.0.0.5:9000 join --certs certs/client
+  testclient 9001 backup notes.txt 2
+
+Exit codes: 0 done, 1 not found, 2 wrong usage or a local file, 3 unavailable or outcome unknown, 4 refused.`;
+
+const program = new Command('testclient')
+  .description('Talks to a ringstore cluster through one of its nodes.')
+  .usage('<node_ap> <operation> [operands] [options]')
+  .argument('<node_ap>', 'ip:port, host:port, or just the port for 127.0.0.1')
+  .argument('<operation>', 'see below')
+  .argument('[operands...]')
+  .option('--key <name>', 'a key of your own choice, in place of the hash')
+  .option('-o, --output <file>', 'where get or restore writes; - is standard output')
+  .option('--name <name>', "the backup's name, in place of <host name>:<absolute path>")
+  .addOption(new Option('--consistency <level>', 'replicas that must answer (default: quorum)').choices(CONSISTENCIES))
+  .option('--ttl <time>', 'let the key expire after a time such as 500ms, 2s, 10m, 1h or 7d', parseDuration)
+  .option('--timeout <time>', 'how long to wait for an answer (default: 15s), or for data to move', parseDuration)
+  .option('--certs <dir>', "the client's credentials, from `store certs`")
+  .option('--no-wait', 'return from join, leave or evict before the data has moved')
+  .option('--force', 'let join, evict or reclaim go on even where that may lose data')
+  .option('--verbose', 'show long lists in full')
+  .option('--json', 'print the result as JSON')
+  .version((require('../../package.json') as { version: string }).version)
+  .addHelpText('after', () => `\nOperations:\n${describeOperations()}\n${EXAMPLES}`)
+  .showHelpAfterError('Write testclient <node_ap> <operation>, as in `testclient 9001 state`. --help says more.')
+  .exitOverride()
+  .action(run);
+
+async function run(address: string, name: string, operands: string[], options: Options): Promise<void> {
+  const node = formatAccessPoint(parseAddress(address));
+  const typed = program.options.filter((option) => program.getOptionValueSource(option.attributeName()) === 'cli');
+  const { operation, enhanced } = chooseOperation(name, operands, new Map(typed.map((option) => [option.attributeName(), option.long!])));
+  const dial = await dialer(options.certs);
+  const timeoutMs = timeoutOf({ timeoutMs: options.timeout });
+  const link = new NodeLink(node, dial, timeoutMs);
+  const progress = new Progress();
+  let router: Router | undefined;
+  const context: Context = {
+    node: link,
+    router: async () => (router ??= new (await import('../client/router.js')).Router([node], dial, timeoutMs)),
+    enhanced,
+    options,
+    print(text, json) {
+      progress.stop();
+      if (options.json) process.stdout.write(`${JSON.stringify(json)}\n`);
+      else if (text) process.stdout.write(`${printable(text)}\n`);
+    },
+    tell: (message) => progress.tell(printable(message)),
+    progress: (label, total, unit) => progress.start(label, total, unit),
+  };
+  try {
+    await operation.run(context, ...operands);
+  } finally {
+    progress.stop();
+    link.close();
+    await router?.close();
+  }
+}
+
+process.stdout.on('error', (error: Error) => {
+  // A reader such as `head` has all it wanted.
+  if (codeOf(error) !== 'EPIPE') reportFailure(new StoreError('LOCAL_FILE', `Standard output cannot be written: ${error.message}`));
+  process.exit();
+});
+// Messages that nobody reads are no reason to break off the work.
+process.stderr.on('error', () => {});
+
+await program.parseAsync().catch(reportFailure);

@@ -1,0 +1,49 @@
+// Checks for callers without a type checker. A bad argument must never reach a connection that others share.
+import { CONSISTENCIES } from '../protocol/reports.js';
+import { StoreError } from '../runtime/errors.js';
+import { LIMITS } from '../runtime/limits.js';
+
+/** The most bytes that UTF-8 needs for one unit of a string. */
+const WIDEST_UNIT = 3;
+
+export function toBytes(value: unknown, what: string): Uint8Array {
+  if (value instanceof Uint8Array) return value;
+  if (typeof value === 'string') return Buffer.from(value);
+  throw new StoreError(
+    'MALFORMED',
+    `${what} must be a string, Buffer or Uint8Array, not ${value === null ? 'null' : typeof value}.`,
+  );
+}
+
+export function checkKey(key: unknown): void {
+  if (typeof key === 'string' && key.length > 0 && key.length * WIDEST_UNIT <= LIMITS.keyBytes) return;
+  const { length } = toBytes(key, 'A key');
+  if (length === 0) throw new StoreError('MALFORMED', 'The key is empty. It needs at least one byte.');
+  if (length > LIMITS.keyBytes) {
+    throw new StoreError(
+      'TOO_LARGE',
+      `The key has ${length} bytes, and may have ${LIMITS.keyBytes}. Use a shorter one.`,
+    );
+  }
+}
+
+export function checkSize(size: number): void {
+  if (!Number.isSafeInteger(size) || size < 0) throw new StoreError('MALFORMED', "Give the stream's size in bytes.");
+  if (size > LIMITS.valueBytes) {
+    throw new StoreError('TOO_LARGE', `The value has ${size} bytes, and may have ${LIMITS.valueBytes}. Split it up.`);
+  }
+}
+
+export function checkOptions(options: { consistency?: unknown; ttlMs?: number }): void {
+  if (typeof options !== 'object' || options === null)
+    throw new StoreError('MALFORMED', 'The options must be an object.');
+  const { consistency, ttlMs } = options;
+  if (consistency !== undefined && !CONSISTENCIES.some((level) => level === consistency)) {
+    throw new StoreError('MALFORMED', 'consistency must be one, quorum or all.');
+  }
+  // Ignoring the likely slip would keep a key for ever that was meant to go.
+  if ('ttl' in options) throw new StoreError('MALFORMED', 'The option is called ttlMs, and counts milliseconds.');
+  if (ttlMs !== undefined && !(Number.isInteger(ttlMs) && ttlMs >= 1 && ttlMs <= LIMITS.ttlMs)) {
+    throw new StoreError('MALFORMED', 'A time to live must be whole milliseconds, from 1 ms to 100 years.');
+  }
+}

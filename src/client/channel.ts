@@ -1,0 +1,156 @@
+import type { Socket } from 'node:net';
+import { explainConnectionFailure } from '../protocol/connection-failure.js';
+import { LineReader, TOO_LONG } from '../protocol/line-reader.js';
+import { parseReplyLine, REPLY_LINE_BYTES, type ReplyLine } from '../protocol/reply.js';
+import { StoreError } from '../runtime/errors.js';
+import { LIMITS } from '../runtime/limits.js';
+import type { NodeLink } from './node-link.js';
+import { foreign, hungUp } from './faults.js';
+
+/** A request and its reply, both small enough to hold in memory. Exactly one of the two methods is called. */
+export interface Exchange {
+  /** ASCII, with its line end. */
+  readonly line: string;
+  readonly body?: Uint8Array;
+  answered(reply: ReplyLine, body: Buffer): void;
+  lost(fault: StoreError, sent: boolean): void;
+}
+
+/** A batch ends at about this size, so that a deep queue of large values is copied only as the socket takes it. */
+const BATCH_BYTES = 256 * 1024;
+/** After this long without a word, a node must answer a PING before it is given anything else. */
+const TRUSTED_MS = 1000;
+
+/**
+ * A pipelined connection that many requests share. It sends nothing of weight until the node has shown that it is alive,
+ * because a write that was never sent can go elsewhere, and one that was sent cannot.
+ */
+export class Channel<Item extends Exchange> {
+  /** Ticks of the caller's for which requests have waited and nothing has come. */
+  stalledTicks = 0;
+  #socket: Socket | undefined;
+  #input = new LineReader();
+  #unsent: Item[] = [];
+  #sent: Item[] = [];
+  #greeting = false;
+  #heardAt = -Infinity;
+  #reply: ReplyLine | undefined;
+  #flushDue = false;
+
+  constructor(private readonly link: Pick<NodeLink, 'dial' | 'heard'>) {}
+
+  get sent(): readonly Item[] {
+    return this.#sent;
+  }
+
+  get busy(): boolean {
+    return this.#greeting || this.#sent.length > 0 || this.#unsent.length > 0;
+  }
+
+  send(item: Item): void {
+    this.#unsent.push(item);
+    this.#flushSoon();
+  }
+
+  /** Takes back the chosen ones among the requests that have not been sent. Neither of their methods is called. */
+  withdraw(chosen: (item: Item) => boolean): Item[] {
+    if (!this.#unsent.some(chosen)) return [];
+    const [taken, kept]: [Item[], Item[]] = [[], []];
+    for (const item of this.#unsent) (chosen(item) ? taken : kept).push(item);
+    this.#unsent = kept;
+    return taken;
+  }
+
+  /** Drops the connection and all that waits on it. The next request opens a new one. */
+  fail(fault: StoreError): void {
+    const [sent, unsent] = [this.#sent, this.#unsent];
+    this.#socket?.destroy();
+    this.#socket = this.#reply = undefined;
+    this.#input = new LineReader();
+    this.#sent = [];
+    this.#unsent = [];
+    this.#greeting = false;
+    this.#heardAt = -Infinity;
+    this.stalledTicks = 0;
+    for (const item of sent) item.lost(fault, true);
+    for (const item of unsent) item.lost(fault, false);
+  }
+
+  #flushSoon(): void {
+    if (this.#flushDue || this.#unsent.length === 0) return;
+    this.#flushDue = true;
+    setImmediate(this.#flush);
+  }
+
+  readonly #flush = (): void => {
+    this.#flushDue = false;
+    if (this.#greeting || this.#unsent.length === 0) return;
+    const socket = (this.#socket ??= this.#open());
+    if (this.#sent.length === 0 && performance.now() - this.#heardAt > TRUSTED_MS) {
+      this.#greeting = true;
+      socket.write('PING\r\n');
+    } else if (!socket.writableNeedDrain && this.#sent.length < LIMITS.pipelineDepth) {
+      socket.write(this.#nextBatch());
+      this.#flushSoon();
+    }
+  };
+
+  #nextBatch(): Buffer {
+    const most = Math.min(this.#unsent.length, LIMITS.pipelineDepth - this.#sent.length);
+    let [count, size] = [0, 0];
+    while (count < most && size < BATCH_BYTES) {
+      const { line, body } = this.#unsent[count++]!;
+      size += line.length + (body?.length ?? 0);
+    }
+    const batch = Buffer.allocUnsafe(size);
+    let at = 0;
+    for (const item of this.#unsent.splice(0, count)) {
+      at += batch.write(item.line, at, 'latin1');
+      if (item.body) batch.set(item.body, at);
+      at += item.body?.length ?? 0;
+      this.#sent.push(item);
+    }
+    return batch;
+  }
+
+  #open(): Socket {
+    const socket = this.link.dial();
+    const broken = (fault: StoreError): void => {
+      if (this.#socket === socket) this.fail(fault);
+    };
+    return socket
+      .on('data', (bytes: Buffer) => this.#socket === socket && this.#receive(bytes))
+      .on('drain', () => this.#flushSoon())
+      .on('error', (error) => broken(explainConnectionFailure(error)))
+      .on('end', () => broken(hungUp()))
+      .on('close', () => broken(hungUp()));
+  }
+
+  #receive(bytes: Buffer): void {
+    this.stalledTicks = 0;
+    this.#heardAt = performance.now();
+    this.link.heard();
+    const input = this.#input;
+    input.push(bytes);
+    while (input === this.#input) {
+      if (!this.#reply) {
+        const line = input.line(REPLY_LINE_BYTES);
+        if (line === undefined) break;
+        this.#reply = line === TOO_LONG ? undefined : parseReplyLine(line);
+      }
+      const reply = this.#reply;
+      if (!reply || (!this.#greeting && this.#sent.length === 0)) return this.fail(foreign());
+      const body = input.exactly(reply.kind === 'done' ? reply.length : 0);
+      if (!body) break;
+      this.#reply = undefined;
+      if (!this.#greeting) this.#sent.shift()!.answered(reply, body);
+      else if (reply.kind === 'done') this.#greeting = false;
+      else return this.fail(reply.kind === 'refusal' ? turnedAway(reply) : foreign());
+    }
+    this.#flushSoon();
+  }
+}
+
+function turnedAway({ code, reason }: ReplyLine & { kind: 'refusal' }): StoreError {
+  return new StoreError(code === 'NOT_ALLOWED' ? code : 'UNAVAILABLE', `turned us away: ${reason.replace(/\.$/, '')}`);
+}

@@ -1,0 +1,52 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { ChangeReport, MovementReport, NodeReport } from '../protocol/reports.js';
+import type { Call, Requests } from './requests.js';
+
+export interface ChangeOptions {
+  /** With `false`, resolves once the change is announced, while the data has yet to move. */
+  wait?: boolean;
+  /** Told of the change as soon as it is announced, and then how far the data has moved. */
+  onProgress?(movement: MovementReport, change: ChangeReport): void;
+  /** Ends the wait, and not the change. */
+  signal?: AbortSignal;
+}
+
+/** Most changes in a small cluster are over in a moment, so polling starts quickly and slows down. */
+const FIRST_POLL_MS = 20;
+const SLOWEST_POLL_MS = 250;
+
+/** One node's state and membership. The node need not be a member. */
+export class NodeControl {
+  constructor(private readonly requests: Requests) {}
+
+  /** With `summary`, the lists that grow with the backups may be left out. */
+  state({ summary = false } = {}): Promise<NodeReport & { backup?: unknown }> {
+    return this.requests.json({ verb: 'STATE', options: { summary } });
+  }
+
+  /** `force` lets a node with a lost disk join even where that gives up data. */
+  join(options: ChangeOptions & { force?: boolean } = {}): Promise<ChangeReport> {
+    return this.#change({ verb: 'JOIN', options: { force: options.force } }, options);
+  }
+
+  leave(options: ChangeOptions = {}): Promise<ChangeReport> {
+    return this.#change({ verb: 'LEAVE' }, options);
+  }
+
+  /** Has this node remove a dead member. `force` goes on even where that may lose writes. */
+  evict(node: string, options: ChangeOptions & { force?: boolean } = {}): Promise<ChangeReport> {
+    return this.#change({ verb: 'EVICT', operands: [node], options: { force: options.force } }, options);
+  }
+
+  async #change(call: Call, options: ChangeOptions): Promise<ChangeReport> {
+    const change = await this.requests.json<ChangeReport>({ ...call, changes: true, patient: true });
+    // Even if nothing changed: the same change, asked for earlier, may still be under way.
+    for (let pauseMs = FIRST_POLL_MS; options.wait !== false; pauseMs = Math.min(pauseMs * 1.2, SLOWEST_POLL_MS)) {
+      const movement = await this.requests.json<MovementReport>({ verb: 'MOVEMENT' });
+      options.onProgress?.(movement, change);
+      if (movement.finished) break;
+      await sleep(pauseMs, undefined, { signal: options.signal });
+    }
+    return change;
+  }
+}

@@ -1,0 +1,175 @@
+import type { Socket } from 'node:net';
+import { formatAccessPoint, parseAddress, type AccessPoint } from '../protocol/access-point.js';
+import type { ReplyLine } from '../protocol/reply.js';
+import { StoreError } from '../runtime/errors.js';
+import { Channel, type Exchange } from './channel.js';
+import { dialer, type Dial } from './dial.js';
+import { failureOf, fault, foreign } from './faults.js';
+import { Line } from './line.js';
+import type { Call, Download, Requests } from './requests.js';
+
+export interface ConnectOptions {
+  /** A folder with `ca.pem`, `cert.pem` and `key.pem`, for a cluster that runs with certificates. */
+  certs?: string;
+  /** How long an operation may take, and how long a stream may stand still. 15 seconds unless given. */
+  timeoutMs?: number;
+}
+
+/** A reply line, and the body that follows it. */
+export interface Response extends Download {
+  readonly reply: ReplyLine;
+  /** Frees the connection if the body will not be read. */
+  cancel(): void;
+}
+
+const DEFAULT_TIMEOUT_MS = 15_000;
+const LONGEST_TIMEOUT_MS = 2 ** 31 - 1;
+const IDLE_LINES = 8;
+
+export function timeoutOf({ timeoutMs = DEFAULT_TIMEOUT_MS }: ConnectOptions): number {
+  if (typeof timeoutMs === 'number' && timeoutMs >= 1) return Math.min(timeoutMs, LONGEST_TIMEOUT_MS);
+  throw new StoreError('MALFORMED', 'timeoutMs must be a number of milliseconds, 1 or more.');
+}
+
+/** For talking to one node, whether or not it is a member. It connects at the first request. */
+export async function openNode(node: string, options: ConnectOptions = {}): Promise<NodeLink> {
+  return new NodeLink(formatAccessPoint(parseAddress(node)), await dialer(options.certs), timeoutOf(options));
+}
+
+/** The connections to one node. None of them keeps the process alive; the timers of waiting requests do. */
+export class NodeLink implements Requests {
+  /** Counts arrivals on any connection. A change shows that the node is alive. */
+  signsOfLife = 0;
+  /** The quickest TCP handshake so far. */
+  roundTripMs: number | undefined;
+  readonly lines = new Set<Line>();
+  readonly #idle = new Set<Line>();
+  /** Carries nothing but pings, which a busy node answers at once. */
+  readonly #probe = new Channel<Exchange>(this);
+  readonly #pingers = new Set<() => void>();
+  #closed = false;
+
+  constructor(
+    readonly node: AccessPoint,
+    private readonly open: Dial,
+    readonly timeoutMs: number,
+  ) {}
+
+  async call(call: Call): Promise<Buffer> {
+    return collect(await this.download(call));
+  }
+
+  async json<T>(call: Call): Promise<T> {
+    return parseJson(this.node, await this.call(call));
+  }
+
+  async download(call: Call): Promise<Download> {
+    const response = await this.request(call, false);
+    if (response.reply.kind === 'done') return response;
+    throw response.reply.kind === 'refusal' ? refusalOf(response.reply) : failureOf(this.node, foreign(), false);
+  }
+
+  /** Runs a call on a line of its own. Rejects only if no reply comes. */
+  async request(call: Call, movable: boolean): Promise<Response> {
+    const line = this.#takeLine();
+    line.movable = movable;
+    let left = Infinity;
+    let released = false;
+    const release = (): void => {
+      if (released) return;
+      released = true;
+      if (left === 0 && line.reusable && this.#idle.size < IDLE_LINES) this.#idle.add(line);
+      else line.fail(fault('was hung up on'));
+    };
+    const reply = await line.ask(call).catch((error: unknown) => {
+      release();
+      throw error;
+    });
+    const size = reply.kind === 'done' ? reply.length : 0;
+    // After other refusals the node may close, or still expect a body.
+    if (reply.kind !== 'refusal' || (reply.code === 'NOT_FOUND' && !call.body)) left = size;
+    if (size === 0) release();
+    async function* pieces(): AsyncGenerator<Buffer> {
+      try {
+        while (size > 0 && left > 0) {
+          const piece = await line.piece(left, call.patient ?? false);
+          left -= piece.length;
+          yield piece;
+        }
+      } finally {
+        release();
+      }
+    }
+    return { reply, size, pieces: pieces(), cancel: release };
+  }
+
+  /** Calls `alive` if the node answers. Pings never pile up. */
+  ping(alive?: () => void): void {
+    if (alive) this.#pingers.add(alive);
+    if (this.#probe.busy || this.#closed) return;
+    this.#probe.send({
+      line: 'PING\r\n',
+      answered: () => {
+        for (const pinger of this.#pingers) pinger();
+        this.#pingers.clear();
+      },
+      lost: () => this.#pingers.clear(),
+    });
+  }
+
+  /** Gives up on a ping, whose connection may be dead even if the node is not. */
+  dropPing(): void {
+    this.#probe.fail(fault('was hung up on'));
+  }
+
+  dial(): Socket {
+    const started = performance.now();
+    return this.open(this.node)
+      .unref()
+      .once('connect', () => (this.roundTripMs = Math.min(this.roundTripMs ?? Infinity, performance.now() - started)));
+  }
+
+  heard(): void {
+    this.signsOfLife++;
+  }
+
+  close(): void {
+    this.#closed = true;
+    this.dropPing();
+    for (const line of this.lines) line.fail(fault('was left when the client closed'));
+  }
+
+  #takeLine(): Line {
+    if (this.#closed) throw clientClosed();
+    const [idle] = this.#idle;
+    if (idle && this.#idle.delete(idle)) return idle;
+    const line: Line = new Line(this, () => {
+      this.lines.delete(line);
+      this.#idle.delete(line);
+    });
+    this.lines.add(line);
+    return line;
+  }
+}
+
+export function clientClosed(): StoreError {
+  return new StoreError('MALFORMED', 'This client has been closed. Call connect for a new one.');
+}
+
+export function refusalOf({ code, reason }: ReplyLine & { kind: 'refusal' }): StoreError {
+  return new StoreError(code, reason);
+}
+
+export async function collect({ pieces }: Download): Promise<Buffer> {
+  const all: Buffer[] = [];
+  for await (const piece of pieces) all.push(piece);
+  return all.length === 1 ? all[0]! : Buffer.concat(all);
+}
+
+export function parseJson<T>(node: string, body: Buffer): T {
+  try {
+    return JSON.parse(body.toString()) as T;
+  } catch {
+    throw failureOf(node, foreign(), false);
+  }
+}

@@ -1,0 +1,38 @@
+import { StoreError } from '../runtime/errors.js';
+import { dialer } from './dial.js';
+import { Keys } from './keys.js';
+import { NodeControl } from './node-control.js';
+import { timeoutOf, type ConnectOptions, type NodeLink } from './node-link.js';
+import { Router } from './router.js';
+
+/** A client of one cluster. Share it: any number of operations may be under way at once. */
+export class Store extends Keys {
+  readonly #router: Router;
+  readonly #home: NodeLink;
+
+  constructor(router: Router, home: NodeLink) {
+    super(router);
+    this.#router = router;
+    this.#home = home;
+  }
+
+  /** The state and membership of a node: unless another is named, the first one given to `connect` that answered. */
+  node(accessPoint?: string): NodeControl {
+    return new NodeControl(accessPoint === undefined ? this.#home : this.#router.target(accessPoint).link);
+  }
+}
+
+/** Asks the given nodes in turn for the ring. One that answers is enough. */
+export async function connect(nodes: string | readonly string[], options: ConnectOptions = {}): Promise<Store> {
+  const seeds: unknown = typeof nodes === 'string' ? [nodes] : nodes;
+  if (!Array.isArray(seeds) || seeds.length === 0 || !seeds.every((seed) => typeof seed === 'string')) {
+    throw new StoreError('MALFORMED', "Name at least one node, as in connect(['127.0.0.1:9001']).");
+  }
+  const router = new Router(seeds, await dialer(options.certs), timeoutOf(options));
+  try {
+    return new Store(router, (await router.learnRing()).link);
+  } catch (error) {
+    await router.close();
+    throw error;
+  }
+}

@@ -1,0 +1,6 @@
+export type { Bytes, ReadOptions, WriteOptions } from './client/keys.js';
+export type { ChangeOptions, NodeControl } from './client/node-control.js';
+export type { ConnectOptions } from './client/node-link.js';
+export { connect, type Store } from './client/store.js';
+export type { ChangeReport, Consistency, LocateReport, MovementReport, NodeReport } from './protocol/reports.js';
+export { StoreError, type ErrorCode } from './runtime/errors.js';
