@@ -56,7 +56,11 @@ export async function writePieces(file: FileHandle, pieces: AsyncIterable<Buffer
   await file.writeFile(Buffer.concat(gathered));
 }
 
-async function replace(path: string, mode: number | undefined, fill: (file: FileHandle) => Promise<void>): Promise<void> {
+async function replace(
+  path: string,
+  mode: number | undefined,
+  fill: (file: FileHandle) => Promise<void>,
+): Promise<void> {
   const unfinished = join(dirname(path), `.ringstore-${process.pid}-${Math.random().toString(36).slice(2)}.tmp`);
   const interrupted = (signal: NodeJS.Signals): void => {
     cleanUp();

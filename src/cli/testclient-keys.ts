@@ -20,7 +20,9 @@ export async function put(context: Context, file: string): Promise<void> {
     const { size } = source;
     const key = options.key ?? (await source.hash(context.progress('hashing', size)));
     const pieces = source.pieces(context.progress('sending', size));
-    await (await keysOf(context)).putStream(key, pieces, size, { consistency: options.consistency, ttlMs: options.ttl });
+    await (
+      await keysOf(context)
+    ).putStream(key, pieces, size, { consistency: options.consistency, ttlMs: options.ttl });
     context.print(printableKey(Buffer.from(key)), { key, size });
   } finally {
     await source.close();
@@ -63,7 +65,9 @@ export async function deleteKey(context: Context, key: string): Promise<void> {
 export async function locate(context: Context, key: string): Promise<void> {
   const report = await (await keysOf(context)).locate(key);
   const width = Math.max(...report.replicas.map(({ node }) => node.length));
-  const lines = report.replicas.map(({ node, holds }, at) => `${at === 0 ? 'owner  ' : 'replica'}  ${node.padEnd(width)}  ${holds}`);
+  const lines = report.replicas.map(
+    ({ node, holds }, at) => `${at === 0 ? 'owner  ' : 'replica'}  ${node.padEnd(width)}  ${holds}`,
+  );
   context.print([`partition ${report.partition}`, ...lines].join('\n'), report);
 }
 
@@ -86,7 +90,9 @@ async function output(data: string | Buffer): Promise<void> {
 
 /** One line, with `\xNN` for control characters, and for every byte beyond ASCII if the key is not UTF-8. */
 function printableKey(key: Buffer): string {
-  const text = isUtf8(key) ? key.toString() : key.toString('latin1').replace(/[\x80-\xff]/g, (byte) => `\\x${byte.charCodeAt(0).toString(16)}`);
+  const text = isUtf8(key)
+    ? key.toString()
+    : key.toString('latin1').replace(/[\x80-\xff]/g, (byte) => `\\x${byte.charCodeAt(0).toString(16)}`);
   return printable(text).replaceAll('\n', '\\x0a');
 }
 

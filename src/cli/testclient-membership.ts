@@ -50,10 +50,15 @@ async function change(
     context.tell(waiting);
   };
   const signal = timeout === undefined ? undefined : AbortSignal.timeout(Math.min(timeout, 2 ** 31 - 1));
-  const report = await start(new NodeControl(context.node), { wait, force, onProgress, signal }).catch((error: unknown) => {
-    if (codeOf(error) !== 'ABORT_ERR') throw error;
-    throw new StoreError('UNAVAILABLE', `${subject} ${begun}, and goes on after this timeout; \`state\` shows how far. ${latest.waiting}`.trim());
-  });
+  const report = await start(new NodeControl(context.node), { wait, force, onProgress, signal }).catch(
+    (error: unknown) => {
+      if (codeOf(error) !== 'ABORT_ERR') throw error;
+      throw new StoreError(
+        'UNAVAILABLE',
+        `${subject} ${begun}, and goes on after this timeout; \`state\` shows how far. ${latest.waiting}`.trim(),
+      );
+    },
+  );
   showNotice(report);
   context.print(`${subject} ${report.changed ? (wait ? done : begun) : needless}.`, { node: subject, ...report });
 }

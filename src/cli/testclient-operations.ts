@@ -95,14 +95,17 @@ export function chooseOperation(
     throw misuse(`${JSON.stringify(typed)} is not an operation. Use one of ${Object.keys(OPERATIONS).join(', ')}.`);
   }
   for (const [option, flag] of given) {
-    if (![...FOR_ALL, ...operation.options].includes(option as keyof Options)) throw misuse(`${flag} does not go with ${name}. Leave it out.`);
+    if (![...FOR_ALL, ...operation.options].includes(option as keyof Options))
+      throw misuse(`${flag} does not go with ${name}. Leave it out.`);
   }
   const wanted = operation.operands.filter((operand) => !(given.has('key') && operand.startsWith('<key')));
   const usage = ['testclient <node_ap>', name, ...wanted, ...(given.has('key') ? ['--key NAME'] : [])].join(' ');
   const missing = wanted[operands.length];
   if (missing?.startsWith('<')) throw misuse(`${name} needs ${missing}. Write: ${usage}`);
   if (operands.length > wanted.length) {
-    throw misuse(`${JSON.stringify(operands[wanted.length])} is one operand too many (quote a name that has spaces). Write: ${usage}`);
+    throw misuse(
+      `${JSON.stringify(operands[wanted.length])} is one operand too many (quote a name that has spaces). Write: ${usage}`,
+    );
   }
   return { operation, enhanced };
 }
@@ -110,7 +113,9 @@ export function chooseOperation(
 function keyOf({ options }: Context, operand: string): string {
   if (options.key !== undefined) return options.key;
   if (HASH.test(operand)) return operand.toLowerCase();
-  throw misuse(`${JSON.stringify(operand)} is not a key of 64 hex digits, as put prints them. For a key of your own choice, use --key NAME.`);
+  throw misuse(
+    `${JSON.stringify(operand)} is not a key of 64 hex digits, as put prints them. For a key of your own choice, use --key NAME.`,
+  );
 }
 
 function misuse(message: string): StoreError {

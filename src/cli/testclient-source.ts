@@ -38,7 +38,8 @@ export class Source {
       }
       file = await open(path);
       const status = await file.stat();
-      if (!status.isFile() || status.size <= TRUSTED_SIZE_BYTES) return await Source.#spool(path, file.createReadStream(), spooled);
+      if (!status.isFile() || status.size <= TRUSTED_SIZE_BYTES)
+        return await Source.#spool(path, file.createReadStream(), spooled);
       checkSize(status.size);
       return new Source(path, file, status.size, status.mtimeMs);
     } catch (error) {
@@ -65,7 +66,7 @@ export class Source {
     }
     async function* all(): AsyncGenerator<Buffer> {
       yield* first;
-      for (let piece; (piece = await next()); ) yield piece;
+      for (let piece; (piece = await next());) yield piece;
     }
     const temporary = join(tmpdir(), `ringstore-${randomUUID()}`);
     let file: FileHandle | undefined;
@@ -113,7 +114,10 @@ export class Source {
 
   async *#read(bar: ProgressBar): AsyncGenerator<Buffer> {
     const { content, size } = this;
-    if (Buffer.isBuffer(content)) return yield content;
+    if (Buffer.isBuffer(content)) {
+      yield content;
+      return;
+    }
     let done = 0;
     const readNext = (): Promise<Buffer | StoreError> =>
       content.read(Buffer.allocUnsafe(Math.min(PIECE_BYTES, size - done)), { position: done }).then(
@@ -121,7 +125,7 @@ export class Source {
         (error: unknown) => localFileError(error, this.path, 'read'),
       );
     // The next piece is read while this one is hashed or sent.
-    for (let ahead = readNext(); done < size; ) {
+    for (let ahead = readNext(); done < size;) {
       const piece = await ahead;
       if (piece instanceof StoreError) throw piece;
       done += piece.length;

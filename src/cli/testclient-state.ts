@@ -20,7 +20,9 @@ export async function state(context: Context): Promise<void> {
   const verbose = context.options.verbose ?? false;
   const report = await new NodeControl(context.node).state();
   const rows = 'peer' in report ? peerRows(report as PeerReport) : nodeRows(report, verbose);
-  const text = rows.flatMap(([label, ...lines]) => lines.map((line, at) => (at === 0 ? label : '').padEnd(LABEL_WIDTH) + line));
+  const text = rows.flatMap(([label, ...lines]) =>
+    lines.map((line, at) => (at === 0 ? label : '').padEnd(LABEL_WIDTH) + line),
+  );
   context.print(text.join('\n'), report);
 }
 
@@ -39,15 +41,25 @@ function nodeRows(report: NodeReport, verbose: boolean): Row[] {
   const working = report.work.filter(({ running, problem }) => verbose || running || problem);
   const events = verbose ? report.events : [];
   return [
-    ['node', `${report.node}, ${report.phase}, counter ${report.counter}`, ...unless(!verbose, `store id ${report.storeId}`)],
+    [
+      'node',
+      `${report.node}, ${report.phase}, counter ${report.counter}`,
+      ...unless(!verbose, `store id ${report.storeId}`),
+    ],
     ['problem', ...unless(!report.problem, report.problem!)],
-    ['cluster', `${report.cluster}${members.length === 0 ? ', not joined yet' : report.settled ? ', settled' : ', moving data'}`],
+    [
+      'cluster',
+      `${report.cluster}${members.length === 0 ? ', not joined yet' : report.settled ? ', settled' : ', moving data'}`,
+    ],
     ['waiting for', ...unless(report.waitingFor.length === 0, summed(report.waitingFor, verbose).join(', '))],
     ['neighbours', ...unless(!neighbours, `${neighbours?.previous} before, ${neighbours?.next} after`)],
     ['members', ...(members.length === 0 ? [] : memberLines(members, verbose))],
     ['leaving', ...summed(report.leaving, verbose)],
     ['holds', [`${report.keys} keys`, `${report.tombstones} tombstones`, ...troubles].join(', ')],
-    ['disk', `${formatBytes(disk.free)} free of ${formatBytes(disk.total)}${disk.full ? ', too full to take writes' : ''}`],
+    [
+      'disk',
+      `${formatBytes(disk.free)} free of ${formatBytes(disk.total)}${disk.full ? ', too full to take writes' : ''}`,
+    ],
     ['work', ...(working.length === 0 ? ['idle'] : working.map(describeWork))],
     ['events', ...events.map(({ at, node, event }) => `${new Date(at).toISOString()}  ${node} ${event}`)],
   ];
@@ -56,7 +68,10 @@ function nodeRows(report: NodeReport, verbose: boolean): Row[] {
 function memberLines(members: MemberReport[], verbose: boolean): string[] {
   const shown = verbose || members.length <= LISTED ? members : members.filter(({ up, joining }) => !up || joining);
   const width = Math.max(0, ...shown.map(({ node }) => node.length));
-  const lines = shown.map(({ node, up, counter, joining }) => `${node.padEnd(width)}  ${up ? 'up  ' : 'down'}  counter ${counter}${joining ? ', joining' : ''}`);
+  const lines = shown.map(
+    ({ node, up, counter, joining }) =>
+      `${node.padEnd(width)}  ${up ? 'up  ' : 'down'}  counter ${counter}${joining ? ', joining' : ''}`,
+  );
   const hint = shown === members ? '' : ' (--verbose lists all)';
   return [`${members.length}, of which ${members.filter(({ up }) => up).length} up${hint}`, ...summed(lines, verbose)];
 }

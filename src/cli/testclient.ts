@@ -53,7 +53,11 @@ const program = new Command('testclient')
 async function run(address: string, name: string, operands: string[], options: Options): Promise<void> {
   const node = formatAccessPoint(parseAddress(address));
   const typed = program.options.filter((option) => program.getOptionValueSource(option.attributeName()) === 'cli');
-  const { operation, enhanced } = chooseOperation(name, operands, new Map(typed.map((option) => [option.attributeName(), option.long!])));
+  const { operation, enhanced } = chooseOperation(
+    name,
+    operands,
+    new Map(typed.map((option) => [option.attributeName(), option.long!])),
+  );
   const dial = await dialer(options.certs);
   const timeoutMs = timeoutOf({ timeoutMs: options.timeout });
   const link = new NodeLink(node, dial, timeoutMs);
@@ -83,7 +87,8 @@ async function run(address: string, name: string, operands: string[], options: O
 
 process.stdout.on('error', (error: Error) => {
   // A reader such as `head` has all it wanted.
-  if (codeOf(error) !== 'EPIPE') reportFailure(new StoreError('LOCAL_FILE', `Standard output cannot be written: ${error.message}`));
+  if (codeOf(error) !== 'EPIPE')
+    reportFailure(new StoreError('LOCAL_FILE', `Standard output cannot be written: ${error.message}`));
   process.exit();
 });
 // Messages that nobody reads are no reason to break off the work.
