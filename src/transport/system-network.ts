@@ -16,10 +16,7 @@ const KEEP_ALIVE_MS = 30_000;
 /** A port scan or a misconfigured peer must not fill the log. */
 const WARNING_INTERVAL_MS = 5000;
 
-/** Words why a stranger is turned away, in the protocol of the port. The reason is one line of ASCII. */
-export type Refusal = (reason: string) => string;
-
-const storePortRefusal: Refusal = (reason) => `403 ${reason}\r\n`;
+const storePortRefusal = (reason: string): string => `403 ${reason}\r\n`;
 
 /** The machine's real sockets. With credentials every connection, in or out, is mutual TLS. */
 export class SystemNetwork implements Network {
@@ -32,29 +29,24 @@ export class SystemNetwork implements Network {
     private readonly credentials?: () => Credentials,
   ) {}
 
-  listen(address: Address, accept: (connection: Connection) => void, refusal = storePortRefusal): Promise<Listener> {
-    const wrap = (socket: Socket, mayActAsNode: boolean): void =>
-      accept(new SocketConnection(socket, remoteOf(socket), mayActAsNode));
-    return this.listenForSockets(address, wrap, refusal);
-  }
-
-  /** For servers that need Node's own sockets. They arrive with the handshake done and the certificate checked. */
-  async listenForSockets(
+  async listen(
     address: Address,
-    accept: (socket: Socket, mayActAsNode: boolean) => void,
-    refusal: Refusal,
+    accept: (connection: Connection) => void,
+    refusal = storePortRefusal,
   ): Promise<Listener> {
+    const admitted = (socket: Socket, mayActAsNode: boolean): void =>
+      accept(new SocketConnection(socket, remoteOf(socket), mayActAsNode));
     const refused = (remote: string, reason: string): string => {
       this.#warn({ port: address.port, remote, reason }, 'refused a connection');
       return refusal(reason);
     };
-    const gate = this.credentials && new TlsGate(this.credentials, { admitted: accept, refused });
+    const gate = this.credentials && new TlsGate(this.credentials, { admitted, refused });
     const sockets = new Set<Socket>();
     const options = { allowHalfOpen: true, noDelay: true, keepAlive: true, keepAliveInitialDelay: KEEP_ALIVE_MS };
     const server = createServer(options, (socket) => {
       sockets.add(socket.once('close', () => sockets.delete(socket)));
       if (gate) gate.take(socket);
-      else accept(socket, true);
+      else admitted(socket, true);
     });
 
     await once(server.listen({ ...address, backlog: 4096 }), 'listening').catch((error: unknown) => {

@@ -1,5 +1,8 @@
 import { createServer } from 'node:net';
 import { once } from 'node:events';
+import { networkInterfaces } from 'node:os';
+
+export const hasIpv6 = Object.values(networkInterfaces()).some((list) => list.some(({ address }) => address === '::1'));
 
 /** Attaches to a connection and keeps what arrives. */
 export function record(connection, events = {}) {

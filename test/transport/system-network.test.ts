@@ -1,13 +1,11 @@
 import { connect } from 'node:net';
-import { networkInterfaces } from 'node:os';
 import { text } from 'node:stream/consumers';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { formatAccessPoint } from '../../src/protocol/access-point.js';
 import { SystemNetwork } from '../../src/transport/system-network.js';
-import { deferred, echo, freePort, record } from './recorded.js';
+import { deferred, echo, freePort, hasIpv6, record } from './recorded.js';
 
 const network = new SystemNetwork('127.0.0.1');
-const hasIpv6 = Object.values(networkInterfaces()).some((list) => list.some(({ address }) => address === '::1'));
 const patiently = { timeout: 30_000 };
 
 async function serve(accept, host = '127.0.0.1') {
