@@ -22,6 +22,12 @@ export const LIMITS = {
   connections: 4096,
   /** Replies waiting for one slow reader before the node stops taking its requests. */
   slowReaderBytes: 4 * MiB,
+  /** Replies waiting for all slow readers together. Beyond it each may have only a little. */
+  unreadReplyBytes: 32 * MiB,
+  /** Streamed bodies and replies under way in the whole node. Each holds a megabyte or two of buffers. */
+  transfers: 64,
+  /** How long a transfer waits for its turn before it is refused. */
+  transferWaitMs: 10_000,
   /** How long an upload may send nothing, or a reader take nothing. */
   stalledTransferMs: 30_000,
   /** An upload that averages less than this, once it has run for `stalledTransferMs`, is trickling. */

@@ -10,6 +10,8 @@ const OPTIONS = {
   /** Larger means fewer compactions, and a longer log to replay at start. */
   writeBufferSize: 16 * MiB,
   cacheSize: 8 * MiB,
+  /** A flipped bit then spoils one record, which its checksum catches, rather than a whole block. */
+  compression: false,
 } as const;
 
 const CURSOR_BYTES = 256 * 1024;

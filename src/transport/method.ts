@@ -1,4 +1,5 @@
 import type { AccessPoint } from '../protocol/access-point.js';
+import type { StoreError } from '../runtime/errors.js';
 
 /** Checks what came from a peer, and throws if it has the wrong shape. A zod schema is one. */
 export interface Shape<T> {
@@ -16,6 +17,9 @@ export interface Method<Request, Response> {
 
 /** A StoreError that it throws reaches the caller with its code. */
 export type Handler<Request, Response> = (request: Request, from: AccessPoint) => Response | Promise<Response>;
+
+/** Called once, with an error or else the response. */
+export type Done<Response> = (error: StoreError | undefined, response?: Response) => void;
 
 /** Calls between nodes. A call to this node itself goes straight to the handler. */
 export interface Calls {

@@ -43,7 +43,12 @@ export interface Group {
 
 /** One machine's view of the network. It is made for one local IP address, which it also multicasts from. */
 export interface Network {
-  listen(address: Address, accept: (connection: Connection) => void): Promise<Listener>;
+  /** `refusal` words, in the port's own protocol, why a stranger is turned away. */
+  listen(
+    address: Address,
+    accept: (connection: Connection) => void,
+    refusal?: (reason: string) => string,
+  ): Promise<Listener>;
   /** Returns at once: writes wait for the handshake, and a failure arrives as `close`. The host may be a name. */
   connect(target: AccessPoint): Connection;
   joinGroup(group: Address, receive: (datagram: Buffer, senderIp: string) => void): Promise<Group>;

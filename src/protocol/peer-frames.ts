@@ -1,0 +1,83 @@
+// The protocol between nodes: one line of text each way, then frames. docs/formats.md has it byte by byte.
+import { Packr, RESERVE_START_SPACE, Unpackr } from 'msgpackr';
+import { messageOf, StoreError } from '../runtime/errors.js';
+import { LIMITS } from '../runtime/limits.js';
+import { isAccessPoint, type AccessPoint } from './access-point.js';
+
+const VERSION = 1;
+const LENGTH_BYTES = 4;
+
+/** A frame is a flat list of messages, three items each: the call's number, a tag and a payload. */
+export type Frame = unknown[];
+export const ITEMS_PER_MESSAGE = 3;
+
+const packer = new Packr({ useRecords: false });
+const unpacker = new Unpackr({ useRecords: false, mapsAsObjects: true, int64AsType: 'number', structuredClone: false });
+
+export function encodeHello(cluster: string, node: AccessPoint): Buffer {
+  return Buffer.from(`PEER ${VERSION} ${cluster} ${node}\r\n`);
+}
+
+/** The caller's access point, if it speaks this version and belongs to `cluster`. */
+export function parseHello(line: string, cluster: string): AccessPoint {
+  const [, version, theirCluster, node] = line.trim().split(' ');
+  if (version !== String(VERSION)) {
+    const named = JSON.stringify(version?.slice(0, 16) ?? '');
+    throw new StoreError('NOT_ALLOWED', `speaks peer protocol ${VERSION}, not ${named}. Upgrade it.`);
+  }
+  if (theirCluster !== cluster) throw new StoreError('NOT_ALLOWED', `belongs to the cluster named ${cluster}`);
+  if (!isAccessPoint(node)) throw new StoreError('MALFORMED', 'needs the access point of the caller');
+  return node;
+}
+
+/** As few frames as fit the limit. A single message that is too large goes to `tooLarge` instead. */
+export function encodeFrames(messages: Frame, tooLarge: (call: number) => void): Buffer[] {
+  const frame = packer.pack(messages, RESERVE_START_SPACE | LENGTH_BYTES);
+  if (frame.length - LENGTH_BYTES <= LIMITS.frameBytes) {
+    frame.writeUInt32BE(frame.length - LENGTH_BYTES);
+    return [frame];
+  }
+  const half = Math.floor(messages.length / ITEMS_PER_MESSAGE / 2) * ITEMS_PER_MESSAGE;
+  if (half > 0) return [messages.slice(0, half), messages.slice(half)].flatMap((part) => encodeFrames(part, tooLarge));
+  tooLarge(messages[0] as number);
+  return [];
+}
+
+/** Cuts a byte stream into frames. It holds only bytes that have arrived, whatever length they declare. */
+export class FrameParser {
+  #parts: Buffer[] = [];
+  #held = 0;
+  #needed = LENGTH_BYTES;
+
+  /** Throws MALFORMED or TOO_LARGE, after which the stream is of no more use. */
+  push(bytes: Buffer, receive: (frame: Frame) => void): void {
+    if (this.#held > 0 || bytes.length < this.#needed) {
+      this.#parts.push(bytes);
+      this.#held += bytes.length;
+      if (this.#held < this.#needed) return;
+      bytes = Buffer.concat(this.#parts, this.#held);
+    }
+    let at = 0;
+    for (;;) {
+      this.#needed = LENGTH_BYTES + (bytes.length - at < LENGTH_BYTES ? 0 : bytes.readUInt32BE(at));
+      if (this.#needed > LENGTH_BYTES + LIMITS.frameBytes) {
+        throw new StoreError('TOO_LARGE', `sent a frame of more than ${LIMITS.frameBytes} bytes`);
+      }
+      if (bytes.length - at < this.#needed) break;
+      receive(decode(bytes.subarray(at + LENGTH_BYTES, (at += this.#needed))));
+    }
+    this.#held = bytes.length - at;
+    this.#parts = this.#held > 0 ? [bytes.subarray(at)] : [];
+  }
+}
+
+function decode(bytes: Buffer): Frame {
+  let frame: unknown;
+  try {
+    frame = unpacker.unpack(bytes);
+  } catch (error) {
+    throw new StoreError('MALFORMED', `sent a frame that does not parse (${messageOf(error).slice(0, 80)})`);
+  }
+  if (Array.isArray(frame) && frame.length % ITEMS_PER_MESSAGE === 0) return frame;
+  throw new StoreError('MALFORMED', 'sent a frame that is no list of messages');
+}

@@ -1,0 +1,93 @@
+import { Changes } from '../runtime/changes.js';
+import type { Clock } from '../runtime/clock.js';
+import { StoreError } from '../runtime/errors.js';
+import { Batch } from './batch.js';
+import { checkedRow, noteKey, readCheckedRow } from './bookkeeping.js';
+import type { Database } from './disk.js';
+import { Tallies } from './tallies.js';
+
+const SYNCED = Promise.resolve();
+
+/** Group commit: while one batch is being synced, the next gathers every write that arrives. */
+export class Committer {
+  /** A batch is on disk. Announced before anyone who waits for it goes on. */
+  readonly committed = new Changes<Batch>();
+  /** The database failed, and was let go of. It has to be opened again. */
+  readonly failed = new Changes<unknown>();
+  /** A database was attached, so whatever was remembered of the previous one is void. */
+  readonly attached = new Changes();
+  tallies = new Tallies();
+  gathering: Batch | undefined;
+  writing: Batch | undefined;
+  #database: Database | undefined;
+  #refusal = new StoreError('UNAVAILABLE', 'the database is not open');
+
+  constructor(private readonly clock: Clock) {}
+
+  get isOpen(): boolean {
+    return this.#database !== undefined;
+  }
+
+  /** Throws while there is none. */
+  get database(): Database {
+    if (!this.#database) throw this.#refusal;
+    return this.#database;
+  }
+
+  attach(database: Database): void {
+    this.tallies = new Tallies(database);
+    this.#database = database;
+    this.attached.announce();
+  }
+
+  /** Lets go of the database. Writes not yet synced fail with `refusal`, as does every use until the next `attach`. */
+  detach(refusal: StoreError): void {
+    this.#database = undefined;
+    this.#refusal = refusal;
+    this.writing?.reject(refusal);
+    this.gathering?.reject(refusal);
+    this.writing = this.gathering = undefined;
+  }
+
+  /** The batch to add a write to. */
+  next(): Batch {
+    if (!this.#database) throw this.#refusal;
+    if (!this.gathering && !this.writing) this.clock.soon(this.#write);
+    return (this.gathering ??= new Batch());
+  }
+
+  /** Resolves once every write accepted so far is on disk. */
+  flushed(): Promise<void> {
+    return (this.gathering ?? this.writing)?.synced ?? SYNCED;
+  }
+
+  /** Throws DAMAGED if the note fails its checksum. */
+  note(name: string): Buffer | undefined {
+    return readCheckedRow(this.database, noteKey(name));
+  }
+
+  async saveNote(name: string, content: Buffer): Promise<void> {
+    const batch = this.next();
+    batch.notes.set(name, checkedRow(noteKey(name), content));
+    await batch.synced;
+  }
+
+  readonly #write = (): void => {
+    const batch = this.gathering;
+    if (!batch || this.writing) return;
+    this.gathering = undefined;
+    this.writing = batch;
+    const { rows, changed } = batch.prepare(this.tallies);
+    this.database.write(rows).then(
+      () => {
+        if (this.writing !== batch) return;
+        this.writing = undefined;
+        this.tallies.apply(changed);
+        this.committed.announce(batch);
+        batch.resolve();
+        if (this.gathering) this.clock.soon(this.#write);
+      },
+      (error: unknown) => this.writing === batch && this.failed.announce(error),
+    );
+  };
+}

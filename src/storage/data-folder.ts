@@ -1,0 +1,140 @@
+import { join } from 'node:path';
+import { Changes } from '../runtime/changes.js';
+import type { Clock } from '../runtime/clock.js';
+import { codeOf, messageOf, StoreError } from '../runtime/errors.js';
+import type { Random } from '../runtime/random.js';
+import { Committer } from './committer.js';
+import type { Database, Disk } from './disk.js';
+import { Records } from './records.js';
+import { ValueFiles } from './value-files.js';
+import { readIfPresent, writeWhole } from './whole-file.js';
+
+const FORMAT = 1;
+const IDENTITY = 'store-id';
+
+const isDamage = (error: unknown): boolean => codeOf(error) === 'LEVEL_CORRUPTION' || codeOf(error) === 'DAMAGED';
+
+/** One node's folder: the store in `current/`, its identity, and what becomes of it when it fails or is given up. */
+export class DataFolder {
+  readonly committer: Committer;
+  readonly records: Records;
+  readonly values: ValueFiles;
+  /** What is erased, or moved aside, as one. */
+  readonly current: string;
+  /** `damage` or `storeId` changed. */
+  readonly changes = new Changes();
+  /** Random, and made with the store. It tells a node that has its data from one that only has its address. */
+  storeId = '';
+  /** Why the store cannot be used at all. LevelDB's own repair drops data silently, so this is a lost disk. */
+  damage: string | undefined;
+  #database: Database | undefined;
+  /** Opening, reopening, renewing and closing happen one after another. */
+  #turn = Promise.resolve();
+  #closed = false;
+
+  constructor(
+    readonly path: string,
+    private readonly disk: Disk,
+    private readonly clock: Clock,
+    private readonly random: Random,
+  ) {
+    this.current = join(path, 'current');
+    this.committer = new Committer(clock);
+    this.records = new Records(this.committer);
+    this.values = new ValueFiles(join(this.current, 'values'), disk, this.committer, clock);
+    this.committer.failed.listen((error) => {
+      if (isDamage(error)) return this.declareDamaged(error);
+      const code = codeOf(error) === 'ENOSPC' ? 'NO_ROOM' : 'UNAVAILABLE';
+      this.committer.detach(new StoreError(code, `a replica cannot write to its disk (${messageOf(error)})`));
+    });
+  }
+
+  /** Also after a failed write, when LevelDB takes no more until it is opened again. */
+  open(): Promise<void> {
+    return this.#inTurn(async () => {
+      if (this.committer.isOpen || this.damage) return;
+      await this.#checkFormat();
+      await this.#open();
+    });
+  }
+
+  /** Begins an empty store under a new id. Returns where the old one went, if it was kept. */
+  async renew(old: 'erase' | 'keep'): Promise<string> {
+    const aside = join(
+      this.path,
+      old === 'erase' ? 'erased' : `aside-${Math.floor(this.clock.wall())}-${this.storeId}`,
+    );
+    await this.#inTurn(async () => {
+      await this.#release('is starting over with an empty store');
+      // One rename decides, so that a crash leaves the old store whole or not at all.
+      await this.disk.rename(this.current, aside);
+      await this.disk.syncFolder(this.path);
+      this.damage = undefined;
+      await this.#open();
+    });
+    this.changes.announce();
+    return aside;
+  }
+
+  declareDamaged(error: unknown): void {
+    this.damage = messageOf(error);
+    this.storeId ||= this.#newStoreId();
+    this.committer.detach(new StoreError('UNAVAILABLE', 'a replica has a damaged database'));
+    this.changes.announce();
+  }
+
+  async close(): Promise<void> {
+    await this.committer.flushed().catch(() => {});
+    const closing = this.#inTurn(() => this.#release('is stopping'));
+    this.#closed = true;
+    await closing;
+  }
+
+  #inTurn(step: () => Promise<void>): Promise<void> {
+    if (this.#closed) return Promise.reject(new StoreError('UNAVAILABLE', 'the node is stopping'));
+    const done = this.#turn.then(step);
+    this.#turn = done.catch(() => {});
+    return done;
+  }
+
+  async #release(reason: string): Promise<void> {
+    this.committer.detach(new StoreError('UNAVAILABLE', `a replica ${reason}`));
+    await this.#database?.close();
+    this.#database = undefined;
+  }
+
+  async #open(): Promise<void> {
+    await this.#database?.close();
+    try {
+      this.#database = await this.disk.openDatabase(join(this.current, 'records'));
+      await this.disk.remove(join(this.path, 'erased'));
+      await this.disk.makeFolder(join(this.current, 'values'));
+      this.committer.attach(this.#database);
+      const stored = this.committer.note(IDENTITY)?.toString();
+      this.storeId = stored ?? this.#newStoreId();
+      if (!stored) await this.committer.saveNote(IDENTITY, Buffer.from(this.storeId));
+    } catch (error) {
+      if (isDamage(error)) return this.declareDamaged(error);
+      if (codeOf(error) !== 'LEVEL_LOCKED') throw error;
+      const advice = 'Stop that process, or give this node another --data-dir.';
+      throw new StoreError('LOCAL_FILE', `The data folder ${this.path} is in use by another process. ${advice}`);
+    }
+  }
+
+  async #checkFormat(): Promise<void> {
+    const file = join(this.path, 'FORMAT');
+    await this.disk.makeFolder(this.path);
+    const found = await readIfPresent(this.disk, file);
+    if (!found) return writeWhole(this.disk, file, [Buffer.from(`ringstore data ${FORMAT}\n`)]);
+    const version = /^\W*ringstore data (\d+)\s*$/.exec(found.toString())?.[1];
+    if (Number(version) === FORMAT) return;
+    const problem = version
+      ? `has data format ${version}, and this ringstore reads format ${FORMAT}. Upgrade ringstore.`
+      : `has a FORMAT file that does not read "ringstore data <number>". Restore that file, or use another --data-dir.`;
+    throw new StoreError('NOT_ALLOWED', `${this.path} ${problem} Nothing was changed.`);
+  }
+
+  #newStoreId(): string {
+    return this.random.bytes(8).toString('hex');
+  }
+}

@@ -1,0 +1,199 @@
+import { compareStamps, decodeRecord, type Head } from '../protocol/record.js';
+import { codeOf } from '../runtime/errors.js';
+import { mortalKey } from './bookkeeping.js';
+import type { Committer } from './committer.js';
+import type { Cursor, Row } from './disk.js';
+import { HeadCache } from './head-cache.js';
+import { keyInSection, sectionOfKey } from './stored-key.js';
+import { Suspects } from './suspects.js';
+import { count, emptyTally, type Tally } from './tallies.js';
+
+/** A record that fails its checksum: "cannot answer", never "absent". */
+export const DAMAGED = Symbol('damaged');
+
+export interface Entry {
+  readonly key: Buffer;
+  readonly record: Buffer;
+  readonly head: Head;
+}
+
+/** A stretch of a scan. */
+export interface Rows {
+  entries: Entry[];
+  damaged: Buffer[];
+  /** The last key looked at, intact or not. */
+  last: Buffer;
+  bytes: number;
+}
+
+const SYNCED = Promise.resolve();
+const ROWS_AT_ONCE = 512;
+const REMEMBERED_AS_BEYOND_REPAIR = 100_000;
+
+const nameOf = (key: Buffer): string => key.toString('latin1');
+
+/** The records of one node, by stored key. It keeps the higher version, and shows only what is on disk. */
+export class Records {
+  readonly suspects: Suspects;
+  readonly #heads = new HeadCache();
+  /** Damaged keys that no other replica could supply. Meeting one again is no news. */
+  readonly #beyondRepair = new Set<string>();
+
+  constructor(private readonly committer: Committer) {
+    this.suspects = new Suspects(committer);
+    this.suspects.added.listen(() => this.#heads.clear());
+    committer.attached.listen(() => {
+      this.#heads.clear();
+      this.#beyondRepair.clear();
+    });
+    committer.committed.listen(({ replacements }) => {
+      for (const [name, { head }] of replacements) this.#heads.set(name, head ?? null);
+    });
+  }
+
+  tally(section: number): Readonly<Tally> {
+    return this.committer.tallies.of(section);
+  }
+
+  sections(): number[] {
+    return this.committer.tallies.sections();
+  }
+
+  flushed(): Promise<void> {
+    return this.committer.flushed();
+  }
+
+  head(key: Buffer, name = nameOf(key)): Head | undefined | typeof DAMAGED {
+    const cached = this.committer.isOpen ? this.#heads.get(name) : undefined;
+    if (cached !== undefined) return cached ?? undefined;
+    const entry = this.read(key);
+    if (entry === DAMAGED) return DAMAGED;
+    this.#heads.set(name, entry?.head ?? null);
+    return entry?.head;
+  }
+
+  read(key: Buffer): Entry | undefined | typeof DAMAGED {
+    let record: Buffer | undefined;
+    try {
+      record = this.committer.database.get(key);
+    } catch (error) {
+      if (codeOf(error) !== 'LEVEL_CORRUPTION') throw error;
+      return this.#damaged(key);
+    }
+    if (!record) return undefined;
+    const head = decodeRecord(key, record);
+    return head ? { key, record, head } : this.#damaged(key);
+  }
+
+  /** What the key will hold once the writes accepted so far are on disk. A damaged record counts as none. */
+  latest(key: Buffer, name = nameOf(key)): Head | undefined {
+    const { gathering, writing } = this.committer;
+    const pending = gathering?.replacements.get(name) ?? writing?.replacements.get(name);
+    const head = pending ? pending.head : this.head(key, name);
+    return head === DAMAGED ? undefined : head;
+  }
+
+  /** Resolves once this record, or a newer one, is on disk. */
+  keep({ key, record, head }: Entry): Promise<void> {
+    const name = nameOf(key);
+    const latest = this.latest(key, name);
+    if (!latest || compareStamps(head, latest) > 0) return this.#replace(name, key, record, head, latest);
+    const { gathering, writing } = this.committer;
+    return gathering?.replacements.has(name) || writing?.replacements.has(name) ? this.flushed() : SYNCED;
+  }
+
+  /** Erases the key unless it has changed from `expected`; with none expected, unless it has become intact. */
+  erase(key: Buffer, expected: Head | undefined): Promise<void> {
+    const name = nameOf(key);
+    const latest = this.latest(key, name);
+    const unchanged = latest && expected ? compareStamps(latest, expected) === 0 : latest === expected;
+    return unchanged ? this.#replace(name, key, undefined, undefined, latest) : SYNCED;
+  }
+
+  giveUpOn(key: Buffer): void {
+    if (this.#beyondRepair.size < REMEMBERED_AS_BEYOND_REPAIR) this.#beyondRepair.add(nameOf(key));
+  }
+
+  /** The records from `from` up to, not including, `before`, as they are when the first stretch is asked for. */
+  async *scan(from: Buffer, before: Buffer): AsyncGenerator<Rows> {
+    for await (const rows of this.#stretches(this.committer.database.cursor(from, before))) {
+      const stretch: Rows = { entries: [], damaged: [], last: rows.at(-1)![0], bytes: 0 };
+      for (const [key, record] of rows) {
+        const head = decodeRecord(key, record);
+        if (head) stretch.entries.push({ key, record, head });
+        else stretch.damaged.push(key);
+        stretch.bytes += key.length + record.length;
+      }
+      for (const key of stretch.damaged) this.#damaged(key);
+      yield stretch;
+    }
+  }
+
+  scanSection(section: number): AsyncGenerator<Rows> {
+    return this.scan(keyInSection(section), keyInSection(section + 1));
+  }
+
+  /** The keys of all tombstones and of all records with an expiry. */
+  async *mortals(): AsyncGenerator<Buffer[]> {
+    const cursor = this.committer.database.cursor(mortalKey(Buffer.of(0)), mortalKey(Buffer.of(0xff)));
+    for await (const rows of this.#stretches(cursor)) yield rows.map(([key]) => key.subarray(1));
+  }
+
+  /** Counts a section afresh. Gives what is really there, and what the running tally lacks: nothing, if it is right. */
+  async recount(section: number, visit: (rows: Rows) => Promise<void>): Promise<{ actual: Tally; error: Tally }> {
+    // Between two batches, the tally and a new cursor show the same records.
+    while (this.committer.writing) await this.committer.writing.synced;
+    const running = this.tally(section);
+    const actual = emptyTally();
+    for await (const rows of this.scanSection(section)) {
+      for (const { head } of rows.entries) count(actual, head, 1);
+      await visit(rows);
+    }
+    const error = {
+      low: actual.low ^ running.low,
+      high: actual.high ^ running.high,
+      values: actual.values - running.values,
+      tombstones: actual.tombstones - running.tombstones,
+      batch: 0,
+    };
+    return { actual, error };
+  }
+
+  correct(section: number, error: Tally): Promise<void> {
+    const batch = this.committer.next();
+    batch.corrections.set(section, error);
+    return batch.synced;
+  }
+
+  #replace(
+    name: string,
+    key: Buffer,
+    record: Buffer | undefined,
+    head: Head | undefined,
+    latest: Head | undefined,
+  ): Promise<void> {
+    const { replacements, synced } = this.committer.next();
+    const earlier = replacements.get(name);
+    replacements.set(name, { key, record, head, replaced: earlier ? earlier.replaced : latest });
+    if (head && this.#beyondRepair.size > 0) this.#beyondRepair.delete(name);
+    return synced;
+  }
+
+  /** The damage may be in the key, and then some other key of the section is missing. */
+  #damaged(key: Buffer): typeof DAMAGED {
+    if (!this.#beyondRepair.has(nameOf(key))) this.suspects.add(sectionOfKey(key));
+    return DAMAGED;
+  }
+
+  async *#stretches(cursor: Cursor): AsyncGenerator<Row[]> {
+    try {
+      for (let rows; (rows = await cursor.next(ROWS_AT_ONCE)).length > 0;) yield rows;
+    } catch (error) {
+      // Damage to LevelDB's own structure hides an unknown number of records for good.
+      if (codeOf(error) === 'LEVEL_CORRUPTION') this.committer.failed.announce(error);
+      throw error;
+    } finally {
+      await cursor.close();
+    }
+  }
+}
