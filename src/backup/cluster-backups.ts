@@ -1,0 +1,174 @@
+import type { Roster } from '../membership/roster.js';
+import { runsOf, type FileDescription } from '../protocol/backup-chunks.js';
+import { spansOf, type BackupState, type BackupSummary, type ReclaimOutcome } from '../protocol/backup-reports.js';
+import type { KeyValues, ReadOptions } from '../replication/key-values.js';
+import { every, type Clock } from '../runtime/clock.js';
+import { StoreError } from '../runtime/errors.js';
+import type { Logger } from '../runtime/logger.js';
+import type { Random } from '../runtime/random.js';
+import type { Progress, Scheduler } from '../runtime/scheduler.js';
+import type { Disk } from '../storage/disk.js';
+import type { Calls } from '../transport/method.js';
+import { Catalog } from './catalog.js';
+import { CENSUS_TIMEOUT_MS, takeCensus } from './census.js';
+import { ChunkStore } from './chunk-store.js';
+import { ClusterDownload } from './download.js';
+import { HolderRecords } from './holder-records.js';
+import { HolderService } from './holder-service.js';
+import { Lifecycle } from './lifecycle.js';
+import { CHECK_FILE } from './methods.js';
+import type { BackupOperations, Download, Upload } from './operations.js';
+import { Placement } from './placement.js';
+import { Retrieval } from './retrieval.js';
+import { ClusterUpload } from './upload.js';
+
+/** Several of the sweep's passes and of a quorum's timeouts, so that a short grace never cuts live uploads off. */
+const SHORTEST_ABANDON_MS = 20_000;
+const BEATS_PER_ABANDON = 4;
+
+export interface BackupParts {
+  roster: Roster;
+  /** The backup keyspace. */
+  records: KeyValues;
+  calls: Calls;
+  scheduler: Scheduler;
+  clock: Clock;
+  random: Random;
+  disk: Disk;
+  logger: Logger;
+  chunkFolder: string;
+  limitFile: string;
+  /** How long an upload that nobody works on can be resumed. Its chunks take up room for that long. */
+  abandonAfterMs: number;
+}
+
+/** The backup service of a cluster node. It assembles the parts, and acts for clients. */
+export class ClusterBackups implements BackupOperations {
+  readonly #roster: Roster;
+  readonly #calls: Calls;
+  readonly #clock: Clock;
+  readonly #store: ChunkStore;
+  readonly #catalog: Catalog;
+  readonly #lifecycle: Lifecycle;
+  readonly #holders: HolderRecords;
+  readonly #placement: Placement;
+  readonly #retrieval: Retrieval;
+  readonly #holder: HolderService;
+  readonly #hints = new Set<Promise<void>>();
+  #begunHere: BackupSummary[] = [];
+
+  static async open(parts: BackupParts): Promise<ClusterBackups> {
+    return new ClusterBackups(parts, await ChunkStore.open(parts.disk, parts.chunkFolder, parts.limitFile));
+  }
+
+  private constructor(parts: BackupParts, store: ChunkStore) {
+    const { roster, records, calls, scheduler, clock, random, logger } = parts;
+    [this.#roster, this.#calls, this.#clock, this.#store] = [roster, calls, clock, store];
+    this.#catalog = new Catalog(records);
+    const abandonAfterMs = Math.max(SHORTEST_ABANDON_MS, parts.abandonAfterMs);
+    const lifecycle = (this.#lifecycle = new Lifecycle(this.#catalog, clock, random, abandonAfterMs));
+    const holders = (this.#holders = new HolderRecords(records, roster));
+    const placement = (this.#placement = new Placement(roster, calls, clock));
+    const retrieval = (this.#retrieval = new Retrieval(roster, placement, holders));
+    const shared = { store, lifecycle, holders, placement, retrieval };
+    this.#holder = new HolderService({ ...shared, roster, calls, scheduler, clock, random, logger });
+    lifecycle.removed.listen((id) => {
+      const hint = placement.hint(CHECK_FILE, id).then(() => void this.#hints.delete(hint));
+      this.#hints.add(hint);
+    });
+  }
+
+  async backup(file: FileDescription, { fresh = false }: { fresh?: boolean } = {}): Promise<Upload> {
+    this.#mustBeInside();
+    const { self } = this.#roster;
+    if (this.#roster.ring().members.every(({ node }) => node === self)) {
+      const message = `Chunks are never kept on the node where a backup begins, and ${self} is alone. Join another node.`;
+      throw new StoreError('NO_ROOM', message);
+    }
+    const beginning = await this.#lifecycle.begin(file, self, fresh);
+    const heartbeat = every(this.#clock, this.#lifecycle.abandonAfterMs / BEATS_PER_ABANDON, () => {
+      this.#lifecycle.beat(beginning.backup).catch(() => {});
+    });
+    return new ClusterUpload(beginning, this.#lifecycle, this.#placement, this.#holders, heartbeat);
+  }
+
+  async restore(name: string, { consistency }: ReadOptions = {}): Promise<Download> {
+    this.#mustBeInside();
+    const manifest = await this.#lifecycle.current(name, { consistency });
+    const { id } = manifest.backup;
+    return new ClusterDownload(manifest, { consistency }, this.#retrieval, {
+      holders: this.#holders,
+      census: () => takeCensus(this.#roster, this.#calls, [id]),
+      isGone: async () => !(await this.#catalog.read(id, 'manifest', { consistency })),
+    });
+  }
+
+  async delete(name: string): Promise<void> {
+    this.#mustBeInside();
+    await this.#lifecycle.delete(name);
+    await Promise.all(this.#hints);
+  }
+
+  async list({ consistency }: ReadOptions = {}): Promise<BackupSummary[]> {
+    this.#mustBeInside();
+    return this.#catalog.all({ consistency });
+  }
+
+  reclaim(capacity: number, options: { force?: boolean; progress?: Progress } = {}): Promise<ReclaimOutcome> {
+    return this.#holder.reclaim({ capacity, force: options.force, progress: options.progress });
+  }
+
+  async state(): Promise<BackupState> {
+    const files = await this.#filesBegunHere();
+    const ids = [...files.map(({ id }) => id), ...this.#store.fileIds()];
+    const copies = await takeCensus(this.#roster, this.#calls, ids);
+    return {
+      capacity: this.#store.capacity,
+      used: this.#store.used,
+      files: files.map(({ name, id, degree, size }) => {
+        return { name, id, degree, spans: spansOf(runsOf(size), ({ first }) => copies(id, first)) };
+      }),
+      held: this.#store.fileIds().map((id) => {
+        return { id, spans: spansOf(this.#store.runsOf(id), ({ first }) => copies(id, first)) };
+      }),
+    };
+  }
+
+  /** From memory. */
+  figures(): { capacity: number | null; used: number; chunksBelowDegree: number } {
+    return {
+      capacity: this.#store.capacity,
+      used: this.#store.used,
+      chunksBelowDegree: this.#holder.chunksBelowDegree(),
+    };
+  }
+
+  /** For a node that is leaving. Throws, saying why, while it has chunks that no other node has. */
+  handOver(): Promise<void> {
+    return this.#holder.handOver();
+  }
+
+  /** After the chunk folder was erased or moved aside. */
+  reset(): Promise<void> {
+    return this.#holder.reset();
+  }
+
+  /** Without a quorum, those last seen: `state` is wanted most when the cluster is in trouble. */
+  async #filesBegunHere(): Promise<BackupSummary[]> {
+    if (this.#roster.phase() === 'outside') return [];
+    await new Promise<void>((resolve) => {
+      const timer = this.#clock.after(CENSUS_TIMEOUT_MS, resolve);
+      void this.#catalog
+        .begunAt(this.#roster.self)
+        .then((files) => (this.#begunHere = files))
+        .catch(() => {})
+        .finally(() => (timer.cancel(), resolve()));
+    });
+    return this.#begunHere;
+  }
+
+  #mustBeInside(): void {
+    if (this.#roster.phase() !== 'outside') return;
+    throw new StoreError('NOT_MEMBER', `${this.#roster.self} is not a member of a cluster. Join it, or ask a member.`);
+  }
+}

@@ -1,0 +1,120 @@
+import { runIndexOf } from '../protocol/backup-chunks.js';
+import { describeChunks } from '../protocol/backup-reports.js';
+import type { Clock } from '../runtime/clock.js';
+import type { Logger } from '../runtime/logger.js';
+import type { Progress } from '../runtime/scheduler.js';
+import { sideBySide } from '../runtime/side-by-side.js';
+import { runKey, type ChunkStore, type FileRun } from './chunk-store.js';
+import { hashAt } from './records.js';
+import type { Finding, Occasion, RunCare } from './run-care.js';
+import type { Sweep } from './sweep.js';
+
+const RUNS_AT_ONCE = 4;
+/** A pass that has failed this often ends: the rest would most likely fail too. */
+const FAILURES_PER_PASS = 16;
+/** The patrol reads every run in turn. A longer step finds rot sooner, and costs an idle node more. */
+const PATROL_STEP = { runs: 8, bytes: 2_000_000, everyMs: 4000 };
+const PATROL_REST_MS = 30_000;
+
+/** Decides when the runs that this node holds are checked: after whatever may have upset them, and on a slow patrol. */
+export class Keeper {
+  readonly #due = new Map<string, { run: FileRun; occasion: Occasion }>();
+  readonly #amiss = new Map<string, { run: FileRun; finding: Finding }>();
+  #patrol: Iterator<FileRun> | undefined;
+  #nextStepAt: number;
+
+  constructor(
+    private readonly store: ChunkStore,
+    private readonly sweep: Sweep,
+    private readonly care: RunCare,
+    private readonly clock: Clock,
+    private readonly logger: Logger,
+  ) {
+    this.#nextStepAt = clock.now() + PATROL_REST_MS;
+  }
+
+  /** Each chunk is counted by one of its holders only. */
+  chunksBelowDegree(): number {
+    let chunks = 0;
+    for (const { run, finding } of this.#amiss.values())
+      if (finding === 'short' && this.#holds(run)) chunks += run.count;
+    return chunks;
+  }
+
+  /** False if there is nothing to check. The runs of an upload are left to its uploader until it has a manifest. */
+  check(run: FileRun, occasion: Occasion = 'change'): boolean {
+    if (!this.sweep.known(run.fileId)?.hashes) return false;
+    if (occasion === 'patrol' || !this.#due.has(runKey(run))) this.#due.set(runKey(run), { run, occasion });
+    return true;
+  }
+
+  checkFiles(fileIds: readonly string[]): void {
+    for (const fileId of fileIds) for (const run of this.store.runsOf(fileId)) this.check(run);
+  }
+
+  /** For when a node or room has appeared. */
+  checkAmiss(): void {
+    for (const { run } of this.#amiss.values()) this.check(run);
+  }
+
+  async pass(progress: Progress, pace: (bytes: number) => Promise<void>): Promise<void> {
+    this.#stepPatrol();
+    const failures: unknown[] = [];
+    progress.total = this.#due.size;
+    await sideBySide([...this.#due.keys()], RUNS_AT_ONCE, async (key) => {
+      await pace(0);
+      const { run, occasion } = this.#due.get(key)!;
+      this.#due.delete(key);
+      try {
+        await this.#checkNow(run, occasion, pace);
+        progress.done++;
+      } catch (error) {
+        this.check(run, occasion);
+        if (failures.push(error) >= FAILURES_PER_PASS) throw error;
+      }
+    });
+    if (failures.length > 0) throw failures[0];
+  }
+
+  async #checkNow(run: FileRun, occasion: Occasion, pace: (bytes: number) => Promise<void>): Promise<void> {
+    const key = runKey(run);
+    const { backup, hashes } = this.sweep.known(run.fileId) ?? {};
+    if (!backup || !hashes || !this.#holds(run)) return void this.#amiss.delete(key);
+    const hash = hashAt(hashes, runIndexOf(backup.size, run.first));
+    const before = this.#amiss.get(key)?.finding;
+    // Noted beforehand, so that a node that appears during the check brings about another.
+    this.#amiss.set(key, { run, finding: before ?? 'uneven' });
+    const finding = await this.care.check({ backup, run, hash }, occasion, pace);
+    if (finding === 'even') this.#amiss.delete(key);
+    else this.#amiss.set(key, { run, finding });
+    if (finding === 'damaged' && before !== 'damaged') {
+      const fields = { name: backup.name, chunks: describeChunks([run]) };
+      this.logger.warn(fields, 'chunks are damaged here, and no good copy can be reached');
+    }
+  }
+
+  #stepPatrol(): void {
+    if (this.clock.now() < this.#nextStepAt) return;
+    this.#nextStepAt = this.clock.now() + PATROL_STEP.everyMs;
+    this.#patrol ??= this.#everyRun();
+    for (let runs = 0, bytes = 0; runs < PATROL_STEP.runs && bytes < PATROL_STEP.bytes; runs++) {
+      const next = this.#patrol.next();
+      if (next.done) {
+        this.#patrol = undefined;
+        this.#nextStepAt = this.clock.now() + PATROL_REST_MS;
+        return;
+      }
+      this.check(next.value, 'patrol');
+      bytes += next.value.size;
+    }
+  }
+
+  *#everyRun(): Generator<FileRun> {
+    for (const [key, { run }] of this.#amiss) if (!this.#holds(run)) this.#amiss.delete(key);
+    for (const fileId of this.store.fileIds()) yield* this.store.runsOf(fileId);
+  }
+
+  #holds({ fileId, first }: FileRun): boolean {
+    return this.store.find(fileId, first) !== undefined;
+  }
+}

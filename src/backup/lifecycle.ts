@@ -1,0 +1,189 @@
+// A backup from its first record to its last. There is no compare-and-set, so the race between an uploader and whoever
+// gives its upload up is decided by order alone. Each writes its intent and then reads the other's:
+//
+//   the uploader   writes the manifest,        then looks for the upload record, and confirms only if it is there
+//   the sweep      deletes the upload record,  then looks for the manifest,      and frees only if it is not there
+//
+// Reads are linearizable, so at least one of them sees the other. The upload record is written once and an id is never
+// used again, so a backup that was found gone stays gone. Until a backup is confirmed, the previous one restores.
+import type { AccessPoint } from '../protocol/access-point.js';
+import type { FileDescription } from '../protocol/backup-chunks.js';
+import type { BackupSummary } from '../protocol/backup-reports.js';
+import type { ReadOptions } from '../replication/key-values.js';
+import { Changes } from '../runtime/changes.js';
+import type { Clock } from '../runtime/clock.js';
+import { messageOf, StoreError } from '../runtime/errors.js';
+import type { Random } from '../runtime/random.js';
+import { isFinished, nextFileId, type Catalog, type Entry } from './catalog.js';
+import { decodeManifest, decodeSummary, type Manifest } from './records.js';
+
+export interface Beginning {
+  backup: BackupSummary;
+  resumed: boolean;
+  /** Of a resumed backup that came as far as its manifest. */
+  hashes?: Buffer;
+}
+
+/** A backup whose chunks are wanted. */
+export interface Standing {
+  backup: BackupSummary;
+  /** Once there is a manifest. */
+  hashes?: Buffer;
+  /** Set while someone has yet to take the next step. It changes for as long as an uploader is alive. */
+  pending?: string;
+}
+
+export class Lifecycle {
+  /** The ids of backups that this node has just removed. */
+  readonly removed = new Changes<string>();
+
+  constructor(
+    private readonly catalog: Catalog,
+    private readonly clock: Clock,
+    private readonly random: Random,
+    /** How long a backup stays pending and unchanged before the sweep steps in. */
+    readonly abandonAfterMs: number,
+  ) {}
+
+  /** Takes up the name's newest backup if it may be of the same file, and else opens one under a new id. */
+  async begin(file: FileDescription, home: AccessPoint, fresh: boolean): Promise<Beginning> {
+    const entries = await this.catalog.named(file.name);
+    // Nothing is taken up from under a later manifest, which may yet be confirmed and replace it.
+    const lastManifest = entries.findLastIndex((entry) => entry.manifest);
+    for (const entry of fresh ? [] : entries.slice(Math.max(0, lastManifest)).reverse()) {
+      const backup = await summaryOf(entry);
+      if (!backup || !looksLike(backup, file)) continue;
+      const hashes = entry.manifest && (await decodeManifest(entry.manifest)).hashes;
+      if (isFinished(entry)) return { backup, hashes, resumed: true };
+      await this.beat(backup);
+      if (await this.catalog.read(entry.id, 'upload')) return { backup, hashes, resumed: true };
+    }
+    const backup = { ...file, home, id: nextFileId(file.name, entries, this.clock.wall(), this.random.bytes(10)) };
+    await this.catalog.write('upload', backup);
+    return { backup, resumed: false };
+  }
+
+  beat(backup: BackupSummary): Promise<void> {
+    return this.catalog.write('beat', backup);
+  }
+
+  /** Once every run has a recorded copy. False if the upload was given up, and must begin again under a new id. */
+  async commit({ backup, hashes }: Manifest): Promise<boolean> {
+    if (await this.catalog.read(backup.id, 'upload')) {
+      await this.catalog.write('manifest', backup, hashes);
+      await this.#confirm(backup);
+    }
+    // An upload record that is gone may also mean that the backup was finished before, or by a second client.
+    const manifest = await this.#finished(backup.id);
+    if (!manifest?.hashes.equals(hashes)) return false;
+    // The backup counts from here on, so a failure to tidy up is no failure of the backup: the sweep does the rest.
+    await this.#tidy(backup).catch(() => {});
+    return true;
+  }
+
+  /** The backup that restores. */
+  async current(name: string, options?: ReadOptions): Promise<Manifest> {
+    // One listing can fall between two backups: too early for the new one's records, too late for the old one's.
+    const find = async (): Promise<Entry | undefined> => (await this.catalog.named(name, options)).findLast(isFinished);
+    const entry = (await find()) ?? (await find());
+    if (!entry?.manifest) throw noSuchBackup(name);
+    return decodeManifest(entry.manifest);
+  }
+
+  /** Uploads of the name go too. Oldest first, so that a delete cut short never uncovers an earlier backup. */
+  async delete(name: string): Promise<void> {
+    const entries = await this.catalog.named(name);
+    if (entries.length === 0) throw noSuchBackup(name);
+    try {
+      for (const entry of entries) await this.#remove(entry);
+    } catch (cause) {
+      throw new StoreError('OUTCOME_UNKNOWN', `The delete was cut short, so run it again: ${messageOf(cause)}`, {
+        cause,
+      });
+    }
+  }
+
+  /** `undefined` if the backup is gone for good, and its chunks may be freed. A failed look-up throws. */
+  async standingOf(id: string): Promise<Standing | undefined> {
+    const siblings = await this.catalog.siblingsOf(id);
+    const entry = siblings.find((sibling) => sibling.id === id);
+    if (entry && isFinished(entry)) {
+      const replaced = siblings.findLast(isFinished) !== entry;
+      return { ...(await decodeManifest(entry.manifest)), pending: replaced || entry.upload ? 'tidying' : undefined };
+    }
+    // In this order: see the top of the file.
+    const upload = await this.catalog.read(id, 'upload');
+    if (upload) return { backup: await decodeSummary(upload), pending: `upload ${entry?.beat?.version}` };
+    const manifest = await this.catalog.read(id, 'manifest');
+    if (manifest) return { ...(await decodeManifest(manifest)), pending: 'confirmation' };
+    if (entry) await this.#remove(entry);
+    return undefined;
+  }
+
+  /** Takes the next step of a backup that has been `pending` in the same way for `abandonAfterMs`. */
+  async takeOver({ backup, pending }: Standing): Promise<void> {
+    const { id } = backup;
+    if (pending === 'tidying') {
+      const newest = (await this.catalog.siblingsOf(id)).findLast(isFinished);
+      const manifest = newest && (await this.#finished(newest.id));
+      if (manifest) await this.#tidy(manifest.backup);
+    } else if (pending === 'confirmation') {
+      // The manifest came too late, and some chunks may be freed. An uploader that saw otherwise is out of time by now.
+      if (!(await this.catalog.read(id, 'confirmed'))) await this.#remove({ id }, backup);
+    } else if (await this.catalog.read(id, 'manifest')) {
+      await this.#confirm(backup);
+    } else {
+      await this.catalog.erase(id, 'upload');
+    }
+  }
+
+  /** Only after the manifest is written. */
+  async #confirm(backup: BackupSummary): Promise<void> {
+    const lookedAt = this.clock.now();
+    if (!(await this.catalog.read(backup.id, 'upload'))) return;
+    await this.catalog.write('confirmed', backup);
+    // A node frozen between these two steps could confirm just as the sweep removes the manifest for want of it.
+    if (this.clock.now() - lookedAt > this.abandonAfterMs / 2) {
+      throw new StoreError('OUTCOME_UNKNOWN', 'The node stalled while it finished the backup. Run it again.');
+    }
+  }
+
+  async #finished(id: string): Promise<Manifest | undefined> {
+    const manifest = (await this.catalog.read(id, 'confirmed')) && (await this.catalog.read(id, 'manifest'));
+    return manifest && decodeManifest(manifest);
+  }
+
+  /** A backup is removed only for a later one that is finished, so of two at once the later one stays. */
+  async #tidy(finished: BackupSummary): Promise<void> {
+    await this.catalog.index(finished);
+    for (const entry of await this.catalog.siblingsOf(finished.id)) {
+      if (entry.id < finished.id) await this.#remove(entry);
+      else if (entry.id === finished.id && entry.beat) await this.catalog.erase(entry.id, 'beat');
+    }
+    await this.catalog.erase(finished.id, 'upload');
+  }
+
+  /** The upload record goes first, so that a manifest written after this is never confirmed. */
+  async #remove(entry: Entry, known?: BackupSummary): Promise<void> {
+    const backup = known ?? (await summaryOf(entry));
+    await this.catalog.erase(entry.id, 'upload');
+    await this.catalog.erase(entry.id, 'manifest');
+    if (backup) await this.catalog.unindex(backup);
+    await Promise.all([this.catalog.erase(entry.id, 'confirmed'), this.catalog.erase(entry.id, 'beat')]);
+    if (known ?? entry.upload ?? entry.manifest) this.removed.announce(entry.id);
+  }
+}
+
+async function summaryOf({ upload, confirmed, manifest }: Entry): Promise<BackupSummary | undefined> {
+  const value = upload ?? confirmed ?? manifest;
+  return value && decodeSummary(value);
+}
+
+/** A hint only: the hashes of the runs decide. */
+function looksLike(a: FileDescription, b: FileDescription): boolean {
+  return a.size === b.size && a.mtimeMs === b.mtimeMs && a.mode === b.mode && a.degree === b.degree;
+}
+
+function noSuchBackup(name: string): StoreError {
+  return new StoreError('NOT_FOUND', `There is no backup named ${JSON.stringify(name)}. "backups" lists them.`);
+}
