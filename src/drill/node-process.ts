@@ -2,7 +2,7 @@ import { spawn, type ChildProcess } from 'node:child_process';
 import fs from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { NodeControl } from '../client/node-control.js';
+import { NodeControl, type ChangeOptions } from '../client/node-control.js';
 import { openNode } from '../client/node-link.js';
 import { fileNameOf, formatAccessPoint, type AccessPoint, type Address } from '../protocol/access-point.js';
 import type { ChangeReport, NodeReport } from '../protocol/reports.js';
@@ -36,6 +36,8 @@ export class NodeProcess {
   readonly stderrFile: string;
   /** Announces how a node ended that had started and was not told to stop. */
   readonly died = new Changes<string>();
+  /** Flags for Node.js itself, such as a profiler's. */
+  execArgv: readonly string[] = [];
   #child: ChildProcess | undefined;
   #exit = Promise.resolve<number | null>(null);
   #expectedToRun = false;
@@ -67,7 +69,7 @@ export class NodeProcess {
     fs.mkdirSync(join(this.plan.dir, 'data'), { recursive: true });
     const stderr = fs.openSync(this.stderrFile, 'a');
     const loggedBefore = fs.fstatSync(stderr).size;
-    const child = spawn(process.execPath, [STORE_SCRIPT, ...this.arguments, ...options], {
+    const child = spawn(process.execPath, [...this.execArgv, STORE_SCRIPT, ...this.arguments, ...options], {
       cwd: this.plan.dir,
       env: withoutNodeOptions(process.env),
       stdio: ['ignore', 'pipe', stderr, 'ipc'],
@@ -139,11 +141,11 @@ export class NodeProcess {
     return this.control((node) => node.state({ summary: true }));
   }
 
-  join(options: { force?: boolean; wait?: boolean } = {}): Promise<ChangeReport> {
+  join(options: ChangeOptions & { force?: boolean } = {}): Promise<ChangeReport> {
     return this.control((node) => node.join({ ...options, signal: this.plan.signal }));
   }
 
-  leave(options: { wait?: boolean } = {}): Promise<ChangeReport> {
+  leave(options: ChangeOptions = {}): Promise<ChangeReport> {
     return this.control((node) => node.leave({ ...options, signal: this.plan.signal }));
   }
 

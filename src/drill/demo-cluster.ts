@@ -1,0 +1,108 @@
+import fs from 'node:fs';
+import type { ChangeOptions } from '../client/node-control.js';
+import { parseAddress, type AccessPoint } from '../protocol/access-point.js';
+import { messageOf, StoreError } from '../runtime/errors.js';
+import { LOCAL_GROUP, LocalCluster } from './local-cluster.js';
+import type { NodeProcess } from './node-process.js';
+import { isFree } from './ports.js';
+
+const HOST = '127.0.0.1';
+const FIRST_PORT = 9001;
+const DOORS = [
+  { name: 'http', option: '--http-port', firstPort: 8001 },
+  { name: 'redis', option: '--resp-port', firstPort: 7001 },
+] as const;
+
+export interface DemoNode {
+  process: NodeProcess;
+  /** The ports of its further doors. One that another program has is left out. */
+  doors: { http?: number; redis?: number };
+}
+
+/** The cluster of `store cluster`: fixed ports, and data that the next start finds again. */
+export class DemoCluster extends LocalCluster {
+  constructor(
+    dir: string,
+    private readonly tell: (news: string) => void,
+  ) {
+    super(dir, { host: LOCAL_GROUP, port: FIRST_PORT - 1 });
+  }
+
+  /** Ends with exactly `size` members, however many the folder had. */
+  async open(size: number): Promise<DemoNode[]> {
+    const wanted: DemoNode[] = [];
+    while (wanted.length < size) wanted.push(await this.#addNode(FIRST_PORT + wanted.length));
+    const nodes = wanted.map((node) => node.process);
+    await this.#makeFolder();
+    await Promise.all(nodes.map((node) => node.start()));
+
+    const surplus = await this.#startOtherMembers();
+    // Whoever is a member already goes first, so that nobody founds a second cluster.
+    const phases = await Promise.all(nodes.map(async (node) => (await node.state()).phase));
+    if (surplus.length === 0 && !phases.includes('member')) await nodes[0]!.join();
+    const watch = this.#watchForBlocks();
+    await Promise.all(nodes.map((node) => node.join(watch)));
+    await Promise.all(surplus.map((node) => node.leave(watch)));
+    await Promise.all(surplus.map((node) => node.stop()));
+    return wanted;
+  }
+
+  async #addNode(port: number): Promise<DemoNode> {
+    await requireFree(port);
+    const doors: DemoNode['doors'] = {};
+    // The seed is for machines whose loopback does not multicast.
+    const options = port === FIRST_PORT ? [] : ['--seed', `${HOST}:${FIRST_PORT}`];
+    for (const { name, option, firstPort } of DOORS) {
+      const doorPort = firstPort + port - FIRST_PORT;
+      if (await isFree({ host: HOST, port: doorPort })) options.push(option, String((doors[name] = doorPort)));
+      else this.tell(`Port ${doorPort} is in use, so ${HOST}:${port} goes without its ${name} door.`);
+    }
+    return { process: this.add({ host: HOST, port }, options), doors };
+  }
+
+  async #makeFolder(): Promise<void> {
+    await fs.promises.mkdir(`${this.dir}/data`, { recursive: true }).catch((cause: unknown) => {
+      throw new StoreError('LOCAL_FILE', `Cannot keep data there (${messageOf(cause)}). Choose another --dir.`, {
+        cause,
+      });
+    });
+  }
+
+  /** Members from an earlier, larger run hold data that they must hand over. */
+  async #startOtherMembers(): Promise<NodeProcess[]> {
+    const ours = new Set(this.nodes.map((node) => node.accessPoint));
+    const reports = await Promise.all(this.nodes.map((node) => node.state()));
+    const named = reports.flatMap(({ members, leaving }) => [...members.map(({ node }) => node), ...leaving]);
+    const others: NodeProcess[] = [];
+    for (const accessPoint of new Set<AccessPoint>(named.filter((node) => !ours.has(node)))) {
+      const node = this.add(parseAddress(accessPoint));
+      // Without a folder here it was started by hand elsewhere, and is not ours to move.
+      if (!fs.existsSync(node.folder) || !(await isFree(node.plan.address))) continue;
+      this.tell(`${accessPoint} is left from an earlier run. It hands its data over and leaves.`);
+      others.push(node);
+    }
+    await Promise.all(others.map((node) => node.start()));
+    return others;
+  }
+
+  /** Passes on, once, why a join or leave cannot go on. */
+  #watchForBlocks(): ChangeOptions {
+    const told = new Set<string>();
+    return {
+      onProgress: ({ blocked }) => {
+        if (blocked === null || told.has(blocked)) return;
+        told.add(blocked);
+        this.tell(blocked);
+      },
+    };
+  }
+}
+
+async function requireFree(port: number): Promise<void> {
+  if (await isFree({ host: HOST, port })) return;
+  throw new StoreError(
+    'UNAVAILABLE',
+    `Port ${port} on ${HOST} is in use, perhaps by a cluster that is still running.\n` +
+      `Stop the program that has it; \`lsof -i :${port}\` names it.`,
+  );
+}

@@ -1,0 +1,142 @@
+import fs from 'node:fs/promises';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { messageOf, StoreError } from '../runtime/errors.js';
+import { describeOperation } from './history.js';
+import { findViolations, type Violation } from './linearizability.js';
+import { LOCAL_GROUP, LocalCluster } from './local-cluster.js';
+import { PortBlock } from './ports.js';
+import { Stage, type TimelineEvent } from './stage.js';
+
+export interface Drill {
+  name: string;
+  summary: string;
+  nodes: number;
+  /** Each node gets an IP address of its own. */
+  ownIps?: boolean;
+  /** Only one node is ever away, so no read may fail, and pauses are held against the target. */
+  seamless?: boolean;
+  whyNotHere?(): string | undefined;
+  /** Causes the faults, and returns as soon as the last one is over. */
+  run(stage: Stage): Promise<void>;
+  /** What else must come true before the cluster counts as healed. */
+  healed?(stage: Stage): Promise<void>;
+}
+
+/** Scripts rely on these JSON fields: add, never rename. */
+export interface Verdict extends Record<Violation['kind'], number> {
+  acknowledged: number;
+  refusedWrites: number;
+  unknownWrites: number;
+  failedReads: number;
+  longestPauseMs: number;
+  /** From the end of the last fault. Null if the drill did not get that far. */
+  healMs: number | null;
+}
+
+export type DrillReport =
+  | { name: string; result: 'skipped'; reason: string }
+  | {
+      name: string;
+      result: 'passed' | 'failed';
+      timeline: TimelineEvent[];
+      verdict: Verdict;
+      problems: string[];
+      /** The folder that is kept after a failure. */
+      evidence: string | null;
+    };
+
+export interface DrillOptions {
+  seed: number;
+  onEvent(event: TimelineEvent): void;
+  /** When this resolves the drill is broken off and cleaned up, and has no report. */
+  interrupted: Promise<'interrupted'>;
+}
+
+/** No single step waits this long. It ends a join or leave that is blocked for good. */
+const DRILL_TIMEOUT_MS = 300_000;
+
+export async function runDrill(drill: Drill, options: DrillOptions): Promise<DrillReport | 'interrupted'> {
+  const { name } = drill;
+  const reason = drill.whyNotHere?.();
+  if (reason) return { name, result: 'skipped', reason };
+
+  const dir = await fs.mkdtemp(join(tmpdir(), `ringstore-${name}-`)).catch((cause: unknown) => {
+    throw new StoreError('LOCAL_FILE', `Cannot make a temporary folder (${messageOf(cause)}). Set TMPDIR.`, { cause });
+  });
+  const ports = await PortBlock.claim();
+  const cluster = new LocalCluster(dir, { host: LOCAL_GROUP, port: ports.first });
+  const stage = new Stage(cluster, ports, options.seed, (event) => options.onEvent(event));
+  const problems: string[] = [];
+  let evidence: string | null = null;
+  try {
+    const ending = await Promise.race([options.interrupted, play(drill, stage), mishap(cluster)])
+      .catch((error: unknown) => void problems.push(messageOf(error)))
+      .finally(() => stage.close());
+    if (ending === 'interrupted') return ending;
+
+    const violations = findViolations(stage.history.operations);
+    const verdict = verdictOf(stage, violations, ending ?? null);
+    problems.push(...violations.map(({ explanation }) => explanation));
+    const failedRead = stage.history.operations.find(({ kind, outcome }) => kind === 'get' && outcome === 'failed');
+    if (drill.seamless && failedRead) problems.push(`a read failed: ${describeOperation(failedRead)}`);
+
+    if (problems.length > 0) evidence = dir;
+    const result = evidence ? 'failed' : 'passed';
+    const report: DrillReport = { name, result, timeline: stage.timeline, verdict, problems, evidence };
+    if (evidence) {
+      await fs.writeFile(join(dir, 'report.json'), JSON.stringify({ seed: options.seed, ...report }, null, 2));
+      await fs.writeFile(join(dir, 'history.txt'), stage.history.operations.map(describeOperation).join('\n'));
+    }
+    return report;
+  } finally {
+    ports.release();
+    if (!evidence) await fs.rm(dir, { recursive: true, force: true, maxRetries: 5 });
+  }
+}
+
+/** Resolves to the time to heal. */
+async function play(drill: Drill, stage: Stage): Promise<number> {
+  await stage.open(drill.nodes, drill.ownIps ?? false);
+  await drill.run(stage);
+  const faultsOver = stage.now();
+  try {
+    await stage.healed();
+    await drill.healed?.(stage);
+    stage.note('healed: one layout, and every key on all its replicas');
+    return Math.round(stage.now() - faultsOver);
+  } finally {
+    // Only now, so that the repair that reads do cannot stand in for healing.
+    await stage.readEverything();
+    stage.note(`read all ${stage.workload.keys.length} keys once more`);
+  }
+}
+
+/** Rejects if a node ends that the drill did not end, or if the drill is stuck. */
+function mishap(cluster: LocalCluster): Promise<never> {
+  return new Promise((_, reject) => {
+    cluster.died.listen(({ node, how }) => {
+      // Ctrl-C reaches the nodes as well, and must win this race.
+      setImmediate(() => reject(new Error(`${node.accessPoint} ended by itself (${how})`)));
+    });
+    setTimeout(() => reject(new Error(`not over after ${DRILL_TIMEOUT_MS / 1000} s`)), DRILL_TIMEOUT_MS).unref();
+  });
+}
+
+function verdictOf({ history, workload }: Stage, violations: Violation[], healMs: number | null): Verdict {
+  const keys = (wanted: Violation['kind']): number => violations.filter(({ kind }) => kind === wanted).length;
+  const reads = history.operations.filter(({ kind }) => kind === 'get');
+  const writes = history.operations.filter(({ kind }) => kind !== 'get');
+  return {
+    acknowledged: history.operations.filter(({ outcome }) => outcome === 'ok').length,
+    lost: keys('lost'),
+    stale: keys('stale'),
+    resurrected: keys('resurrected'),
+    phantom: keys('phantom'),
+    refusedWrites: writes.filter(({ outcome }) => outcome === 'failed').length,
+    unknownWrites: writes.filter(({ outcome }) => outcome === 'unknown').length,
+    failedReads: reads.filter(({ outcome }) => outcome === 'failed').length,
+    longestPauseMs: Math.round(workload.longestPauseMs),
+    healMs,
+  };
+}

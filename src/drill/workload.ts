@@ -1,0 +1,99 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { connect, type Store } from '../client/store.js';
+import type { AccessPoint } from '../protocol/access-point.js';
+import { pick, seededRandom, type Random } from '../runtime/random.js';
+import type { History, Operation } from './history.js';
+
+const CLIENTS = 6;
+/** Between a client's operations. It leaves the nodes, which share this machine, time for their background work. */
+const THINK_MS = 4;
+export const CONTESTED_KEYS = Array.from({ length: 8 }, (_, i) => `contested/${i}`);
+const TTL_MS = 100;
+/** Large enough to be stored in a file of its own. */
+const LARGE_VALUE_BYTES = 100_000;
+
+/**
+ * Library clients that keep a cluster busy. They race each other on a few keys, which brings out stale reads. They also
+ * write many keys once, and delete some once, so that no later write can cover up a loss or a resurrection.
+ */
+export class Workload {
+  acknowledged = 0;
+  /** The longest that any one client went without an acknowledgement. */
+  longestPauseMs = 0;
+  readonly keys = [...CONTESTED_KEYS];
+  /** With this unset the clients only read. */
+  writing = true;
+  readonly #stores: Store[] = [];
+  #clients: Promise<void>[] = [];
+  #running = true;
+  #written = 0;
+
+  constructor(private readonly history: History) {}
+
+  async start(nodes: readonly AccessPoint[], seed: number): Promise<void> {
+    while (this.#stores.length < CLIENTS) this.#stores.push(await connect(nodes));
+    this.#clients = this.#stores.map((_, client) => this.#keepBusy(client, seededRandom(seed + client + 1)));
+  }
+
+  /** Lets the operations under way finish. */
+  async stop(): Promise<void> {
+    this.#running = false;
+    await Promise.all(this.#clients);
+  }
+
+  async close(): Promise<void> {
+    await this.stop();
+    await Promise.all(this.#stores.map((store) => store.close()));
+  }
+
+  read(key: string, client = 0): Promise<Operation> {
+    return this.history.record({ kind: 'get', key, client: nameOf(client) }, async () => {
+      const bytes = await this.#stores[client]!.get(key);
+      return bytes && tagOf(bytes);
+    });
+  }
+
+  async #keepBusy(client: number, random: Random): Promise<void> {
+    for (let lastAcknowledged = performance.now(); this.#running; await sleep(THINK_MS)) {
+      const { outcome } = await this.#step(client, random);
+      const now = performance.now();
+      this.longestPauseMs = Math.max(this.longestPauseMs, now - lastAcknowledged);
+      if (outcome !== 'ok') continue;
+      lastAcknowledged = now;
+      this.acknowledged++;
+    }
+  }
+
+  #step(client: number, random: Random): Promise<Operation> {
+    const contested = random.float() < 0.5;
+    const key = pick(random, contested ? CONTESTED_KEYS : this.keys)!;
+    const roll = random.float();
+    if (roll < 0.5 || !this.writing) return this.read(key, client);
+    if (roll < 0.6) {
+      const store = this.#stores[client]!;
+      return this.history.record({ kind: 'delete', key, client: nameOf(client) }, () => store.delete(key));
+    }
+    if (contested) return this.#put(client, key, random, roll < 0.65);
+    this.keys.push(`once/${this.keys.length}`);
+    return this.#put(client, this.keys.at(-1)!, random, false);
+  }
+
+  #put(client: number, key: string, random: Random, expires: boolean): Promise<Operation> {
+    const size = random.float() < 0.02 ? LARGE_VALUE_BYTES : 100 + Math.floor(random.float() * 900);
+    const value = `v${++this.#written}/${size}`;
+    return this.history.record({ kind: 'put', key, value, expires, client: nameOf(client) }, () =>
+      this.#stores[client]!.put(key, bytesOf(value, size), { ttlMs: expires ? TTL_MS : undefined }),
+    );
+  }
+}
+
+const nameOf = (client: number): string => `client ${client + 1}`;
+
+/** A value is its tag over and over, so the history need only hold the tag. */
+const bytesOf = (tag: string, size: number): Buffer => Buffer.alloc(size, `${tag} `);
+
+function tagOf(bytes: Buffer): string {
+  const [tag = ''] = bytes.toString('latin1', 0, 40).split(' ');
+  const intact = tag.endsWith(`/${bytes.length}`) && bytes.equals(bytesOf(tag, bytes.length));
+  return intact ? tag : `damaged bytes, beginning ${tag}`;
+}
