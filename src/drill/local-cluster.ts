@@ -13,7 +13,7 @@ export class LocalCluster {
   readonly died = new Changes<{ node: NodeProcess; how: string }>();
   readonly #closing = new AbortController();
   /** Aborted by `close`. */
-  readonly signal = this.#closing.signal;
+  readonly signal: AbortSignal = this.#closing.signal;
 
   constructor(
     readonly dir: string,
