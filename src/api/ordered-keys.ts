@@ -1,5 +1,6 @@
 import type { Body, KeyValues, ReadOptions, Value, WriteOptions } from '../replication/key-values.js';
 import { StoreError, toStoreError } from '../runtime/errors.js';
+import { whole } from './bodies.js';
 import type { Pipeline } from './pipeline.js';
 
 /** A read that was answered from a put of the same connection knows no version. */
@@ -15,6 +16,9 @@ interface Step {
   resolve(result: unknown): void;
   reject(error: unknown): void;
 }
+
+/** Values up to this size are fetched side by side. Larger ones wait for their reply's turn, and are then streamed. */
+const READ_AT_ONCE_BYTES = 128 * 1024;
 
 /**
  * Makes one connection's requests on one key take effect in order, while other keys go side by side. Call it from within
@@ -63,7 +67,8 @@ export class OrderedKeys {
       const { kind, key, body, options } = steps.findLast(isPut) ?? steps[0]!;
       try {
         if (kind === 'get') {
-          const value = await this.keys.get(key, options);
+          let value: OrderedValue | undefined = await this.keys.get(key, options);
+          if (value && !value.bytes && value.size <= READ_AT_ONCE_BYTES) value = await loaded(value);
           if (value && !value.bytes) this.#holdForDownload(name, steps.at(-1)!.place);
           for (const step of steps) step.resolve(value);
           continue;
@@ -110,6 +115,10 @@ function resolveAround(steps: readonly Step[], version: string): void {
     if (isPut(step)) latest = step.body;
     step.resolve(isPut(step) ? version : valueOf(latest as Buffer));
   }
+}
+
+async function loaded(value: OrderedValue): Promise<OrderedValue> {
+  return { ...valueOf(await whole(value.stream())), version: value.version, expiresAt: value.expiresAt };
 }
 
 function valueOf(bytes: Buffer): OrderedValue {

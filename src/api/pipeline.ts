@@ -36,6 +36,7 @@ export class Pipeline {
   #sent = 0;
   #unanswered = 0;
   #readyBytes = 0;
+  #writtenBytes = 0;
   #estimate = FIRST_ESTIMATE_BYTES;
   /** This connection's share of the node's count of unread bytes. */
   #counted = 0;
@@ -224,13 +225,15 @@ export class Pipeline {
   }
 
   #write(bytes: Buffer): void {
+    this.#writtenBytes += bytes.length;
     if (!this.connection.write(bytes) && !this.#stall && this.#state !== 'closed') this.#watchReader();
   }
 
   #watchReader(): void {
-    const buffered = this.connection.buffered;
+    const taken = (): number => this.#writtenBytes - this.connection.buffered;
+    const before = taken();
     this.#stall = this.clock.after(LIMITS.stalledTransferMs, () => {
-      if (this.connection.buffered === buffered) this.connection.destroy();
+      if (taken() === before) this.connection.destroy();
       else this.#watchReader();
     });
   }
@@ -268,6 +271,6 @@ export class Pipeline {
   }
 }
 
-function isWhole(reply: Reply): reply is WholeReply {
+export function isWhole(reply: Reply): reply is WholeReply {
   return typeof reply === 'string' || Array.isArray(reply);
 }

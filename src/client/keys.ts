@@ -25,7 +25,7 @@ export interface WriteOptions extends ReadOptions {
 }
 
 /** Larger values get a connection of their own, where they hold nobody up. Finding that out costs a read a round trip. */
-const SHARED_VALUE_BYTES = 256 * 1024;
+const SHARED_VALUE_BYTES = 128 * 1024;
 
 /** The operations on keys. Each rejects with a StoreError, and none throws. */
 export class Keys {

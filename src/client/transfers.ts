@@ -60,7 +60,7 @@ export interface ValueDownload {
 
 /** A GET that goes on at another node where it broke off, as long as the value is still the same. */
 export async function download(router: Router, call: Call, partition: number): Promise<ValueDownload> {
-  const detours = new Detours();
+  let detours = new Detours();
   const open = (from: number): Promise<[Response, Target]> => {
     const request = { call: { ...call, options: { ...call.options, from } }, partition, keyed: true };
     return transfer(router, request, (response, target): [Response, Target] => [response, target], detours);
@@ -71,11 +71,13 @@ export async function download(router: Router, call: Call, partition: number): P
 
   async function* pieces(): AsyncGenerator<Buffer> {
     let at = 0;
+    let delivered = false;
     try {
       while (at < size) {
         const next = await whileWatched(router, response.pieces[Symbol.asyncIterator]().next()).catch(resume);
         if (!next || next.done) continue;
         at += next.value.length;
+        delivered = true;
         yield next.value;
       }
     } finally {
@@ -84,6 +86,9 @@ export async function download(router: Router, call: Call, partition: number): P
 
     async function resume(error: StoreError): Promise<undefined> {
       if (!detours.note(source, error, false) || detours.exhausted) throw error;
+      // A node that delivered may be asked again: it also hangs up on a reader that pauses for long.
+      if (delivered) detours = new Detours();
+      delivered = false;
       const replaced = new StoreError(
         'UNAVAILABLE',
         'The value was replaced or deleted while it was being read. Read it again.',

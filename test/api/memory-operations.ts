@@ -7,15 +7,14 @@ const PAGE = 3;
 
 /** One node's operations over a Map. `before(operation, key)` runs ahead of each, to hold it up or make it fail. */
 export function memoryOperations(node = '127.0.0.1:9001') {
-  const records = new Map();
   let versions = 0;
   const live = (name) => {
-    const record = records.get(name);
+    const record = memory.records.get(name);
     return record && !(record.expiresAt <= Date.now()) ? record : undefined;
   };
   const store = (key, bytes, ttlMs) => {
     const version = (++versions).toString(16).padStart(16, '0');
-    records.set(key.toString('latin1'), { bytes, version, expiresAt: ttlMs && Date.now() + ttlMs });
+    memory.records.set(key.toString('latin1'), { bytes, version, expiresAt: ttlMs && Date.now() + ttlMs });
     return version;
   };
   const begin = async (operation, key, options) => {
@@ -43,7 +42,8 @@ export function memoryOperations(node = '127.0.0.1:9001') {
       async function* stream(start = 0, end = bytes.length) {
         for (let at = start; at < end; at += SMALL_BYTES) {
           await memory.before('piece', key.toString(), at);
-          if (records.get(key.toString('latin1')) !== record) throw new StoreError('UNAVAILABLE', 'It was replaced.');
+          if (memory.records.get(key.toString('latin1')) !== record)
+            throw new StoreError('UNAVAILABLE', 'It was replaced.');
           yield bytes.subarray(at, Math.min(end, at + SMALL_BYTES));
         }
       }
@@ -52,13 +52,15 @@ export function memoryOperations(node = '127.0.0.1:9001') {
     async delete(key, options) {
       await begin('delete', key, options);
       const existed = live(key.toString('latin1')) !== undefined;
-      records.delete(key.toString('latin1'));
+      memory.records.delete(key.toString('latin1'));
       return existed;
     },
     async scan({ prefix = Buffer.alloc(0), cursor } = {}) {
       await begin('scan', prefix);
       const after = cursor?.toString('latin1', 2) ?? '';
-      const names = [...records.keys()].filter((name) => name > after && name.startsWith(prefix.toString('latin1')));
+      const names = [...memory.records.keys()].filter(
+        (name) => name > after && name.startsWith(prefix.toString('latin1')),
+      );
       const page = names.filter(live).sort().slice(0, PAGE);
       const entries = page.map((name) => ({ key: Buffer.from(name, 'latin1') }));
       return { entries, cursor: page.length === PAGE ? Buffer.from(`\0\0${page.at(-1)}`, 'latin1') : undefined };
@@ -78,13 +80,13 @@ export function memoryOperations(node = '127.0.0.1:9001') {
     report: () => ({
       ...{ node: memory.node, cluster: 'test', storeId: '0123456789abcdef', phase: 'member', counter: 0 },
       ...{ settled: true, problem: null, leaving: [], neighbours: null, waitingFor: [], work: [], events: [] },
-      ...{ keys: records.size, tombstones: 0, strays: 0, damaged: 0, repairBacklog: 0, horizonAgeMs: null },
+      ...{ keys: memory.records.size, tombstones: 0, strays: 0, damaged: 0, repairBacklog: 0, horizonAgeMs: null },
       members: [{ node: memory.node, counter: 0, up: true, tokens: 128, joining: false }],
       disk: { free: 1e9, total: 2e9, full: false },
       traffic: { sent: 0, received: 0 },
     }),
   };
 
-  const memory = { node, keys, cluster, records, calls: [], before: () => {} };
+  const memory = { node, keys, cluster, records: new Map(), calls: [], before: () => {} };
   return memory;
 }

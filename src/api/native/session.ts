@@ -159,13 +159,13 @@ export class Session implements ConnectionEvents {
 
   #startUpload({ operation, command }: Verb, request: Request): void {
     const upload = new Upload(request.length, this.#input, this.admission, this.#read);
-    request.body = upload;
+    request.body = this.#upload = upload;
     this.#pipeline.say(upload.invitation);
     this.#pipeline.answer(operation, async () => {
       let reply: Reply | undefined;
       try {
-        // The body is read no sooner than this turn of `#read` has ended.
-        await Promise.resolve((this.#upload = upload));
+        // Reading the body calls `#read`, which must have returned by then.
+        await Promise.resolve();
         return (reply = await command.run(request, this.#pipeline));
       } finally {
         const declined = typeof reply === 'string' ? parseReplyLine(reply.trimEnd())?.kind !== 'done' : !reply;

@@ -1,0 +1,93 @@
+import { Admission } from '../../src/api/admission.js';
+import { clusterCommands } from '../../src/api/native/cluster-commands.js';
+import { NativeDoor } from '../../src/api/native/door.js';
+import { Timeline } from '../sim/world/timeline.js';
+import { memoryOperations } from './memory-operations.js';
+
+/** The native door on virtual time, with clients whose every byte the test decides. */
+export function scriptedDoor(options?) {
+  const timeline = new Timeline();
+  const clock = {
+    now: () => timeline.now,
+    wall: () => timeline.now,
+    after: (ms, action) => timeline.after(ms, action),
+    soon: (action) => void setImmediate(action),
+  };
+  const memory = memoryOperations();
+  const admission = new Admission(clock);
+  const door = new NativeDoor(clusterCommands(memory), admission, clock, options);
+
+  /** Lets the door do all it can without time passing. */
+  async function settle() {
+    for (let turn = 0; turn < 12; turn++) await new Promise(setImmediate);
+  }
+
+  async function pass(ms) {
+    let over = false;
+    await settle();
+    timeline.after(ms, () => (over = true));
+    while (!over) timeline.step();
+    await settle();
+  }
+
+  function connect(mayActAsNode = true) {
+    let events;
+    const received = [];
+    const shut = (how) => {
+      if (!client.closed) setImmediate(() => events.close());
+      client.closed ||= how;
+    };
+    const connection = {
+      mayActAsNode,
+      buffered: 0,
+      attach: (next) => (events = next),
+      write(bytes) {
+        if (client.closed) return false;
+        received.push(bytes);
+        client.writes++;
+        if (!client.reading) connection.buffered += bytes.length;
+        return client.reading;
+      },
+      pause: () => (client.paused = true),
+      resume: () => (client.paused = false),
+      end: () => shut('ended'),
+      destroy: () => shut('destroyed'),
+    };
+    const client = {
+      closed: '',
+      paused: false,
+      reading: true,
+      writes: 0,
+      connection,
+      push: (data) => client.closed || events.data(Buffer.from(data)),
+      /** Resolves to all that the door has said since the last call. */
+      async send(data = '') {
+        if (data.length > 0) client.push(data);
+        await settle();
+        return Buffer.concat(received.splice(0)).toString();
+      },
+      catchUp() {
+        [client.reading, connection.buffered] = [true, 0];
+        events.drain();
+      },
+      end: () => events.end(),
+      hangUp: connection.destroy,
+    };
+    door.accept(connection);
+    return client;
+  }
+
+  /** Holds up the operations that `chosen` picks, until the returned function is called. */
+  function hold(chosen = () => true) {
+    let release;
+    const gate = new Promise((resolve) => (release = resolve));
+    memory.before = (...call) => chosen(...call) && gate;
+    return () => ((memory.before = () => {}), release());
+  }
+
+  return { memory, admission, connect, settle, pass, hold };
+}
+
+export const put = (key, value, options = '') =>
+  `PUT ${key} ${Buffer.byteLength(value)} inline=1${options}\r\n${value}`;
+export const times = (count, line) => Array.from({ length: count }, (_, i) => line(i)).join('');
