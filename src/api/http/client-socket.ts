@@ -1,0 +1,87 @@
+import type { ServerResponse } from 'node:http';
+import { Duplex } from 'node:stream';
+import type { Clock, Timer } from '../../runtime/clock.js';
+import { LIMITS } from '../../runtime/limits.js';
+import type { Connection } from '../../transport/network.js';
+
+/** How long a connection may take to bring a request's headers. Above the minute that proxies keep one idle for. */
+export const REQUEST_WAIT_MS = 75_000;
+
+/**
+ * A connection of the node's network as the stream that Node's HTTP server reads. So the HTTP door has the same TLS,
+ * renewed certificates included, as every other port.
+ */
+export class ClientSocket extends Duplex {
+  /** Requests that have been read and not yet answered in full. */
+  #requests = 0;
+  #awaitingRequest: Timer | undefined;
+  #awaitingReader: { timer: Timer; written: () => void } | undefined;
+
+  constructor(
+    private readonly connection: Connection,
+    private readonly clock: Clock,
+    onClose: () => void,
+  ) {
+    super();
+    connection.attach({
+      data: (bytes) => this.push(bytes) || connection.pause(),
+      drain: () => this.#drained(),
+      end: () => this.push(null),
+      close: () => {
+        this.destroy();
+        onClose();
+      },
+    });
+    this.#awaitRequest();
+  }
+
+  /** Node would run pipelined requests side by side. Taking turns makes them take effect in order. */
+  inTurn(response: ServerResponse, handle: () => void): void {
+    this.#awaitingRequest?.cancel();
+    if (++this.#requests > 1) this.connection.pause();
+    response.once('finish', () => {
+      if (--this.#requests === 0) this.#awaitRequest();
+      this._read();
+    });
+    if (response.socket) handle();
+    else response.once('socket', () => process.nextTick(handle));
+  }
+
+  /** For input that is not HTTP. Last words would corrupt a response that is under way, so then there are none. */
+  refuse(lastWords: string): void {
+    if (this.#requests > 0) this.destroy();
+    else if (this.writable) this.end(lastWords);
+  }
+
+  override _read(): void {
+    if (this.#requests <= 1 && this.readableLength < this.readableHighWaterMark) this.connection.resume();
+  }
+
+  override _writev(writes: { chunk: Buffer }[], written: () => void): void {
+    if (this.connection.write(...writes.map(({ chunk }) => chunk))) return written();
+    this.#awaitingReader = { timer: this.clock.after(LIMITS.stalledTransferMs, () => this.destroy()), written };
+  }
+
+  override _final(done: () => void): void {
+    this.connection.end();
+    done();
+  }
+
+  override _destroy(error: Error | null, done: (error: Error | null) => void): void {
+    this.#awaitingRequest?.cancel();
+    this.#awaitingReader?.timer.cancel();
+    if (!this.writableFinished) this.connection.destroy();
+    done(error);
+  }
+
+  #drained(): void {
+    const waiting = this.#awaitingReader;
+    this.#awaitingReader = undefined;
+    waiting?.timer.cancel();
+    waiting?.written();
+  }
+
+  #awaitRequest(): void {
+    if (!this.destroyed) this.#awaitingRequest = this.clock.after(REQUEST_WAIT_MS, () => this.destroy());
+  }
+}

@@ -1,0 +1,91 @@
+import { createServer, type RequestListener, type Server } from 'node:http';
+import Fastify, { type FastifyReply, type FastifyRequest } from 'fastify';
+import type { Clock } from '../../runtime/clock.js';
+import { codeOf, StoreError, toStoreError } from '../../runtime/errors.js';
+import type { Admission } from '../admission.js';
+import type { Door } from '../door.js';
+import type { Operations } from '../operations.js';
+import type { BackupState } from '../state.js';
+import { ClientSocket, REQUEST_WAIT_MS } from './client-socket.js';
+import { lastResponse, sendError } from './errors.js';
+import { KEYS, routeOf } from './key-request.js';
+import { KeyRoutes } from './key-routes.js';
+import { Metrics, type BackupFigures } from './metrics.js';
+import { checkOrigin } from './origin.js';
+import { addStatusRoutes } from './status-routes.js';
+
+export interface HttpDoorParts {
+  operations: Operations;
+  admission: Admission;
+  clock: Clock;
+  backupState: BackupState;
+  backupFigures: () => BackupFigures;
+  /** Whether the network wraps connections in TLS. */
+  encrypted: boolean;
+}
+
+const HEADER_BYTES = 16 * 1024;
+const METHODS = ['GET', 'HEAD', 'PUT', 'POST', 'DELETE'] as const;
+/** On every response that does not say otherwise: nothing runs, is guessed at, is embedded elsewhere or is kept. */
+const GUARD_HEADERS = new Map([
+  ['content-security-policy', "default-src 'none'; frame-ancestors 'none'; sandbox"],
+  ['x-content-type-options', 'nosniff'],
+  ['cross-origin-resource-policy', 'same-origin'],
+  ['cache-control', 'no-store'],
+]);
+
+/** HTTP/1.1. Whichever node a client asks does the work. */
+export async function httpDoor(parts: HttpDoorParts): Promise<Door> {
+  const { operations, admission, clock, backupState, backupFigures, encrypted } = parts;
+  const app = Fastify({
+    serverFactory: serverFor,
+    rewriteUrl: ({ url = '' }) => routeOf(url),
+    routerOptions: { ignoreTrailingSlash: true },
+    frameworkErrors: (_, __, reply) => void sendError(reply, new StoreError('MALFORMED', 'The path is not valid.')),
+    clientErrorHandler: (error, socket) => (socket as unknown as ClientSocket).refuse(lastResponse(unreadable(error))),
+  });
+  // Values are bytes whatever their Content-Type claims, so the framework must not look at any body.
+  for (const method of ['PUT', 'POST', 'DELETE', 'PATCH', 'OPTIONS']) {
+    app.addHttpMethod(method, { hasBody: false, overrideExisting: true });
+  }
+  app.addHook('onRequest', (request, _, done) => {
+    checkOrigin(request.raw, encrypted);
+    done();
+  });
+  app.setErrorHandler((error, _, reply) => sendError(reply, toStoreError(error, 'UNAVAILABLE')));
+  app.setNotFoundHandler(noSuchRoute);
+  new KeyRoutes(operations.keys, admission, clock).addTo(app);
+  addStatusRoutes(app, operations, backupState, new Metrics(operations.cluster, backupFigures, admission));
+  await app.ready();
+  return {
+    serve: (connection, onClose) => app.server.emit('connection', new ClientSocket(connection, clock, onClose)),
+    refusal: lastResponse,
+  };
+}
+
+/** A server that never listens: it is handed the network's connections. */
+function serverFor(route: RequestListener): Server {
+  const take: RequestListener = (request, response) =>
+    (request.socket as unknown as ClientSocket).inTurn(response, () =>
+      route(request, response.setHeaders(GUARD_HEADERS)),
+    );
+  // Clients are told a shorter time than they have, so that they never send into a connection that is closing.
+  const server = createServer({ maxHeaderSize: HEADER_BYTES, keepAliveTimeout: REQUEST_WAIT_MS - 5000 }, take);
+  // Half open, so that a client which has sent all and closed its side still gets its answer.
+  return Object.assign(server.on('checkContinue', take), { httpAllowHalfOpen: true });
+}
+
+function noSuchRoute({ server, method, url }: FastifyRequest, reply: FastifyReply): FastifyReply {
+  const path = url.split('?', 1)[0]!;
+  const allowed = METHODS.filter((known) => server.findRoute({ method: known, url: path })).join(', ');
+  const advice = `Values are under ${KEYS}/<key>.`;
+  if (!allowed) return sendError(reply, new StoreError('NOT_FOUND', `No such path. ${advice}`));
+  const error = new StoreError('MALFORMED', `This path takes ${allowed}, not ${method}. ${advice}`);
+  return sendError(reply.header('allow', allowed), error, 405);
+}
+
+function unreadable(error: Error): StoreError {
+  return codeOf(error) === 'HPE_HEADER_OVERFLOW'
+    ? new StoreError('TOO_LARGE', `The path and the headers may have ${HEADER_BYTES} bytes together. Send fewer.`)
+    : new StoreError('MALFORMED', `This port speaks HTTP/1.1, and the request is not that (${error.message}).`);
+}

@@ -1,0 +1,27 @@
+import { STATUS_CODES } from 'node:http';
+import type { FastifyReply } from 'fastify';
+import { ERROR_CODES, type StoreError } from '../../runtime/errors.js';
+
+const bodyOf = ({ code, message }: StoreError): string => `${JSON.stringify({ error: { code, message } })}\n`;
+
+/** `status` is for the few cases where HTTP has a more exact one than the error's own. */
+export function sendError(reply: FastifyReply, error: StoreError, status?: number): FastifyReply {
+  return reply
+    .code(status ?? ERROR_CODES[error.code].status)
+    .type('application/json; charset=utf-8')
+    .send(bodyOf(error));
+}
+
+/** A whole response, for a connection that has no request to answer. */
+export function lastResponse(error: StoreError): string {
+  const { status } = ERROR_CODES[error.code];
+  const body = bodyOf(error);
+  return [
+    `HTTP/1.1 ${status} ${STATUS_CODES[status]}`,
+    'content-type: application/json; charset=utf-8',
+    `content-length: ${Buffer.byteLength(body)}`,
+    'connection: close',
+    '',
+    body,
+  ].join('\r\n');
+}

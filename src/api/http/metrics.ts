@@ -1,0 +1,98 @@
+import { Counter, Gauge, Histogram, Registry } from 'prom-client';
+import type { NodeReport } from '../../protocol/reports.js';
+import type { Admission } from '../admission.js';
+import type { ClusterControl } from '../operations.js';
+
+export interface BackupFigures {
+  used: number;
+  capacity: number | null;
+  chunksBelowDegree: number;
+}
+
+/** From a read out of the cache to a large upload. */
+const BUCKET_SECONDS = [0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60];
+
+/** Name, meaning, and how to read it. A figure that is null is left out. */
+const GAUGES: [string, string, (report: NodeReport, backup: BackupFigures) => number | boolean | null][] = [
+  ['member', '1 if this node is in the cluster, joining or leaving.', ({ phase }) => phase !== 'outside'],
+  ['members', 'Members by the log.', ({ members }) => members.length],
+  ['members_up', 'Members that this node takes to be up.', ({ members }) => members.filter(({ up }) => up).length],
+  ['settled', '1 if no join or leave is moving data.', ({ settled }) => settled],
+  ['keys', 'Keys held by this node.', ({ keys }) => keys],
+  ['tombstones', 'Tombstones held by this node.', ({ tombstones }) => tombstones],
+  ['stray_records', 'Records that this node has yet to hand over to their replicas.', ({ strays }) => strays],
+  [
+    'repair_backlog_partitions',
+    'Partitions that the last repair could not bring to every replica.',
+    (report) => report.repairBacklog,
+  ],
+  ['damaged_partitions', 'Partitions with damage that is not yet repaired.', ({ damaged }) => damaged],
+  ['horizon_age_seconds', 'Time since the horizon last moved.', ({ horizonAgeMs: ms }) => ms && ms / 1000],
+  ['disk_free_bytes', 'Free space on the disk of the data folder.', ({ disk }) => disk.free],
+  ['disk_size_bytes', 'Size of the disk of the data folder.', ({ disk }) => disk.total],
+  ['disk_full', '1 while the node refuses writes for lack of room.', ({ disk }) => disk.full],
+  ['backup_used_bytes', 'Chunks held by this node.', (_, { used }) => used],
+  ['backup_limit_bytes', "This node's limit for chunks.", (_, { capacity }) => capacity],
+  [
+    'backup_chunks_below_degree',
+    'Chunks with too few copies. Each is counted by one node.',
+    (_, backup) => backup.chunksBelowDegree,
+  ],
+];
+
+/** The node's figures in the text format of Prometheus. Requests are counted at all of its doors. */
+export class Metrics {
+  readonly contentType = Registry.PROMETHEUS_CONTENT_TYPE;
+  readonly #lasting = new Registry();
+
+  constructor(
+    private readonly cluster: Pick<ClusterControl, 'report'>,
+    private readonly backupFigures: () => BackupFigures,
+    admission: Pick<Admission, 'observe'>,
+  ) {
+    const registers = [this.#lasting];
+    const durations = new Histogram({
+      name: 'ringstore_request_duration_seconds',
+      help: 'Time from the admission of a request to its answer.',
+      labelNames: ['door', 'operation'],
+      buckets: BUCKET_SECONDS,
+      registers,
+    });
+    const errors = new Counter({
+      name: 'ringstore_request_errors_total',
+      help: 'Requests that failed. A key that is not there is no failure.',
+      labelNames: ['door', 'operation', 'code'],
+      registers,
+    });
+    admission.observe((door, operation, durationMs, code) => {
+      durations.observe({ door, operation }, durationMs / 1000);
+      if (code && code !== 'NOT_FOUND') errors.inc({ door, operation, code });
+    });
+  }
+
+  /** Everything but the requests is read from one report, so the figures of a scrape fit together. */
+  scrape(): Promise<string> {
+    const [report, backup] = [this.cluster.report(), this.backupFigures()];
+    const present = new Registry();
+    const registers = [present];
+    for (const [name, help, read] of GAUGES) {
+      const figure = read(report, backup);
+      if (figure !== null) new Gauge({ name: `ringstore_${name}`, help, registers }).set(Number(figure));
+    }
+    new Gauge({ name: 'process_resident_memory_bytes', help: 'Resident memory.', registers }).set(
+      process.memoryUsage.rss(),
+    );
+    const { user, system } = process.cpuUsage();
+    new Counter({ name: 'process_cpu_seconds_total', help: 'User and system time.', registers }).inc(
+      (user + system) / 1e6,
+    );
+    const traffic = new Counter({
+      name: 'ringstore_peer_bytes_total',
+      help: 'Bytes exchanged with other nodes.',
+      labelNames: ['direction'],
+      registers,
+    });
+    for (const [direction, bytes] of Object.entries(report.traffic)) traffic.inc({ direction }, bytes);
+    return Registry.merge([present, this.#lasting]).metrics();
+  }
+}

@@ -1,0 +1,39 @@
+// Keeps web pages of other origins out. The door has no passwords, so without this any page that someone on the
+// cluster's network opens could use that person's browser to read and write.
+import type { IncomingMessage } from 'node:http';
+import { isIP } from 'node:net';
+import { StoreError } from '../../runtime/errors.js';
+
+/** Names that nobody can register in the public DNS: one word, or under a suffix reserved for private networks. */
+const PRIVATE_NAME = /^[^.]+$|\.(?:localhost|local|internal|home\.arpa)$/;
+
+export function checkOrigin({ headers, method, url }: IncomingMessage, encrypted: boolean): void {
+  const { host, origin, 'sec-fetch-site': site } = headers;
+  if (!encrypted && host !== undefined && couldBeRebound(host)) {
+    throw new StoreError(
+      'NOT_ALLOWED',
+      `Without TLS the node does not answer to the name ${JSON.stringify(host)}, which a web page could have pointed at it. ` +
+        'Use its IP address, or start it with --certs.',
+    );
+  }
+  const foreign =
+    (origin !== undefined && origin !== `${encrypted ? 'https' : 'http'}://${host}`) ||
+    site === 'cross-site' ||
+    site === 'same-site';
+  const followsLinkToStatusPage = method === 'GET' && url === '/' && headers['sec-fetch-dest'] === 'document';
+  if (foreign && !followsLinkToStatusPage) {
+    throw new StoreError(
+      'NOT_ALLOWED',
+      'Pages of another origin may not use the store. Call it from a server instead.',
+    );
+  }
+}
+
+/**
+ * A page may point its own name at this node, and is then of the same origin in the browser's eyes. Under TLS the
+ * browser notices, because the certificate is not for that name.
+ */
+function couldBeRebound(host: string): boolean {
+  const name = host.toLowerCase().replace(/:\d*$/, '');
+  return !isIP(name.replace(/^\[(.*)\]$/, '$1')) && !PRIVATE_NAME.test(name);
+}

@@ -1,0 +1,42 @@
+import type { AccessPoint } from '../../protocol/access-point.js';
+import type { MovementReport, NodeReport } from '../../protocol/reports.js';
+import { PARTITIONS } from '../../ring/partition.js';
+import { Ring, type RingMember } from '../../ring/ring.js';
+import type { ClusterControl } from '../operations.js';
+
+interface Placement {
+  /** The fractions of all partitions of which a member is the owner, and any replica. */
+  shares: { node: AccessPoint; owns: number; holds: number }[];
+  /** For each partition, its owner's place in `shares`. Empty without members. */
+  owners: number[];
+}
+
+/** Returns the function that gathers what the status page shows. Placement is computed once per set of members. */
+export function overviewOf(
+  cluster: ClusterControl,
+): () => Placement & { report: NodeReport; movement: MovementReport } {
+  let known: { members: string; placement: Placement } | undefined;
+  return () => {
+    const report = cluster.report();
+    const members = report.members.map(({ node, tokens }) => `${node} ${tokens}`).join();
+    if (known?.members !== members) known = { members, placement: placementOf(report.members) };
+    return { report, movement: cluster.movement(), ...known.placement };
+  };
+}
+
+function placementOf(members: readonly RingMember[]): Placement {
+  const ring = new Ring(members);
+  const placeOf = new Map(members.map(({ node }, place) => [node, place]));
+  const shares = members.map(({ node }) => ({ node, owns: 0, holds: 0 }));
+  const owners: number[] = [];
+  for (let partition = 0; partition < PARTITIONS; partition++) {
+    ring.replicas(partition).forEach((node, rank) => {
+      const place = placeOf.get(node)!;
+      shares[place]!.holds += 1 / PARTITIONS;
+      if (rank > 0) return;
+      shares[place]!.owns += 1 / PARTITIONS;
+      owners.push(place);
+    });
+  }
+  return { shares, owners };
+}

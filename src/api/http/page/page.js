@@ -1,0 +1,82 @@
+/* global document */
+import { byId, html, show } from './elements.js';
+import { showEvents, showLocation, showLost, showMembers, showMovement, showSummary } from './panels.js';
+import { showRing } from './ring.js';
+
+const REFRESH_MS = 1000;
+/** A frozen node never refuses, so silence counts as lost. Locating may itself wait for a frozen replica. */
+const PATIENCE_MS = { overview: 4000, locate: 15_000 };
+/** The golden angle keeps neighbours' colours apart however many there are. */
+const hueOf = (place) => Math.round(250 + place * 137.508) % 360;
+
+let latest = { nodes: [], owners: [] };
+let located;
+
+async function ask(what, query = '') {
+  const response = await fetch(`status/${what}${query}`, { signal: AbortSignal.timeout(PATIENCE_MS[what]) });
+  const body = await response.json();
+  if (!response.ok) throw new Error(body.error.message);
+  return body;
+}
+
+function notice(id, text) {
+  byId(id).hidden = !text;
+  show(id, text ?? '');
+}
+
+function nodesOf({ report, shares }) {
+  const stateOf = (node) => {
+    const member = report.members.find((candidate) => candidate.node === node);
+    return !member?.up ? 'down' : member.joining ? 'joining' : 'up';
+  };
+  return [
+    ...shares.map((share) => ({ ...share, state: stateOf(share.node) })),
+    ...report.leaving.map((node) => ({ node, owns: 0, holds: 0, state: 'leaving' })),
+  ].map((node, place) => ({ ...node, hue: hueOf(place) }));
+}
+
+function present(overview) {
+  const { report, movement, owners } = overview;
+  const nodes = nodesOf(overview);
+  const [at, bytes] = [Date.now(), report.traffic.sent + report.traffic.received];
+  const bytesPerSecond = bytes >= latest.bytes ? ((bytes - latest.bytes) * 1000) / (at - latest.at) : undefined;
+  latest = { nodes, owners, at, bytes };
+
+  document.title = `${report.node} · ringstore`;
+  notice('problem', report.problem);
+  showSummary(report, bytesPerSecond);
+  showRing(nodes, owners, located);
+  showMembers(nodes, report.node);
+  showMovement(report, movement);
+  showEvents(report.events, nodes);
+}
+
+async function refresh() {
+  const overview = await ask('overview').catch(() => undefined);
+  setTimeout(refresh, REFRESH_MS);
+  document.body.classList.toggle('stale', !overview);
+  if (overview) {
+    notice('lost', undefined);
+    return present(overview);
+  }
+  const age = latest.at ? ` This is how things stood at ${new Date(latest.at).toLocaleTimeString()}.` : '';
+  notice('lost', `The node does not answer.${age} Still trying; any other node's page shows the same cluster.`);
+  showLost();
+}
+
+async function locate() {
+  const key = byId('key').value;
+  const answer = key ? await ask('locate', `?${new URLSearchParams({ key })}`).catch((error) => error) : undefined;
+  if (key !== byId('key').value) return;
+  located = answer instanceof Error ? undefined : answer;
+  if (located) showLocation(key, located, latest.nodes);
+  else show('location', answer ? html('p', { class: 'failed' }, `Could not locate it: ${answer.message}`) : '');
+  showRing(latest.nodes, latest.owners, located);
+}
+
+byId('locate').addEventListener('submit', (event) => {
+  event.preventDefault();
+  locate();
+});
+byId('key').addEventListener('input', ({ target }) => target.value || locate());
+refresh();

@@ -1,0 +1,113 @@
+import { html, show } from './elements.js';
+import { percent } from './ring.js';
+
+const LATEST_EVENTS = 8;
+const EVENT_WORDS = { joined: 'joined', left: 'left', down: 'went down', up: 'is up' };
+const HOLDS_WORDS = {
+  value: 'has the value',
+  tombstone: 'has a tombstone',
+  nothing: 'has nothing',
+  unknown: 'did not answer',
+};
+/** What needs a look comes first in the table. */
+const URGENCY = ['down', 'leaving', 'joining', 'up'];
+
+const count = (number) => number.toLocaleString('en');
+const counted = (number, noun) => `${count(number)} ${noun}${number === 1 ? '' : 's'}`;
+const badge = (kind, text) => html('span', { class: `badge ${kind}` }, text);
+const quiet = (text) => html('span', { class: 'quiet' }, text);
+
+function size(bytes) {
+  const power = Math.min(Math.floor(Math.log10(Math.max(bytes, 1)) / 3), 4);
+  const amount = bytes / 1000 ** power;
+  return `${amount.toFixed(power > 0 && amount < 10 ? 1 : 0)} ${['B', 'kB', 'MB', 'GB', 'TB'][power]}`;
+}
+
+function named(node, nodes) {
+  const hue = nodes.find((known) => known.node === node)?.hue;
+  const swatch = html('i', hue === undefined ? { class: 'gone' } : { '--hue': hue });
+  return html('span', { class: 'node' }, swatch, node);
+}
+
+function verdict({ phase, problem, members, settled, damaged, disk }) {
+  const down = members.filter(({ up }) => !up).length;
+  if (phase === 'outside') return badge('down', 'Not a member');
+  if (problem || damaged > 0 || disk.full) return badge('down', 'Needs attention');
+  if (down > 0) return badge('down', `${counted(down, 'member')} down`);
+  return settled ? badge('up', 'Settled') : badge('joining', 'Moving data');
+}
+
+export function showSummary(report, bytesPerSecond) {
+  show('identity', 'node ', html('b', {}, report.node), ' of cluster ', html('b', {}, report.cluster));
+  show('verdict', verdict(report));
+  const figures = {
+    'Keys on this node': count(report.keys),
+    Tombstones: count(report.tombstones),
+    'Partitions to repair': count(report.repairBacklog),
+    'Traffic with peers': bytesPerSecond === undefined ? '…' : `${size(bytesPerSecond)}/s`,
+    'Free disk': report.disk.full ? 'full' : size(report.disk.free),
+  };
+  const figure = ([name, value]) => html('div', {}, html('dt', {}, name), html('dd', {}, value));
+  show('figures', ...Object.entries(figures).map(figure));
+}
+
+export function showLost() {
+  show('verdict', badge('down', 'No contact'));
+}
+
+export function showMembers(nodes, self) {
+  const row = ({ node, state, owns, holds }) =>
+    html(
+      'tr',
+      {},
+      html('td', {}, named(node, nodes), node === self ? quiet(' this node') : ''),
+      html('td', {}, badge(state, state)),
+      ...[owns, holds].map((share) => html('td', { class: 'number' }, state === 'leaving' ? '–' : percent(share))),
+    );
+  const sorted = nodes.toSorted((a, b) => URGENCY.indexOf(a.state) - URGENCY.indexOf(b.state));
+  const none = html('tr', {}, html('td', { colspan: 4 }, quiet(`None yet. Run: testclient ${self} join`)));
+  show('members', ...(nodes.length > 0 ? sorted.map(row) : [none]));
+}
+
+export function showMovement({ work, strays, damaged }, movement) {
+  const line = (...parts) => html('li', {}, ...parts);
+  const progress = (what, { done, total }) =>
+    line(
+      html('span', {}, what),
+      html('progress', { value: done, max: total }),
+      quiet(`${count(done)} of ${count(total)}`),
+    );
+  const { finished, total, waitingFor, blocked } = movement;
+  const others = waitingFor.length > 4 ? ` and ${waitingFor.length - 4} more` : '';
+  const lines = [
+    !finished && (total > 0 ? progress('Nodes drained', movement) : line('A join or leave is beginning.')),
+    !finished && waitingFor.length > 0 && line(quiet(`Waiting for ${waitingFor.slice(0, 4).join(', ')}${others}`)),
+    blocked && line(badge('down', 'blocked'), blocked),
+    ...work.map((worker) => worker.running && worker.total > 0 && progress(worker.name, worker)),
+    ...work.map(({ name, problem }) => problem && line(badge('leaving', name), problem)),
+    strays > 0 && line(`${counted(strays, 'stray record')} to hand over`),
+    damaged > 0 && line(`${counted(damaged, 'damaged partition')} to fetch again`),
+  ].filter(Boolean);
+  show('movement', ...(lines.length > 0 ? lines : [line(quiet('Nothing is moving.'))]));
+}
+
+export function showEvents(events, nodes) {
+  const line = ({ at, node, event }) => {
+    const time = new Date(at);
+    const today = time.toDateString() === new Date().toDateString();
+    const when = html('time', { class: 'quiet' }, today ? time.toLocaleTimeString() : time.toLocaleString());
+    return html('li', {}, named(node, nodes), EVENT_WORDS[event] ?? event, when);
+  };
+  const lines = events.slice(0, LATEST_EVENTS).map(line);
+  show('events', ...(lines.length > 0 ? lines : [html('li', {}, quiet('None since this node started.'))]));
+}
+
+export function showLocation(key, { partition, replicas }, nodes) {
+  const line = ({ node, holds }, at) =>
+    html('li', {}, named(node, nodes), HOLDS_WORDS[holds] ?? holds, quiet(at === 0 ? 'owner' : 'replica'));
+  show(
+    'location',
+    html('p', {}, html('b', {}, key), ` is in partition ${partition}`),
+    html('ul', {}, ...replicas.map(line)),
+  );
+}

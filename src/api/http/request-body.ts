@@ -1,0 +1,43 @@
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import type { Clock } from '../../runtime/clock.js';
+import { StoreError } from '../../runtime/errors.js';
+import { UploadWatch } from '../upload-watch.js';
+
+/**
+ * A request's body, which throws if it breaks off, stalls or trickles. A client that sent `Expect: 100-continue` is asked
+ * for it only when it is first read, so a refused upload never travels.
+ */
+export async function* requestBody(
+  request: IncomingMessage,
+  response: ServerResponse,
+  clock: Clock,
+): AsyncGenerator<Buffer> {
+  let failure: StoreError | undefined;
+  let wake = (): void => {};
+  const stir = (): void => wake();
+  const watch = new UploadWatch(clock, (error) => {
+    failure = error;
+    if (!response.headersSent) response.setHeader('connection', 'close');
+    wake();
+  });
+  if (request.headers.expect && request.httpVersion === '1.1') response.writeContinue();
+  // The stream's own iterator would destroy the connection when left early, before the client has been told why.
+  request.on('readable', stir).on('close', stir);
+  try {
+    for (;;) {
+      if (failure) throw failure;
+      const piece = request.read() as Buffer | null;
+      watch.received(piece?.length ?? 0);
+      if (piece) yield piece;
+      else if (request.complete && request.readableLength === 0 && !request.readableAborted) return;
+      else if (request.destroyed) throw new StoreError('MALFORMED', 'The upload broke off, so nothing was stored.');
+      else {
+        watch.waiting();
+        await new Promise<void>((resolve) => (wake = resolve));
+      }
+    }
+  } finally {
+    watch.reset();
+    request.off('readable', stir).off('close', stir).resume();
+  }
+}

@@ -1,0 +1,51 @@
+import { readdirSync, readFileSync } from 'node:fs';
+import { extname } from 'node:path';
+import type { FastifyInstance } from 'fastify';
+import { StoreError } from '../../runtime/errors.js';
+import { checkKey } from '../keys.js';
+import type { Operations } from '../operations.js';
+import { stateOf, type BackupState } from '../state.js';
+import type { Metrics } from './metrics.js';
+import { overviewOf } from './overview.js';
+
+const PAGE_FOLDER = new URL('page/', import.meta.url);
+const TYPES: Record<string, string> = {
+  '.html': 'text/html',
+  '.css': 'text/css',
+  '.js': 'text/javascript',
+  '.svg': 'image/svg+xml',
+};
+/** The page runs its own files only, and its scripts cannot turn a string into markup even by mistake. */
+const PAGE_POLICY =
+  "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; base-uri 'none'; " +
+  "form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'";
+
+/** What tells programs and people how the node is. Paths under /status/ belong to the page, and change with it. */
+export function addStatusRoutes(
+  app: FastifyInstance,
+  { keys, cluster }: Operations,
+  backupState: BackupState,
+  metrics: Metrics,
+): void {
+  app.get('/v1/state', () => stateOf(cluster, backupState));
+  app.get('/metrics', async (_, reply) => reply.type(metrics.contentType).send(await metrics.scrape()));
+  app.get('/healthz', () => {
+    const { node, phase, problem } = cluster.report();
+    if (phase === 'outside')
+      throw new StoreError('NOT_MEMBER', problem ?? `Not a member. Run: testclient ${node} join`);
+    if (problem) throw new StoreError('UNAVAILABLE', problem);
+    return { status: 'ok' };
+  });
+
+  app.get('/status/overview', overviewOf(cluster));
+  app.get<{ Querystring: { key?: string | string[] } }>('/status/locate', ({ query }) =>
+    keys.locate(checkKey(Buffer.from(String(query.key ?? '')))),
+  );
+  for (const name of readdirSync(PAGE_FOLDER)) {
+    const type = TYPES[extname(name)];
+    if (!type) continue;
+    const content = readFileSync(new URL(name, PAGE_FOLDER));
+    const headers = { 'content-type': `${type}; charset=utf-8`, 'content-security-policy': PAGE_POLICY };
+    app.get(name === 'index.html' ? '/' : `/status/${name}`, (_, reply) => reply.headers(headers).send(content));
+  }
+}

@@ -1,0 +1,18 @@
+import { refusal } from '../../protocol/resp-reply.js';
+import type { Clock } from '../../runtime/clock.js';
+import type { Admission } from '../admission.js';
+import type { Door } from '../door.js';
+import type { Operations } from '../operations.js';
+import { CommandTable } from './command-table.js';
+import { RespSession } from './session.js';
+
+/** The Redis protocol. Whichever node a client asks does the work. */
+export function respDoor(operations: Operations, admission: Admission, clock: Clock): Door {
+  const commands = new CommandTable(operations, clock);
+  let clients = 0;
+  return {
+    serve: (connection, onClose) =>
+      connection.attach(new RespSession(connection, ++clients, commands, operations.keys, admission, clock, onClose)),
+    refusal,
+  };
+}

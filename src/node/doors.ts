@@ -1,0 +1,58 @@
+import type { Admission } from '../api/admission.js';
+import { openDoor, type Door } from '../api/door.js';
+import type { BackupFigures } from '../api/http/metrics.js';
+import type { Operations } from '../api/operations.js';
+import { respDoor } from '../api/resp/door.js';
+import type { BackupOperations } from '../backup/operations.js';
+import { backupReportOf } from '../protocol/backup-reports.js';
+import type { Clock } from '../runtime/clock.js';
+import type { Listener } from '../transport/network.js';
+import type { Environment } from './environment.js';
+
+export interface DoorSettings {
+  host: string;
+  httpPort: number | undefined;
+  respPort: number | undefined;
+  /** Whether the node runs with certificates. */
+  encrypted: boolean;
+}
+
+interface ServedNode {
+  operations: Operations;
+  admission: Admission;
+  backups: Pick<BackupOperations, 'state'> & { figures(): BackupFigures };
+}
+
+/** Opens the further front doors of a running node: all that are asked for, or none. */
+export async function openDoors(
+  { host, httpPort, respPort, encrypted }: DoorSettings,
+  node: ServedNode,
+  { network, clock }: Pick<Environment, 'network' | 'clock'>,
+): Promise<Listener> {
+  const listeners: Listener[] = [];
+  const open = async (door: Door, port: number): Promise<void> => {
+    listeners.push(await openDoor(door, { host, port }, network));
+  };
+  const close = async (): Promise<void> => {
+    await Promise.all(listeners.map((listener) => listener.close()));
+  };
+  try {
+    if (httpPort !== undefined) await open(await loadHttpDoor(node, clock, encrypted), httpPort);
+    if (respPort !== undefined) await open(respDoor(node.operations, node.admission, clock), respPort);
+  } catch (error) {
+    await close();
+    throw error;
+  }
+  return { close };
+}
+
+/** A node without the HTTP door is spared the time and memory that its packages take. */
+async function loadHttpDoor(
+  { operations, admission, backups }: ServedNode,
+  clock: Clock,
+  encrypted: boolean,
+): Promise<Door> {
+  const { httpDoor } = await import('../api/http/door.js');
+  const backupState = async (): Promise<unknown> => backupReportOf(await backups.state());
+  return httpDoor({ operations, admission, clock, encrypted, backupState, backupFigures: () => backups.figures() });
+}
