@@ -3,9 +3,11 @@ import { spawn } from 'node:child_process';
 import fs from 'node:fs';
 import os from 'node:os';
 import path from 'node:path';
+import { PortBlock } from '../../dist/drill/ports.js';
 import { watchMemory } from './usage.mjs';
 
 const OUTPUT_KEPT = 1024 * 1024;
+const LAST_WORDS = 2000;
 const open = new Set();
 
 // Signals and crashes end in `exit` too, where nothing can be awaited.
@@ -19,14 +21,27 @@ export class Scope {
   #children = new Set();
   #closers = [];
   #killers = [];
+  #ports;
 
   constructor() {
     open.add(this);
+    /** Rejects with what is given to `fail`, which ends the row that is running. */
+    this.failed = new Promise((_, reject) => (this.fail = reject));
+    this.failed.catch(() => {});
   }
 
   /** A new, empty folder. */
   folder(name) {
     return fs.mkdtempSync(path.join(this.dir, `${name}-`));
+  }
+
+  /** A loopback port that is free. */
+  async port() {
+    this.#ports ??= PortBlock.claim().then((block) => {
+      this.defer(() => block.release());
+      return block;
+    });
+    return (await this.#ports).take();
   }
 
   /** `close` runs at the orderly end, last in first out. `kill` runs at any end, and must not wait. */
@@ -60,6 +75,14 @@ export class Scope {
     return started;
   }
 
+  /** Starts a server. Its end fails the scope, as figures from a system with a member less would mislead. */
+  serve(command, args) {
+    const server = this.spawn(command, args);
+    const lastWords = () => (server.output.stderr || server.output.stdout).trim().slice(-LAST_WORDS);
+    void server.ended.then((code) => this.fail(new Error(`${command} ended with ${code}: ${lastWords()}`)));
+    return server;
+  }
+
   /** Runs a program to its end, and throws unless it succeeds. */
   async run(command, args, options) {
     const began = performance.now();
@@ -68,7 +91,7 @@ export class Scope {
     const code = await ended;
     const result = { ms: performance.now() - began, stdout: output.stdout.trim(), memory: peaks() };
     if (code === 0) return result;
-    throw new Error(`${[command, ...args].join(' ')} ended with ${code}: ${output.stderr.trim().slice(-2000)}`);
+    throw new Error(`${[command, ...args].join(' ')} ended with ${code}: ${output.stderr.trim().slice(-LAST_WORDS)}`);
   }
 
   async close() {

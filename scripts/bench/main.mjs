@@ -1,0 +1,119 @@
+// The benchmark. docs/performance.md describes its method and holds its figures.
+//
+// A row is { name, title, run(bench) }. `run` resolves to a result (see report.mjs), and throws on wrong data or a
+// broken run, never on a missed target. The rows of one suite follow each other, and may share what they set up.
+import path from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { Command, Option } from 'commander';
+import { findPeer } from './commands.mjs';
+import { asText, describeMachine, writeFigures } from './report.mjs';
+import { backupRows } from './rows/backups.mjs';
+import { emptyClusterRows } from './rows/empty-cluster.mjs';
+import { growthRows } from './rows/growth.mjs';
+import { joinRow } from './rows/join.mjs';
+import { largeValueRows } from './rows/large-values.mjs';
+import { overloadRow } from './rows/overload.mjs';
+import { scaleRows } from './rows/scale.mjs';
+import { sideBySideRows, tlsRow } from './rows/throughput.mjs';
+import { Scope } from './scope.mjs';
+
+const SUITES = [
+  [...sideBySideRows, joinRow],
+  [tlsRow, overloadRow],
+  growthRows,
+  [...largeValueRows, ...backupRows],
+  emptyClusterRows,
+  scaleRows,
+];
+const ROWS = SUITES.flat();
+/** A row that takes this long has hung. */
+const PATIENCE_MINUTES = { quick: 5, full: 30 };
+
+const program = new Command('npm run bench --')
+  .argument('[rows...]', 'the rows to run (default: all)')
+  .option('--quick', 'tiny sizes, to check that every row works; its figures mean nothing')
+  .option('--no-peers', 'run ringstore alone, without etcd, Redis and restic')
+  .option(
+    '--node-flag <flag>',
+    "pass a flag to the nodes' runtime, as in --node-flag=--cpu-prof; repeatable",
+    (flag, flags = []) => [...flags, flag],
+  )
+  .addOption(new Option('--write', 'put the figures into docs/').conflicts(['quick', 'peers', 'nodeFlag']))
+  .addHelpText('after', `\nRows:\n${ROWS.map(({ name, title }) => `  ${name.padEnd(14)}${title}`).join('\n')}`)
+  .exitOverride((error) => process.exit(error.exitCode === 0 ? 0 : 2))
+  .parse();
+const { quick = false, peers, nodeFlag, write } = program.opts();
+const unknown = program.args.find((name) => !ROWS.some((row) => row.name === name));
+if (unknown) program.error(`There is no row "${unknown}". The rows are: ${ROWS.map(({ name }) => name).join(', ')}.`);
+// Nodes run in a folder that is erased, so profiles are sent to where the command was typed.
+const nodeFlags = nodeFlag ? [`--diagnostic-dir=${path.resolve(process.env.INIT_CWD ?? '.')}`, ...nodeFlag] : [];
+
+for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => process.exit(130));
+process.stdout.on('error', () => process.exit(1));
+
+const installed = new Map();
+
+function hasPeer(name) {
+  if (!peers) return false;
+  if (!installed.has(name)) {
+    const { version, install } = findPeer(name);
+    installed.set(name, version !== undefined);
+    if (!version) console.log(`  Skipping ${name}, which is not installed. To install it: ${install}`);
+  }
+  return installed.get(name);
+}
+
+/** What the rows of a suite share: each thing is made when first asked for, in a scope that outlasts the row. */
+function openSuite() {
+  const [scope, made] = [new Scope(), new Map()];
+  const shared = (name, make) => made.get(name) ?? made.set(name, make(scope)).get(name);
+  return { scope, shared };
+}
+
+async function runRow(row, suite) {
+  const scope = new Scope();
+  const bench = { scope, shared: suite.shared, quick, nodeFlags, hasPeer };
+  const minutes = PATIENCE_MINUTES[quick ? 'quick' : 'full'];
+  const hung = sleep(minutes * 60_000, undefined, { ref: false }).then(() => {
+    throw new Error(`it did not end within ${minutes} minutes`);
+  });
+  try {
+    return await Promise.race([row.run(bench), scope.failed, suite.scope.failed, hung]);
+  } finally {
+    await scope.close();
+  }
+}
+
+const results = new Map();
+const broken = [];
+const secondsSince = (began) => `${Math.round((performance.now() - began) / 1000)} s`;
+console.log(`${describeMachine()}.${quick ? '\nA quick pass: sizes are tiny, and the figures mean nothing.' : ''}`);
+for (const rows of SUITES) {
+  let suite;
+  for (const row of rows.filter(({ name }) => program.args.length === 0 || program.args.includes(name))) {
+    console.log(`\n${row.name}: ${row.title}`);
+    const began = performance.now();
+    suite ??= openSuite();
+    try {
+      results.set(row.name, await runRow(row, suite));
+      console.log(`${asText(results.get(row.name))}\n  (${secondsSince(began)})`);
+    } catch (error) {
+      broken.push(row.name);
+      console.log(`  BROKEN: ${error.message}`);
+      // What the row shared may be in any state now.
+      await suite.scope.close();
+      suite = undefined;
+    }
+  }
+  await suite?.scope.close();
+}
+
+const missed = [...results].filter(([, { findings }]) => findings.some(({ met }) => met === false));
+console.log(`\n${results.size} of ${results.size + broken.length} rows ran to their end, in ${secondsSince(0)}.`);
+if (!quick && missed.length > 0) console.log(`Missed a target: ${missed.map(([name]) => name).join(', ')}.`);
+if (broken.length > 0) console.log(`Broken: ${broken.join(', ')}.`);
+if (write && results.size > 0) {
+  await writeFigures(ROWS, results);
+  console.log('The figures are in docs/performance.md.');
+}
+process.exit(broken.length > 0 ? 1 : 0);

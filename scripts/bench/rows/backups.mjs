@@ -1,0 +1,100 @@
+import fs from 'node:fs';
+import path from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { atLeast, atMost, figure, median, memoryAtMost, memoryText, noted } from '../findings.mjs';
+import { checkCopy } from '../random-file.mjs';
+import { highest, watchMemory } from '../usage.mjs';
+import { setUp, speedRatios, speeds } from './file-stage.mjs';
+
+const DEGREE = 2;
+const STATE_EVERY_MS = 100;
+
+async function backUpAndRestore({ cluster, nodes, client, file, copy }, name) {
+  async function held() {
+    const states = await Promise.all(nodes.map((node) => node.state()));
+    return states.reduce((sum, state) => sum + state.backup.used, 0);
+  }
+  const backup = await client('backup', file.path, DEGREE, '--name', name);
+  const used = await held();
+  if (used !== DEGREE * file.size) throw new Error(`wrong data: the nodes hold ${used} bytes for ${file.size}`);
+  const restore = await client('restore', name, '-o', copy);
+  await checkCopy(file, copy);
+  await client('delete', name);
+  await cluster.until('the backup is freed', async () => (await held()) === 0);
+  return { backup, restore };
+}
+
+/** The result backs up into an empty repository and restores, so that restic has nothing to deduplicate. */
+async function prepareRestic(scope, file) {
+  const [cwd, name] = [path.dirname(file.path), path.basename(file.path)];
+  // Compressing random bytes would only cost it time.
+  const env = { RESTIC_PASSWORD: 'benchmark', RESTIC_CACHE_DIR: scope.folder('cache'), RESTIC_COMPRESSION: 'off' };
+  const restic = (repository, ...args) => scope.run('restic', ['--quiet', '--repo', repository, ...args], { env, cwd });
+  const empty = scope.folder('repository');
+  await restic(empty, 'init');
+  return async () => {
+    const [repository, target] = [scope.folder('repository'), scope.folder('restored')];
+    await fs.promises.cp(empty, repository, { recursive: true });
+    const backup = await restic(repository, 'backup', name);
+    const restore = await restic(repository, 'restore', 'latest', '--target', target);
+    await checkCopy(file, path.join(target, name));
+    for (const folder of [repository, env.RESTIC_CACHE_DIR]) await fs.promises.rm(folder, { recursive: true });
+    return { backup, restore };
+  };
+}
+
+async function backup(bench) {
+  const stage = await setUp(bench, 500);
+  const restic = bench.hasPeer('restic') && (await prepareRestic(bench.scope, stage.file));
+  const rounds = { ringstore: [], ...(restic && { restic: [] }) };
+  for (let round = 0; round < stage.rounds; round++) {
+    rounds.ringstore.push(await backUpAndRestore(stage, `round-${round}`));
+    await stage.rest();
+    if (restic) rounds.restic.push(await restic());
+  }
+  const steps = ['backup', 'restore'];
+  const runsOf = (system, step) => rounds[system].map((round) => round[step]);
+  const judge = (step) =>
+    atLeast(`${step} speed against restic`, speedRatios(runsOf('ringstore', step), runsOf('restic', step)), 1, '×');
+  const describe = (system) => [
+    system,
+    ...steps.map((step) => speeds(stage.file, runsOf(system, step))),
+    memoryText(highest(steps.flatMap((step) => runsOf(system, step)).map(({ memory }) => memory))),
+  ];
+  return {
+    findings: restic ? steps.map(judge) : [],
+    table: [['system', ...steps, 'peak memory of the command'], ...Object.keys(rounds).map(describe)],
+  };
+}
+
+async function largeBackup(bench) {
+  const stage = await setUp(bench, 2000);
+  const { nodes, pids, file } = stage;
+  const peaks = watchMemory(pids);
+  const answers = [];
+  let running = true;
+  async function askForState() {
+    for (let turn = 0; running; turn++) {
+      const began = performance.now();
+      await nodes[turn % nodes.length].state();
+      answers.push(performance.now() - began);
+      await sleep(STATE_EVERY_MS);
+    }
+  }
+  const work = backUpAndRestore(stage, 'large').finally(() => (running = false));
+  const [{ backup, restore }] = await Promise.all([work, askForState()]);
+  return {
+    findings: [
+      memoryAtMost('peak memory of a node', peaks(), 256),
+      memoryAtMost('peak memory of testclient', highest([backup.memory, restore.memory]), 256),
+      atMost('slowest answer to `state` meanwhile', Math.max(...answers), 1000, ' ms'),
+      noted('median answer', `${figure(median(answers))} ms`),
+      noted('identical', `backed up at ${speeds(file, [backup])}, restored at ${speeds(file, [restore])}`),
+    ],
+  };
+}
+
+export const backupRows = [
+  { name: 'backup', title: 'Backup at degree 2 and restore of 500 MB', run: backup },
+  { name: 'large-backup', title: 'Backup at degree 2 and restore of 2 GB', run: largeBackup },
+];

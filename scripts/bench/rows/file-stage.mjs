@@ -1,0 +1,26 @@
+// What the rows on large values and backups share. They run `testclient` as users do, so its start is in every time.
+import path from 'node:path';
+import { testclient } from '../commands.mjs';
+import { spread } from '../findings.mjs';
+import { randomFile } from '../random-file.mjs';
+import { pidsOf, startCluster, untilRested } from '../systems/ringstore.mjs';
+
+/** Three nodes and a file of random bytes, both shared with the other rows. */
+export async function setUp(bench, megabytes) {
+  const size = megabytes * (bench.quick ? 2e3 : 1e6);
+  const [{ cluster, nodes }, file] = await Promise.all([
+    bench.shared('cluster', (scope) => startCluster(scope, bench)),
+    bench.shared(`file of ${size}`, (scope) => randomFile(scope, size)),
+  ]);
+  const copy = path.join(bench.scope.dir, 'copy.bin');
+  const client = (...args) => testclient(bench.scope, nodes[0].accessPoint, ...args);
+  const rest = () => untilRested(bench, nodes);
+  return { cluster, nodes, pids: pidsOf(nodes), file, copy, client, rest, rounds: bench.quick ? 1 : 3 };
+}
+
+export function speeds(file, runs) {
+  const megabytesPerSecond = runs.map(({ ms }) => file.size / 1000 / ms);
+  return spread(megabytesPerSecond, ' MB/s');
+}
+
+export const speedRatios = (ours, theirs) => ours.map(({ ms }, round) => theirs[round].ms / ms);

@@ -1,0 +1,86 @@
+import fs from 'node:fs';
+import path from 'node:path';
+import { LOCAL_GROUP, LocalCluster } from '../../../dist/drill/local-cluster.js';
+import { connect } from '../../../dist/index.js';
+import { STORE } from '../commands.mjs';
+import { Dataset } from '../dataset.mjs';
+import { untilQuiet } from '../usage.mjs';
+
+const HOST = '127.0.0.1';
+const LOAD = { batch: 64, inFlight: 16 };
+const LONGEST_REST_MS = 5000;
+
+export const pidsOf = (nodes) => nodes.map(({ pid }) => pid);
+
+export const untilRested = ({ quick }, nodes) => untilQuiet(pidsOf(nodes), quick ? 0 : LONGEST_REST_MS);
+
+/** A joined cluster of real nodes with default settings. `addNode` starts one more, which is still outside. */
+export async function startCluster(scope, { nodeFlags }, { size = 3, tls = false } = {}) {
+  const cluster = new LocalCluster(scope.folder('ringstore'), { host: LOCAL_GROUP, port: await scope.port() });
+  scope.defer(
+    // A profile is written only at a clean stop.
+    () => cluster.close(nodeFlags.length > 0 ? 'stop' : 'kill'),
+    () => void cluster.close('kill'),
+  );
+  cluster.died.listen(({ node, how }) => {
+    const lastLines = fs.readFileSync(node.stderrFile, 'utf8').trim().split('\n').slice(-15).join('\n');
+    scope.fail(new Error(`${node.accessPoint} ended with ${how}:\n${lastLines}`));
+  });
+
+  const folder = path.join(cluster.dir, 'certs');
+  if (tls) await scope.run(process.execPath, [STORE, 'certs', folder, HOST]);
+  const [options, certs] = tls ? [['--certs', path.join(folder, HOST)], path.join(folder, 'client')] : [[]];
+  async function plan() {
+    const node = cluster.add({ host: HOST, port: await scope.port() }, options, certs);
+    node.execArgv = nodeFlags;
+    return node;
+  }
+  const nodes = await Promise.all(Array.from({ length: size }, plan));
+  await cluster.form(nodes);
+
+  async function addNode() {
+    const node = await plan();
+    await node.start();
+    return node;
+  }
+  return { cluster, nodes, certs, addNode };
+}
+
+/** Three nodes holding `keys` keys, as a system for the driver. `grow` loads more, up to `capacity`. */
+export async function startRingstore(scope, bench, { keys, capacity = keys, tls, name = 'ringstore' }) {
+  const started = await startCluster(scope, bench, { tls });
+  const { nodes, certs } = started;
+  const store = await connect(
+    nodes.map(({ accessPoint }) => accessPoint),
+    { certs },
+  );
+  scope.defer(() => store.close());
+
+  const dataset = new Dataset(capacity);
+  const put = (key, value) => store.put(key, value);
+  const get = (key) => store.get(key);
+  async function grow(size) {
+    await dataset.grow(size, (entries) => Promise.all(entries.map(([key, value]) => put(key, value))), LOAD);
+    await untilRested(bench, nodes);
+  }
+  await grow(keys);
+  return {
+    ...started,
+    name,
+    store,
+    dataset,
+    grow,
+    client: { dataset, put, get },
+    ways: { put: { 'the library': put }, get: { 'the library': get } },
+    get pids() {
+      return pidsOf(nodes);
+    },
+  };
+}
+
+export const usualKeys = ({ quick }) => (quick ? 500 : 100_000);
+
+/** The cluster that the rows of one suite share. */
+export function sharedRingstore(bench) {
+  return bench.shared('ringstore', (scope) => startRingstore(scope, bench, { keys: usualKeys(bench) }));
+}
