@@ -9,10 +9,13 @@ import { cpuMs, highest, untilQuiet, watchMemory } from './usage.mjs';
 
 /** The skew that YCSB uses. */
 const ZIPF_EXPONENT = 0.99;
-const FULL = { rounds: 5, roundMs: 900, trialMs: 250, quietMs: 1000 };
-const QUICK = { rounds: 1, roundMs: 100, trialMs: 20, quietMs: 0 };
+const WARM_UP_IN_FLIGHT = 64;
+const FULL = { rounds: 5, roundMs: 900, trialMs: 200, quietMs: 1000, warmUp: 5000 };
+const QUICK = { rounds: 1, roundMs: 100, trialMs: 10, quietMs: 0, warmUp: 0 };
 
 export const paceOf = (quick) => (quick ? QUICK : FULL);
+
+export const only = (verb, inFlight) => ({ inFlight, readShare: verb === 'get' ? 1 : 0 });
 
 const uniform = (size) => () => Math.floor(Math.random() * size);
 
@@ -62,9 +65,17 @@ export function percentiles(latencies) {
   return { p50: at(0.5), p99: at(0.99), p999: at(0.999) };
 }
 
-/** Tries each of a system's ways with one verb, which also warms it up, and gives the name of the fastest. */
+/** Counts operations and not time, so that the client of a slow system is compiled as well as that of a fast one. */
+async function warmUp({ dataset, ways }, verb, pace) {
+  const client = { dataset, [verb]: Object.values(ways[verb])[0] };
+  for (let done = 0; done < pace.warmUp;) {
+    done += (await drive(client, only(verb, WARM_UP_IN_FLIGHT), sleep(pace.trialMs))).operations;
+  }
+}
+
+/** Tries each of a system's ways with one verb, and gives the name of the fastest. */
 async function fastestWay(system, verb, inFlight, { trialMs }) {
-  const workload = { inFlight, readShare: verb === 'get' ? 1 : 0 };
+  const workload = only(verb, inFlight);
   const best = new Map();
   for (let pass = 0; pass < 2; pass++) {
     for (const [name, way] of Object.entries(system.ways[verb])) {
@@ -81,12 +92,27 @@ async function prepare(system, { inFlight, readShare }, pace) {
   const chosen = [];
   system.fastest ??= {};
   for (const verb of verbs) {
-    const name = (system.fastest[`${verb} ${inFlight}`] ??= await fastestWay(system, verb, inFlight, pace));
+    if (!system.fastest[verb]) await warmUp(system, verb, pace);
+    const name = ((system.fastest[verb] ??= {})[inFlight] ??= await fastestWay(system, verb, inFlight, pace));
     client[verb] = system.ways[verb][name];
     chosen.push(name);
   }
   await untilQuiet(system.pids, pace.quietMs);
   return { system, client, way: [...new Set(chosen)].join('; '), rounds: [] };
+}
+
+async function measureRound({ system, client }, workload, pace) {
+  const [serverBefore, clientBefore, peaks] = [cpuMs(system.pids), process.cpuUsage(), watchMemory(system.pids)];
+  const { operations, perSecond, latencies } = await drive(client, workload, sleep(pace.roundMs));
+  const clientUsed = process.cpuUsage(clientBefore);
+  await untilQuiet(system.pids, pace.quietMs);
+  return {
+    perSecond,
+    ...percentiles(latencies.put.concat(latencies.get)),
+    serverUs: ((cpuMs(system.pids) - serverBefore) * 1000) / operations,
+    clientUs: (clientUsed.user + clientUsed.system) / operations,
+    memory: peaks(),
+  };
 }
 
 /** Runs a workload on each system in turn, round after round. Resolves to a { system, way, rounds } for each. */
@@ -96,12 +122,8 @@ export async function alternate(systems, workload, pace) {
   for (let round = 0; round < pace.rounds; round++) {
     // Each round begins with another system, so that none always goes first.
     for (const turn of runs.keys()) {
-      const { system, client, rounds } = runs[(round + turn) % runs.length];
-      const [cpuBefore, peaks] = [cpuMs(system.pids), watchMemory(system.pids)];
-      const { operations, perSecond, latencies } = await drive(client, workload, sleep(pace.roundMs));
-      await untilQuiet(system.pids, pace.quietMs);
-      const cpuUs = ((cpuMs(system.pids) - cpuBefore) * 1000) / operations;
-      rounds.push({ perSecond, ...percentiles(latencies.put.concat(latencies.get)), cpuUs, memory: peaks() });
+      const run = runs[(round + turn) % runs.length];
+      run.rounds.push(await measureRound(run, workload, pace));
     }
   }
   return runs;
@@ -121,12 +143,13 @@ export const RUN_COLUMNS = [
   'p99 ms',
   'p99.9 ms',
   'server CPU µs/op',
+  'client CPU µs/op',
   'peak memory',
   'by way of',
 ];
 
 export function describeRun({ system, way, rounds }, name = system.name) {
-  const spreads = ['perSecond', 'p50', 'p99', 'p999', 'cpuUs'].map((field) =>
+  const spreads = ['perSecond', 'p50', 'p99', 'p999', 'serverUs', 'clientUs'].map((field) =>
     spread(rounds.map((round) => round[field])),
   );
   return [name, ...spreads, memoryText(highest(rounds.map(({ memory }) => memory))), way];

@@ -5,7 +5,7 @@
 import path from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Command, Option } from 'commander';
-import { findPeer } from './commands.mjs';
+import { findPeer, ROOT } from './commands.mjs';
 import { asText, describeMachine, writeFigures } from './report.mjs';
 import { backupRows } from './rows/backups.mjs';
 import { emptyClusterRows } from './rows/empty-cluster.mjs';
@@ -113,7 +113,7 @@ console.log(`\n${results.size} of ${results.size + broken.length} rows ran to th
 if (!quick && missed.length > 0) console.log(`Missed a target: ${missed.map(([name]) => name).join(', ')}.`);
 if (broken.length > 0) console.log(`Broken: ${broken.join(', ')}.`);
 if (write && results.size > 0) {
-  await writeFigures(ROWS, results);
+  await writeFigures(ROOT, ROWS, results);
   console.log('The figures are in docs/performance.md.');
 }
 process.exit(broken.length > 0 ? 1 : 0);

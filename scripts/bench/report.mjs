@@ -6,12 +6,12 @@ import fs from 'node:fs';
 import os from 'node:os';
 import path from 'node:path';
 import { drawChart } from './chart.mjs';
-import { findPeer, ROOT } from './commands.mjs';
+import { findPeer } from './commands.mjs';
 
 /** The latest result of each row, so that a run of some rows keeps the figures of the others. */
-const FIGURES = path.join(import.meta.dirname, 'figures.json');
-const PAGE = path.join(ROOT, 'docs/performance.md');
-const CHART = path.join(ROOT, 'docs/benchmark.svg');
+const FIGURES = 'scripts/bench/figures.json';
+const PAGE = 'docs/performance.md';
+const CHART = 'docs/benchmark.svg';
 const BETWEEN_MARKERS = /(?<=<!-- figures -->)[^]*(?=<!-- end of figures -->)/;
 
 const verdictOf = (met) => (met === undefined ? '' : met ? 'met' : 'MISSED');
@@ -23,7 +23,10 @@ export function asText({ findings, table }) {
     target && `target ${target}`,
     verdictOf(met),
   ]);
-  return [table, judged].filter(Boolean).map(aligned).join('\n\n');
+  return [table, judged]
+    .filter((lines) => lines?.length > 0)
+    .map(aligned)
+    .join('\n\n');
 }
 
 function aligned(lines) {
@@ -42,21 +45,25 @@ export function describeMachine() {
 }
 
 /** `results` maps the names of the rows that ran to their results. `rows` is all that there are, in order. */
-export async function writeFigures(rows, results) {
-  const kept = fs.existsSync(FIGURES) ? JSON.parse(fs.readFileSync(FIGURES, 'utf8')) : {};
+export async function writeFigures(root, rows, results) {
+  const [figuresFile, pageFile, chartFile] = [FIGURES, PAGE, CHART].map((file) => path.join(root, file));
+  const kept = fs.existsSync(figuresFile) ? JSON.parse(fs.readFileSync(figuresFile, 'utf8')) : {};
   const machine = describeMachine();
   const latest = (name) => (results.has(name) ? { machine, ...results.get(name) } : kept[name]);
   const figures = rows.filter(({ name }) => latest(name)).map(({ name, title }) => ({ name, title, ...latest(name) }));
 
-  const page = fs.readFileSync(PAGE, 'utf8');
+  const page = fs.readFileSync(pageFile, 'utf8');
   if (!BETWEEN_MARKERS.test(page)) throw new Error(`${PAGE} has lost the two markers around its figures.`);
-  await writeFormatted(FIGURES, JSON.stringify(Object.fromEntries(figures.map(({ name }) => [name, latest(name)]))));
   await writeFormatted(
-    PAGE,
+    figuresFile,
+    JSON.stringify(Object.fromEntries(figures.map(({ name }) => [name, latest(name)]))),
+  );
+  await writeFormatted(
+    pageFile,
     page.replace(BETWEEN_MARKERS, () => `\n\n${asMarkdown(figures)}\n\n`),
   );
   const charted = figures.filter(({ bars }) => bars);
-  if (charted.length > 0) fs.writeFileSync(CHART, drawChart(charted));
+  if (charted.length > 0) fs.writeFileSync(chartFile, drawChart(charted));
 }
 
 async function writeFormatted(filepath, text) {

@@ -1,11 +1,11 @@
 // Small values: ringstore against etcd and Redis, and with TLS against without.
-import { alternate, describeRun, paceOf, rateOf, ratios, RUN_COLUMNS } from '../driver.mjs';
+import { alternate, describeRun, only, paceOf, rateOf, ratios, RUN_COLUMNS } from '../driver.mjs';
 import { atLeast, atMost, noted, spread } from '../findings.mjs';
 import { startEtcd } from '../systems/etcd.mjs';
 import { startRedis } from '../systems/redis.mjs';
 import { sharedRingstore, startRingstore, usualKeys } from '../systems/ringstore.mjs';
 
-export const BUSY = { put: { inFlight: 64, readShare: 0 }, get: { inFlight: 64, readShare: 1 } };
+export const BUSY = { put: only('put', 64), get: only('get', 64) };
 const PEERS = { etcd: startEtcd, Redis: startRedis };
 
 /** `targets` gives, by peer, how many times its throughput ringstore is to reach. */
@@ -40,8 +40,8 @@ const mix = (readShare) => ({ inFlight: 64, readShare, zipfian: true });
 export const sideBySideRows = [
   sideBySide('put', 'Put, 64 in flight', BUSY.put, { etcd: 3, Redis: 1 }),
   sideBySide('get', 'Get, 64 in flight', BUSY.get, { etcd: 5, Redis: 1 }),
-  sideBySide('put-one', 'Put, one at a time', { inFlight: 1, readShare: 0 }, { etcd: 1.5 }),
-  sideBySide('get-one', 'Get, one at a time', { inFlight: 1, readShare: 1 }, { etcd: 3 }),
+  sideBySide('put-one', 'Put, one at a time', only('put', 1), { etcd: 1.5 }),
+  sideBySide('get-one', 'Get, one at a time', only('get', 1), { etcd: 3 }),
   sideBySide('ycsb-a', 'YCSB-like A: 50% gets, Zipfian keys', mix(0.5), { etcd: 3 }),
   sideBySide('ycsb-b', 'YCSB-like B: 95% gets, Zipfian keys', mix(0.95), { etcd: 3 }),
 ];
