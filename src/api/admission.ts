@@ -5,12 +5,9 @@ import { LIMITS } from '../runtime/limits.js';
 /** `operation` is a lower-case name from a fixed set, never a client's text. */
 export type Observer = (door: string, operation: string, durationMs: number, error: ErrorCode | undefined) => void;
 
-const UNREAD_REPLY_BYTES = 32 * 1024 * 1024;
-const TRANSFERS = 64;
-const TRANSFER_WAIT_MS = 10_000;
 /** Bodies this small are bounded by the number of requests alone, so a few large uploads never shut them out. */
 const SMALL_BODY_BYTES = LIMITS.requestBytesInFlight / LIMITS.requestsInFlight;
-/** What one connection may have unread while all of them together are over `UNREAD_REPLY_BYTES`. */
+/** What one connection may have unread while all of them together are over `LIMITS.unreadReplyBytes`. */
 const SCARCE_ALLOWANCE_BYTES = 64 * 1024;
 
 /** The bounds that all doors of a node share. Beyond them clients wait, and the node does not grow. */
@@ -55,7 +52,7 @@ export class Admission {
   /** Records a change in the replies that wait for some reader. Returns how many bytes one reader may have waiting. */
   countUnread(change: number): number {
     this.#unread += change;
-    return this.#unread > UNREAD_REPLY_BYTES ? SCARCE_ALLOWANCE_BYTES : LIMITS.slowReaderBytes;
+    return this.#unread > LIMITS.unreadReplyBytes ? SCARCE_ALLOWANCE_BYTES : LIMITS.slowReaderBytes;
   }
 
   /** Resolves, when a streamed transfer may start, to the function that ends its turn. Call that exactly once. */
@@ -65,7 +62,7 @@ export class Admission {
       if (next) next();
       else this.#transfers--;
     };
-    if (this.#transfers < TRANSFERS) {
+    if (this.#transfers < LIMITS.transfers) {
       this.#transfers++;
       return Promise.resolve(end);
     }
@@ -75,9 +72,11 @@ export class Admission {
         timer.cancel();
         resolve(end);
       };
-      const timer = this.clock.after(TRANSFER_WAIT_MS, () => {
+      const timer = this.clock.after(LIMITS.transferWaitMs, () => {
         this.#waitingToTransfer.delete(start);
-        reject(new StoreError('UNAVAILABLE', `The node is busy with ${TRANSFERS} large transfers. Try again later.`));
+        reject(
+          new StoreError('UNAVAILABLE', `The node is busy with ${LIMITS.transfers} large transfers. Try again later.`),
+        );
       });
       this.#waitingToTransfer.add(start);
     });

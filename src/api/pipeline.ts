@@ -117,6 +117,11 @@ export class Pipeline {
     return this.#until(() => this.#sent >= count);
   }
 
+  /** For what a command keeps for the length of a connection. Also called if it has closed already. */
+  onClose(listener: () => void): void {
+    void this.#until(() => false).then(listener);
+  }
+
   /** No more requests will come: ends the connection after the last reply. */
   finish(): void {
     if (this.#state !== 'open') return;

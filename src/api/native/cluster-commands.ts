@@ -23,9 +23,6 @@ export function clusterCommands({ keys, cluster }: Operations, backupState?: Bac
     },
     MOVEMENT: { run: () => jsonReply(cluster.movement()) },
     RING: { run: () => jsonReply(cluster.ring()) },
-    STATE: {
-      options: ['summary'],
-      run: async (request) => jsonReply(await stateOf(cluster, backupState, request.flag('summary'))),
-    },
+    STATE: { run: async () => jsonReply(await stateOf(cluster, backupState)) },
   };
 }
