@@ -1,0 +1,186 @@
+import { randomBytes } from 'node:crypto';
+import { setImmediate } from 'node:timers/promises';
+import Redis from 'ioredis';
+import { describe, expect, onTestFinished, test } from 'vitest';
+import { until } from '../../src/drill/until.js';
+import { StoreError } from '../../src/runtime/errors.js';
+import { LIMITS } from '../../src/runtime/limits.js';
+import { exchange, levelsOff, memoryDoors, wire } from './memory-doors.js';
+
+const MiB = 1024 * 1024;
+
+async function opened() {
+  const doors = await memoryDoors();
+  const redis = new Redis({ port: doors.respPort, host: doors.host, retryStrategy: () => null });
+  onTestFinished(() => redis.disconnect());
+  const replies = async (...lines) => (await exchange(doors.respPort, `${lines.join('\r\n')}\r\n`)).split('\r\n').slice(0, -1);
+  return { ...doors, redis, replies };
+}
+
+describe('commands', () => {
+  test('inline commands are answered in order, also after the client has closed its side', async () => {
+    const { replies } = await opened();
+    const sent = ['set k "a b"', 'GET k', 'STRLEN k', 'EXISTS k k x', 'MGET x k', 'TTL k', 'DEL k k x', 'PTTL k', 'STRLEN k'];
+    expect((await replies(...sent)).join(' ')).toBe('+OK $3 a b :3 :2 *2 $-1 $3 a b :-1 :1 :-2 :0');
+  });
+
+  test('HELLO changes the protocol from its own reply on', async () => {
+    const { replies } = await opened();
+    const lines = await replies('GET k', 'HELLO 3 SETNAME me', 'GET k', 'CONFIG GET sav?', 'CLIENT GETNAME', 'HELLO 4', 'HELLO 2', 'GET k');
+    expect(lines.join(' ')).toMatch(/^\$-1 %7 .* proto :3 .* _ %1 \$4 save \$0 {2}\$2 me -NOPROTO .* \*14 .* proto :2 .* \$-1$/);
+  });
+
+  test('QUIT waits for earlier commands, and nothing runs after it', async () => {
+    const { replies, memory } = await opened();
+    expect(await replies('SET a 1', 'QUIT', 'SET b 2')).toEqual(['+OK', '+OK']);
+    expect([...memory.records.keys()]).toEqual(['a']);
+  });
+
+  test('what clients ask when they connect', async () => {
+    const { redis } = await opened();
+    expect(await redis.ping('x')).toBe('x');
+    expect(await redis.echo('é')).toBe('é');
+    expect(await redis.select(0)).toBe('OK');
+    expect(await redis.client('ID')).toBe(1);
+    expect(await redis.info('ringstore')).toMatch(/^# Ringstore\r\n.*members_up:1\r\n/s);
+    expect(await redis.command('INFO', 'mset', 'incr')).toEqual([['mset', -3, ['write'], 1, -1, 2, []], null]);
+    expect(await redis.command()).toHaveLength(await redis.command('COUNT'));
+  });
+
+  test('each way to give an expiry arrives in milliseconds', async () => {
+    const { redis, memory } = await opened();
+    await redis.pipeline().set('a', 1, 'ex', 500).set('b', 1, 'PX', 7).setex('c', 9, 1).psetex('d', 11, 1).exec();
+    expect(memory.calls.map(({ ttlMs }) => ttlMs)).toEqual([500_000, 7, 9000, 11]);
+    expect(await redis.ttl('a')).toBeOneOf(Array.from({ length: 200 }, (_, i) => 500 - i));
+  });
+
+  test('large values go in whole and come out streamed, also within MGET', async () => {
+    const { redis } = await opened();
+    const large = randomBytes(15 * MiB);
+    await Promise.all([redis.set('a', large, 'EX', 1000), redis.mset('b', large.subarray(0, MiB), 'c', 'small')]);
+    const [b, none, a, c] = await redis.mgetBuffer('b', 'none', 'a', 'c');
+    expect([a.equals(large), b.equals(large.subarray(0, MiB)), String(c), none]).toEqual([true, true, 'small', null]);
+  });
+
+  test('later commands do not overtake one on many keys, and SCAN sees earlier ones', async () => {
+    const { redis, memory } = await opened();
+    memory.before = (operation) => operation === 'put' && setImmediate();
+    const keys = Array.from({ length: 500 }, (_, i) => `k${i}`);
+    const pipeline = redis.pipeline().mset(keys.flatMap((key) => [key, 'old']));
+    const results = await pipeline.set('k499', 'new').mget(keys).del(keys).set('z', 1).scan(0).exec();
+    expect(results.map(([, result]) => result)).toEqual(['OK', 'OK', [...Array(499).fill('old'), 'new'], 500, 'OK', ['0', ['z']]]);
+  });
+});
+
+describe('refusals', () => {
+  test('each names its reason, writes nothing and leaves the connection usable', async () => {
+    const { redis, memory } = await opened();
+    const cases = [
+      [/INCR needs an atomic/, 'INCR', 'k'],
+      [/EXPIRE needs an atomic/, 'EXPIRE', 'k', 1],
+      [/WATCH needs an atomic/, 'WATCH', 'k'],
+      [/SET with NX needs an atomic/, 'SET', 'k', 'v', 'EX', 5, 'nx'],
+      [/SET with KEEPTTL needs an atomic/, 'SET', 'k', 'v', 'KEEPTTL'],
+      [/syntax error/, 'SET', 'k', 'v', 'EX', 5, 'PX', 5],
+      [/invalid expire time/, 'SET', 'k', 'v', 'EX', 0],
+      [/invalid expire time/, 'SETEX', 'k', '1.5', 'v'],
+      [/wrong number of arguments for 'get'/, 'GET'],
+      [/wrong number of arguments for 'mset'/, 'MSET', 'a', 1, 'b'],
+      [/key is empty/, 'MSET', 'a', 1, '', 2],
+      [/may have 1024/, 'MSET', 'a', 1, 'k'.repeat(1025), 2],
+      [/16777216 bytes at most/, 'SET', 'k', Buffer.alloc(17 * MiB)],
+      [/^ERR unknown command "LPUSH"/, 'LPUSH', 'k', 'v'],
+      [/^ERR unknown command "A\\r\\n\+OK"/, 'a\r\n+OK'],
+      [/only 0/, 'SELECT', 1],
+      [/no passwords/, 'HELLO', 2, 'AUTH', 'me', 'secret'],
+      [/Use CONFIG GET/, 'CONFIG', 'SET', 'save', ''],
+      [/Use CLIENT SETNAME/, 'CLIENT', 'TRACKING', 'ON'],
+      [/invalid cursor/, 'SCAN', 4096],
+    ];
+    for (const [reason, ...command] of cases) await expect(redis.call(...command)).rejects.toThrow(reason);
+    expect(await redis.ping()).toBe('PONG');
+    expect(memory.calls).toEqual([]);
+  });
+
+  test('a transaction that is sent in one go writes nothing', async () => {
+    const { redis, memory } = await opened();
+    await expect(redis.multi().set('a', 1).del('b').exec()).rejects.toThrow(/EXECABORT.*MULTI needs an atomic/);
+    expect(memory.calls).toEqual([]);
+    expect(await redis.set('a', 1)).toBe('OK');
+  });
+
+  test('nor does one whose commands arrive after MULTI but before its refusal', async () => {
+    const { respPort, memory, clock } = await opened();
+    const line = await wire(respPort);
+    const refusal = await new Promise((resolve) => {
+      clock.after = (_, action) => (resolve(action), { cancel() {} });
+      line.send('MULTI\r\n');
+    });
+    line.send('GET a\r\n');
+    await until('the GET has run', () => memory.calls.length);
+    refusal();
+    await line.hears('$-1');
+    line.send('SET a 1\r\nDISCARD\r\nSET b 1\r\n');
+    expect(await line.hears('+OK\r\n+OK')).toMatch(/^-ERR Not written/);
+    expect([...memory.records.keys()]).toEqual(['b']);
+  });
+
+  test('a client that waited for the refusal of MULTI goes on as before', async () => {
+    const { redis } = await opened();
+    await expect(redis.call('MULTI')).rejects.toThrow(/MULTI needs an atomic/);
+    expect(await redis.set('a', 1)).toBe('OK');
+    await expect(redis.call('EXEC')).rejects.toThrow(/EXEC without MULTI/);
+  });
+
+  test('a failure of the cluster keeps its code, and one that follows other writes never claims that nothing changed', async () => {
+    const { redis, memory } = await opened();
+    memory.before = (_, key) => key === 'bad' && Promise.reject(new StoreError('UNAVAILABLE', 'No quorum.'));
+    await expect(redis.mget('a', 'bad')).rejects.toThrow(/^UNAVAILABLE No quorum/);
+    await expect(redis.mset('bad', 1)).rejects.toThrow(/^UNAVAILABLE/);
+    await expect(redis.mset('a', 1, 'bad', 2)).rejects.toThrow(/^OUTCOME_UNKNOWN 1 of 2 keys were written/);
+  });
+
+  test('a value that fails half way breaks the connection', async () => {
+    const { redis, memory, respPort } = await opened();
+    await redis.set('k', Buffer.alloc(MiB));
+    memory.before = (step, _, at) => step === 'piece' && at > MiB / 2 && Promise.reject(new StoreError('DAMAGED', 'Bad.'));
+    const answer = await exchange(respPort, 'GET k\r\nPING\r\n');
+    expect(answer.length).toBeLessThan(MiB);
+    expect(answer).not.toMatch(/PONG|Bad/);
+  });
+
+  test("a browser's request runs none of the commands in its body", async () => {
+    const { respPort, host, memory } = await opened();
+    await expect(fetch(`http://${host}:${respPort}/`, { method: 'POST', body: 'SET k v\r\n' })).rejects.toThrow();
+    expect(memory.calls).toEqual([]);
+  });
+});
+
+describe('bounds', () => {
+  test('a client that does not read is no longer served, until it does', async () => {
+    const { redis, memory, respPort } = await opened();
+    await redis.set('k', Buffer.alloc(30_000));
+    const line = await wire(respPort);
+    line.socket.removeAllListeners('data').pause();
+    line.socket.end(Array.from({ length: 4000 }, (_, i) => `GET k\r\nEXISTS x${i}\r\n`).join(''));
+    const served = () => memory.calls.filter(({ key }) => key[0] === 'x').length;
+    expect(await levelsOff(served)).toBeLessThan(2000);
+    line.socket.resume();
+    await line.closed;
+    expect(served()).toBe(4000);
+  });
+
+  test('unfinished commands share a bounded memory, which those that stall give back', async () => {
+    const { redis, respPort, clock, admission, memory } = await opened();
+    const lines = await Promise.all([wire(respPort), wire(respPort), wire(respPort)]);
+    for (const line of lines) line.send(`*3\r\n$3\r\nSET\r\n$1\r\nk\r\n$${15 * MiB}\r\nx`);
+    await until('all three are waited for', () => clock.timers.size === 3);
+    expect(admission.enter(MiB)).toBe(false);
+    expect(await redis.set('small', 'still served')).toBe('OK');
+    const waiting = redis.set('large', Buffer.alloc(MiB));
+    clock.skip(LIMITS.stalledTransferMs);
+    for (const line of lines) expect(await line.closed).toMatch(/^-ERR The request stopped/);
+    expect(await waiting).toBe('OK');
+    expect([...memory.records.keys()]).toEqual(['small', 'large']);
+  });
+});

@@ -1,0 +1,119 @@
+import { spawnSync } from 'node:child_process';
+import { once } from 'node:events';
+import { createServer } from 'node:http';
+import { chromium } from 'playwright-core';
+import { afterAll, expect, onTestFinished, test } from 'vitest';
+import { needs } from '../support/needs.js';
+import { memoryDoors } from './memory-doors.js';
+
+const QUIET = ['--disable-gpu', '--disable-quic', '--disable-background-networking', '--disable-component-update'];
+const executablePath = spawnSync('sh', ['-c', 'command -v chromium || command -v chromium-browser']).stdout?.toString().trim();
+
+let browser;
+afterAll(() => browser?.close());
+
+async function opened(context) {
+  needs(context, 'chromium', Boolean(executablePath));
+  browser ??= await chromium.launch({ executablePath, args: QUIET });
+  const doors = await memoryDoors();
+  const page = await browser.newPage();
+  page.setDefaultTimeout(90_000);
+  onTestFinished(() => page.close());
+  const report = doors.memory.cluster.report();
+  const change = (changes) => (doors.memory.cluster.report = () => ({ ...report, ...changes }));
+  const shows = (selector, text) => page.locator(selector, { hasText: text }).first().waitFor();
+  return { ...doors, page, change, shows };
+}
+
+const members = (count) =>
+  Array.from({ length: count }, (_, i) => ({ node: `10.0.0.${i + 1}:9000`, counter: 0, up: true, tokens: 128, joining: false }));
+
+test('the page follows the cluster by itself, from its own files only', async (context) => {
+  const { page, url, change, shows, memory } = await opened(context);
+  const [requests, complaints] = [[], []];
+  page.on('request', (request) => requests.push(`${request.method()} ${new URL(request.url()).origin}`));
+  page.on('console', (message) => complaints.push(message.text())).on('pageerror', (error) => complaints.push(error));
+  change({ phase: 'outside', members: [] });
+  await page.goto(url);
+  await shows('#verdict', 'Not a member');
+
+  change({ members: members(3) });
+  await shows('#centre', '3 of 3');
+  await shows('#verdict', 'Settled');
+  const column = async (place) => (await page.locator(`#members td:nth-child(${place})`).allTextContents()).map(parseFloat);
+  expect((await column(3)).reduce((sum, share) => sum + share)).toBeCloseTo(100, 0);
+  expect(await column(4)).toEqual([100, 100, 100]);
+
+  const many = members(200);
+  many[150].up = false;
+  many[199].joining = true;
+  memory.cluster.movement = () => ({ finished: false, done: 9, total: 200, waitingFor: [many[150].node], blocked: null });
+  change({ members: many, leaving: ['10.0.1.1:9000'], events: [{ at: 0, node: many[150].node, event: 'down' }] });
+  await shows('#centre', '199 of 200');
+  expect((await page.locator('#members .badge').allTextContents()).slice(0, 4)).toEqual(['down', 'leaving', 'joining', 'up']);
+  expect(await page.locator('#shares path').count()).toBe(200);
+  await shows('#movement', /9 of 200.*Waiting for 10.0.0.151:9000/);
+  await shows('#events', /10.0.0.151:9000\s*went down/);
+  expect(new Set(requests)).toEqual(new Set([`GET ${url}`]));
+  expect(complaints).toEqual([]);
+});
+
+test('it shows where a key lives, and what users wrote stays text', async (context) => {
+  const { page, url, change, shows, memory } = await opened(context);
+  const markup = '<img src=x onerror=alert(1)>&+é';
+  await memory.keys.put(Buffer.from(markup), Buffer.from('v'));
+  change({ cluster: markup, problem: markup });
+  await page.goto(url);
+  await shows('#problem', markup);
+  await page.getByRole('searchbox').fill(markup);
+  await page.keyboard.press('Enter');
+  await shows('#location', `${markup} is in partition 7`);
+  await shows('#location li', /127.0.0.1:9001\s*has the value/);
+  expect(await page.locator('#pointer path').count()).toBe(1);
+  expect(await page.locator('img').count()).toBe(1);
+
+  await page.getByRole('searchbox').fill('k'.repeat(1025));
+  await page.keyboard.press('Enter');
+  await shows('#location', 'may have 1024');
+});
+
+test('it says when it has lost the node, and recovers', async (context) => {
+  const { page, url, shows, close, reopen } = await opened(context);
+  await page.goto(url);
+  await shows('#verdict', 'Settled');
+  await close();
+  await shows('#lost', 'does not answer');
+  await shows('#verdict', 'No contact');
+  await reopen();
+  await shows('#verdict', 'Settled');
+  expect(await page.locator('#lost').isVisible()).toBe(false);
+});
+
+test('a page of another origin can neither read nor write', async (context) => {
+  const { page, url, memory } = await opened(context);
+  await memory.keys.put(Buffer.from('k'), Buffer.from('window.leaked = true'));
+  memory.calls.length = 0;
+  const form = `<form method="post" action="${url}/v1/keys/k"><button>post</button></form>`;
+  const other = createServer((_, response) => response.end(`<!doctype html><script src="${url}/v1/keys/k"></script>${form}`));
+  await once(other.listen(0, '127.0.0.1'), 'listening');
+  onTestFinished(() => void other.close());
+
+  await page.goto(`http://127.0.0.1:${other.address().port}/`);
+  const attempts = [{}, { mode: 'no-cors' }, { method: 'PUT' }, { method: 'DELETE' }, { method: 'POST', mode: 'no-cors', body: 'x' }];
+  for (const attempt of attempts) {
+    const outcome = page.evaluate(([target, init]) => fetch(target, init).then((response) => response.text(), () => ''), [`${url}/v1/keys/k`, attempt]);
+    expect(await outcome).toBe('');
+  }
+  expect(await page.evaluate('window.leaked')).toBeUndefined();
+  const [posted] = await Promise.all([page.waitForResponse(`${url}/v1/keys/k`), page.click('button')]);
+  expect(posted.status()).toBe(403);
+  expect(memory.calls).toEqual([]);
+});
+
+test('a stored page is saved, not run', async (context) => {
+  const { page, url, memory } = await opened(context);
+  await memory.keys.put(Buffer.from('a.html'), Buffer.from('<!doctype html><script>document.title = "ran"</script>'));
+  const download = page.waitForEvent('download');
+  await expect(page.goto(`${url}/v1/keys/a.html`)).rejects.toThrow(/Download is starting/);
+  expect((await download).suggestedFilename()).toBe('a.html');
+});
