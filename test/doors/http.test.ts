@@ -37,17 +37,33 @@ describe('values', () => {
     const { httpPort, memory } = await opened();
     const paths = ['a/b//c/', '../state', 'a+b%20%2541%3F;x', '%FF%00', '%E9'.repeat(1024), 'key', '/'];
     for (const path of paths) expect(statusesIn(await exchange(httpPort, head(`PUT /v1/keys/${path}`)))).toEqual([200]);
-    expect([...memory.records.keys()]).toEqual(['a/b//c/', '../state', 'a+b %41?;x', '\xff\0', '\xe9'.repeat(1024), 'key', '/']);
+    expect([...memory.records.keys()]).toEqual([
+      'a/b//c/',
+      '../state',
+      'a+b %41?;x',
+      '\xff\0',
+      '\xe9'.repeat(1024),
+      'key',
+      '/',
+    ]);
   });
 
   test('POST stores under the hash, and options reach the store', async () => {
     const { ask, memory } = await opened();
     const key = createHash('sha256').update('hello').digest('hex');
     const posted = await ask('POST', '/v1/keys?ttl=10m&consistency=all', {}, 'hello');
-    expect([posted.status, posted.headers.get('location'), await posted.json()]).toEqual([201, `/v1/keys/${key}`, { key }]);
+    expect([posted.status, posted.headers.get('location'), await posted.json()]).toEqual([
+      201,
+      `/v1/keys/${key}`,
+      { key },
+    ]);
     await ask('PUT', '/v1/keys/k?ttl=1500');
     await ask('GET', '/v1/keys/k?consistency=one');
-    expect(memory.calls).toMatchObject([{ ttlMs: 600_000, consistency: 'all' }, { ttlMs: 1500 }, { consistency: 'one' }]);
+    expect(memory.calls).toMatchObject([
+      { ttlMs: 600_000, consistency: 'all' },
+      { ttlMs: 1500 },
+      { consistency: 'one' },
+    ]);
   });
 
   test.for([10, 100_000])('ETag, conditions, Range and HEAD on %i bytes', async (size) => {
@@ -86,7 +102,9 @@ describe('values', () => {
     const { httpPort, memory } = await opened();
     memory.before = (operation) => operation === 'put' && new Promise((resolve) => setImmediate(resolve));
     const round = `${head('PUT /v1/keys/k', 'Content-Length: 1')}v${head('GET /v1/keys/k')}${head('DELETE /v1/keys/k')}${head('HEAD /v1/keys/k')}`;
-    expect(statusesIn(await exchange(httpPort, round.repeat(500)))).toEqual(Array(500).fill([200, 200, 204, 404]).flat());
+    expect(statusesIn(await exchange(httpPort, round.repeat(500)))).toEqual(
+      Array(500).fill([200, 200, 204, 404]).flat(),
+    );
   });
 });
 
@@ -111,7 +129,10 @@ describe('errors', () => {
     ];
     for (const [status, code, reason, ...request] of cases) {
       const response = await ask(...request);
-      expect([response.status, await response.json()]).toEqual([status, { error: { code, message: expect.stringMatching(reason) } }]);
+      expect([response.status, await response.json()]).toEqual([
+        status,
+        { error: { code, message: expect.stringMatching(reason) } },
+      ]);
     }
     expect(memory.calls).toEqual([]);
   });
@@ -129,7 +150,9 @@ describe('errors', () => {
   ])('an upload with %s stores nothing', async ([, header, body]) => {
     const { httpPort, memory, ask } = await opened();
     expect(statusesIn(await exchange(httpPort, head('PUT /v1/keys/k', header) + body))).not.toContain(200);
-    await until('it is counted', async () => (await (await ask('GET', '/metrics')).text()).includes('code="MALFORMED"} 1'));
+    await until('it is counted', async () =>
+      (await (await ask('GET', '/metrics')).text()).includes('code="MALFORMED"} 1'),
+    );
     expect(memory.records.size).toBe(0);
   });
 
@@ -162,7 +185,8 @@ describe('errors', () => {
   test('a download that fails is an error at its start, and falls short later', async () => {
     const { ask, put, memory } = await opened();
     await put('k', Buffer.alloc(MiB));
-    const failFrom = (from) => (step, _, at) => step === 'piece' && at >= from && Promise.reject(new StoreError('DAMAGED', 'Bad.'));
+    const failFrom = (from) => (step, _, at) =>
+      step === 'piece' && at >= from && Promise.reject(new StoreError('DAMAGED', 'Bad.'));
     memory.before = failFrom(0);
     expect(await (await ask('GET', '/v1/keys/k')).json()).toEqual({ error: { code: 'DAMAGED', message: 'Bad.' } });
     memory.before = failFrom(MiB / 2);

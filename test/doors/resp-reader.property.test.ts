@@ -14,7 +14,7 @@ function read(...pieces) {
   try {
     for (const piece of pieces) {
       reader.push(Buffer.from(piece, 'latin1'));
-      for (let next; (next = reader.next()); ) {
+      for (let next; (next = reader.next());) {
         results.push(next instanceof StoreError ? next.code : next.map((word) => word.toString('latin1')));
       }
     }
@@ -35,7 +35,13 @@ const commands = fc.array(fc.array(fc.oneof(bytes, fc.constantFrom('SET', '\r\n'
 const places = fc.array(fc.nat());
 
 test.each([
-  [encode(['SET', 'k', 'a\r\nb']) + encode(['GET', '']), [['SET', 'k', 'a\r\nb'], ['GET', '']]],
+  [
+    encode(['SET', 'k', 'a\r\nb']) + encode(['GET', '']),
+    [
+      ['SET', 'k', 'a\r\nb'],
+      ['GET', ''],
+    ],
+  ],
   ['PING\n\r\n  \r\n*0\r\n*-1\r\n get \t k \r\n', [['PING'], ['get', 'k']]],
   [String.raw`SET "a b\n\x41\"" 'it\'s \n' "" don't` + '\r\n', [['SET', 'a b\nA"', "it's \\n", '', "don't"]]],
   ['SET k "open\r\nSET k "a"b\r\nPING\r\n', ['MALFORMED', 'MALFORMED', ['PING']]],
@@ -61,7 +67,8 @@ test('any commands come back as they were sent', () => {
 });
 
 test('any words can be typed inline, in quotes', () => {
-  const quoted = (word) => `"${word.replace(/[^ -~]|["\\]/g, (char) => `\\x${Buffer.from(char, 'latin1').toString('hex')}`)}"`;
+  const quoted = (word) =>
+    `"${word.replace(/[^ -~]|["\\]/g, (char) => `\\x${Buffer.from(char, 'latin1').toString('hex')}`)}"`;
   const property = fc.property(fc.array(bytes), (words) => {
     expect(read(`ECHO ${words.map(quoted).join(' ')}\r\n`)).toEqual([['ECHO', ...words]]);
   });
@@ -69,10 +76,30 @@ test('any words can be typed inline, in quotes', () => {
 });
 
 test('any input is read or refused, and the same way however it is split', () => {
-  const token = fc.constantFrom('*', '$', '1', '2', '-1', '\r\n', '\n', '\r', '"', "'", '\\', ' ', '*2\r\n', '$1\r\n', '$99999999\r\n');
-  const property = fc.property(fc.array(fc.oneof(token, token, token, bytes), { maxLength: 30 }), places, (tokens, at) => {
-    expect(read(...cut(tokens.join(''), at))).toEqual(read(tokens.join('')));
-  });
+  const token = fc.constantFrom(
+    '*',
+    '$',
+    '1',
+    '2',
+    '-1',
+    '\r\n',
+    '\n',
+    '\r',
+    '"',
+    "'",
+    '\\',
+    ' ',
+    '*2\r\n',
+    '$1\r\n',
+    '$99999999\r\n',
+  );
+  const property = fc.property(
+    fc.array(fc.oneof(token, token, token, bytes), { maxLength: 30 }),
+    places,
+    (tokens, at) => {
+      expect(read(...cut(tokens.join(''), at))).toEqual(read(tokens.join('')));
+    },
+  );
   fc.assert(property, fuzz(1000));
 });
 

@@ -13,21 +13,43 @@ async function opened() {
   const doors = await memoryDoors();
   const redis = new Redis({ port: doors.respPort, host: doors.host, retryStrategy: () => null });
   onTestFinished(() => redis.disconnect());
-  const replies = async (...lines) => (await exchange(doors.respPort, `${lines.join('\r\n')}\r\n`)).split('\r\n').slice(0, -1);
+  const replies = async (...lines) =>
+    (await exchange(doors.respPort, `${lines.join('\r\n')}\r\n`)).split('\r\n').slice(0, -1);
   return { ...doors, redis, replies };
 }
 
 describe('commands', () => {
   test('inline commands are answered in order, also after the client has closed its side', async () => {
     const { replies } = await opened();
-    const sent = ['set k "a b"', 'GET k', 'STRLEN k', 'EXISTS k k x', 'MGET x k', 'TTL k', 'DEL k k x', 'PTTL k', 'STRLEN k'];
+    const sent = [
+      'set k "a b"',
+      'GET k',
+      'STRLEN k',
+      'EXISTS k k x',
+      'MGET x k',
+      'TTL k',
+      'DEL k k x',
+      'PTTL k',
+      'STRLEN k',
+    ];
     expect((await replies(...sent)).join(' ')).toBe('+OK $3 a b :3 :2 *2 $-1 $3 a b :-1 :1 :-2 :0');
   });
 
   test('HELLO changes the protocol from its own reply on', async () => {
     const { replies } = await opened();
-    const lines = await replies('GET k', 'HELLO 3 SETNAME me', 'GET k', 'CONFIG GET sav?', 'CLIENT GETNAME', 'HELLO 4', 'HELLO 2', 'GET k');
-    expect(lines.join(' ')).toMatch(/^\$-1 %7 .* proto :3 .* _ %1 \$4 save \$0 {2}\$2 me -NOPROTO .* \*14 .* proto :2 .* \$-1$/);
+    const lines = await replies(
+      'GET k',
+      'HELLO 3 SETNAME me',
+      'GET k',
+      'CONFIG GET sav?',
+      'CLIENT GETNAME',
+      'HELLO 4',
+      'HELLO 2',
+      'GET k',
+    );
+    expect(lines.join(' ')).toMatch(
+      /^\$-1 %7 .* proto :3 .* _ %1 \$4 save \$0 {2}\$2 me -NOPROTO .* \*14 .* proto :2 .* \$-1$/,
+    );
   });
 
   test('QUIT waits for earlier commands, and nothing runs after it', async () => {
@@ -68,7 +90,14 @@ describe('commands', () => {
     const keys = Array.from({ length: 500 }, (_, i) => `k${i}`);
     const pipeline = redis.pipeline().mset(keys.flatMap((key) => [key, 'old']));
     const results = await pipeline.set('k499', 'new').mget(keys).del(keys).set('z', 1).scan(0).exec();
-    expect(results.map(([, result]) => result)).toEqual(['OK', 'OK', [...Array(499).fill('old'), 'new'], 500, 'OK', ['0', ['z']]]);
+    expect(results.map(([, result]) => result)).toEqual([
+      'OK',
+      'OK',
+      [...Array(499).fill('old'), 'new'],
+      500,
+      'OK',
+      ['0', ['z']],
+    ]);
   });
 });
 
@@ -143,7 +172,8 @@ describe('refusals', () => {
   test('a value that fails half way breaks the connection', async () => {
     const { redis, memory, respPort } = await opened();
     await redis.set('k', Buffer.alloc(MiB));
-    memory.before = (step, _, at) => step === 'piece' && at > MiB / 2 && Promise.reject(new StoreError('DAMAGED', 'Bad.'));
+    memory.before = (step, _, at) =>
+      step === 'piece' && at > MiB / 2 && Promise.reject(new StoreError('DAMAGED', 'Bad.'));
     const answer = await exchange(respPort, 'GET k\r\nPING\r\n');
     expect(answer.length).toBeLessThan(MiB);
     expect(answer).not.toMatch(/PONG|Bad/);

@@ -42,7 +42,8 @@ const CROWDED = Array.from({ length: 40_000 }, (_, i) => `k${i}`).filter((key) =
 
 /** A scan that ends its pages anywhere: after a key, or at a partition's end. */
 function scanOver(names, pageSizes) {
-  const position = (partition, key = '') => Buffer.concat([Buffer.of(partition >> 8, partition & 255), Buffer.from(key)]);
+  const position = (partition, key = '') =>
+    Buffer.concat([Buffer.of(partition >> 8, partition & 255), Buffer.from(key)]);
   const stored = names.map((name) => position(partitionOf(name), name)).sort(Buffer.compare);
   let turn = 0;
   return async ({ cursor }) => {
@@ -50,21 +51,28 @@ function scanOver(names, pageSizes) {
     const size = pageSizes[turn++ % pageSizes.length];
     const page = size > 0 ? rest.slice(0, size) : rest.filter((key) => key.readUInt16BE() === cursor.readUInt16BE());
     const next = size > 0 ? page.at(-1) : position(rest[page.length]?.readUInt16BE() ?? 0);
-    return { entries: page.map((key) => ({ key: key.subarray(2) })), cursor: page.length < rest.length ? next : undefined };
+    return {
+      entries: page.map((key) => ({ key: key.subarray(2) })),
+      cursor: page.length < rest.length ? next : undefined,
+    };
   };
 }
 
 test('SCAN shows every key exactly once, however the pages of the store fall', async () => {
-  const property = fc.asyncProperty(fc.subarray(CROWDED), fc.array(fc.nat(9), { minLength: 1 }), async (names, sizes) => {
-    const found = [];
-    let cursor = '0';
-    do {
-      const reply = await scanCommand({ scan: scanOver(names, sizes) }).run([Buffer.from(cursor)]);
-      cursor = reply[1].split('\r\n')[1];
-      expect(cursor).toMatch(/^\d{1,4}$/);
-      found.push(...reply.filter(Buffer.isBuffer).map(String));
-    } while (cursor !== '0');
-    expect(found.sort()).toEqual([...names].sort());
-  });
+  const property = fc.asyncProperty(
+    fc.subarray(CROWDED),
+    fc.array(fc.nat(9), { minLength: 1 }),
+    async (names, sizes) => {
+      const found = [];
+      let cursor = '0';
+      do {
+        const reply = await scanCommand({ scan: scanOver(names, sizes) }).run([Buffer.from(cursor)]);
+        cursor = reply[1].split('\r\n')[1];
+        expect(cursor).toMatch(/^\d{1,4}$/);
+        found.push(...reply.filter(Buffer.isBuffer).map(String));
+      } while (cursor !== '0');
+      expect(found.sort()).toEqual([...names].sort());
+    },
+  );
   await fc.assert(property, fuzz());
 });

@@ -7,7 +7,9 @@ import { needs } from '../support/needs.js';
 import { memoryDoors } from './memory-doors.js';
 
 const QUIET = ['--disable-gpu', '--disable-quic', '--disable-background-networking', '--disable-component-update'];
-const executablePath = spawnSync('sh', ['-c', 'command -v chromium || command -v chromium-browser']).stdout?.toString().trim();
+const executablePath = spawnSync('sh', ['-c', 'command -v chromium || command -v chromium-browser'])
+  .stdout?.toString()
+  .trim();
 
 let browser;
 afterAll(() => browser?.close());
@@ -26,7 +28,13 @@ async function opened(context) {
 }
 
 const members = (count) =>
-  Array.from({ length: count }, (_, i) => ({ node: `10.0.0.${i + 1}:9000`, counter: 0, up: true, tokens: 128, joining: false }));
+  Array.from({ length: count }, (_, i) => ({
+    node: `10.0.0.${i + 1}:9000`,
+    counter: 0,
+    up: true,
+    tokens: 128,
+    joining: false,
+  }));
 
 test('the page follows the cluster by itself, from its own files only', async (context) => {
   const { page, url, change, shows, memory } = await opened(context);
@@ -40,17 +48,29 @@ test('the page follows the cluster by itself, from its own files only', async (c
   change({ members: members(3) });
   await shows('#centre', '3 of 3');
   await shows('#verdict', 'Settled');
-  const column = async (place) => (await page.locator(`#members td:nth-child(${place})`).allTextContents()).map(parseFloat);
+  const column = async (place) =>
+    (await page.locator(`#members td:nth-child(${place})`).allTextContents()).map(parseFloat);
   expect((await column(3)).reduce((sum, share) => sum + share)).toBeCloseTo(100, 0);
   expect(await column(4)).toEqual([100, 100, 100]);
 
   const many = members(200);
   many[150].up = false;
   many[199].joining = true;
-  memory.cluster.movement = () => ({ finished: false, done: 9, total: 200, waitingFor: [many[150].node], blocked: null });
+  memory.cluster.movement = () => ({
+    finished: false,
+    done: 9,
+    total: 200,
+    waitingFor: [many[150].node],
+    blocked: null,
+  });
   change({ members: many, leaving: ['10.0.1.1:9000'], events: [{ at: 0, node: many[150].node, event: 'down' }] });
   await shows('#centre', '199 of 200');
-  expect((await page.locator('#members .badge').allTextContents()).slice(0, 4)).toEqual(['down', 'leaving', 'joining', 'up']);
+  expect((await page.locator('#members .badge').allTextContents()).slice(0, 4)).toEqual([
+    'down',
+    'leaving',
+    'joining',
+    'up',
+  ]);
   expect(await page.locator('#shares path').count()).toBe(200);
   await shows('#movement', /9 of 200.*Waiting for 10.0.0.151:9000/);
   await shows('#events', /10.0.0.151:9000\s*went down/);
@@ -94,14 +114,29 @@ test('a page of another origin can neither read nor write', async (context) => {
   await memory.keys.put(Buffer.from('k'), Buffer.from('window.leaked = true'));
   memory.calls.length = 0;
   const form = `<form method="post" action="${url}/v1/keys/k"><button>post</button></form>`;
-  const other = createServer((_, response) => response.end(`<!doctype html><script src="${url}/v1/keys/k"></script>${form}`));
+  const other = createServer((_, response) =>
+    response.end(`<!doctype html><script src="${url}/v1/keys/k"></script>${form}`),
+  );
   await once(other.listen(0, '127.0.0.1'), 'listening');
   onTestFinished(() => void other.close());
 
   await page.goto(`http://127.0.0.1:${other.address().port}/`);
-  const attempts = [{}, { mode: 'no-cors' }, { method: 'PUT' }, { method: 'DELETE' }, { method: 'POST', mode: 'no-cors', body: 'x' }];
+  const attempts = [
+    {},
+    { mode: 'no-cors' },
+    { method: 'PUT' },
+    { method: 'DELETE' },
+    { method: 'POST', mode: 'no-cors', body: 'x' },
+  ];
   for (const attempt of attempts) {
-    const outcome = page.evaluate(([target, init]) => fetch(target, init).then((response) => response.text(), () => ''), [`${url}/v1/keys/k`, attempt]);
+    const outcome = page.evaluate(
+      ([target, init]) =>
+        fetch(target, init).then(
+          (response) => response.text(),
+          () => '',
+        ),
+      [`${url}/v1/keys/k`, attempt],
+    );
     expect(await outcome).toBe('');
   }
   expect(await page.evaluate('window.leaked')).toBeUndefined();

@@ -14,6 +14,8 @@ export const REQUEST_WAIT_MS = 75_000;
 export class ClientSocket extends Duplex {
   /** Requests that have been read and not yet answered in full. */
   #requests = 0;
+  /** Set while the server has input that it has not taken. */
+  #full = false;
   #awaitingRequest: Timer | undefined;
   #awaitingReader: { timer: Timer; written: () => void } | undefined;
 
@@ -24,7 +26,10 @@ export class ClientSocket extends Duplex {
   ) {
     super();
     connection.attach({
-      data: (bytes) => this.push(bytes) || connection.pause(),
+      data: (bytes) => {
+        this.#full = !this.push(bytes);
+        this.#regulate();
+      },
       drain: () => this.#drained(),
       end: () => this.push(null),
       close: () => {
@@ -38,10 +43,10 @@ export class ClientSocket extends Duplex {
   /** Node would run pipelined requests side by side. Taking turns makes them take effect in order. */
   inTurn(response: ServerResponse, handle: () => void): void {
     this.#awaitingRequest?.cancel();
-    if (++this.#requests > 1) this.connection.pause();
+    this.#requests++;
     response.once('finish', () => {
       if (--this.#requests === 0) this.#awaitRequest();
-      this._read();
+      this.#regulate();
     });
     if (response.socket) handle();
     else response.once('socket', () => process.nextTick(handle));
@@ -54,7 +59,8 @@ export class ClientSocket extends Duplex {
   }
 
   override _read(): void {
-    if (this.#requests <= 1 && this.readableLength < this.readableHighWaterMark) this.connection.resume();
+    this.#full = false;
+    this.#regulate();
   }
 
   override _writev(writes: { chunk: Buffer }[], written: () => void): void {
@@ -72,6 +78,11 @@ export class ClientSocket extends Duplex {
     this.#awaitingReader?.timer.cancel();
     if (!this.writableFinished) this.connection.destroy();
     done(error);
+  }
+
+  #regulate(): void {
+    if (this.#full || this.#requests > 1) this.connection.pause();
+    else this.connection.resume();
   }
 
   #drained(): void {

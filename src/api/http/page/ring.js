@@ -30,8 +30,9 @@ function spans(nodes) {
 /** The part of an access point that tells it from the others, if the ring has no room for all of it. */
 function shortName(node, nodes) {
   const host = node.slice(0, node.lastIndexOf(':'));
-  if (nodes.every((other) => other.node.startsWith(`${host}:`))) return node.slice(host.length);
-  return host.length > 11 ? `…${host.slice(-10)}` : host;
+  const onHost = nodes.filter((other) => other.node.startsWith(`${host}:`)).length;
+  const name = onHost === nodes.length ? node.slice(host.length) : onHost === 1 ? host : node;
+  return name.length > 11 ? `…${name.slice(-10)}` : name;
 }
 
 function drawShare({ node, hue, state, owns, from, to }, nodes) {
@@ -63,7 +64,8 @@ function drawPointer(nodes, turn, replicas) {
     .filter(({ node }) => replicas.some((replica) => replica.node === node))
     .flatMap(({ from, to }) => {
       const [x, y] = point((from + to) / 2, (SHARES.inner + SHARES.outer) / 2);
-      return [svg('path', { d: `M${cx},${cy}Q0,0 ${x},${y}` }), svg('circle', { cx: x, cy: y, r: 4 })];
+      const bend = [(Number(cx) + Number(x)) / 2.6, (Number(cy) + Number(y)) / 2.6];
+      return [svg('path', { d: `M${cx},${cy}Q${bend} ${x},${y}` }), svg('circle', { cx: x, cy: y, r: 4 })];
     });
   return [...lines, svg('circle', { class: 'key', cx, cy, r: 7 })];
 }
