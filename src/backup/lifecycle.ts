@@ -156,7 +156,10 @@ export class Lifecycle {
   /** A backup is removed only for a later one that is finished, so of two at once the later one stays. */
   async #tidy(finished: BackupSummary): Promise<void> {
     await this.catalog.index(finished);
-    for (const entry of await this.catalog.siblingsOf(finished.id)) {
+    const siblings = await this.catalog.siblingsOf(finished.id);
+    // A delete that overtook the line above has left it behind.
+    if (!siblings.some(({ id, manifest }) => id === finished.id && manifest)) await this.catalog.unindex(finished);
+    for (const entry of siblings) {
       if (entry.id < finished.id) await this.#remove(entry);
       else if (entry.id === finished.id && entry.beat) await this.catalog.erase(entry.id, 'beat');
     }

@@ -1,0 +1,158 @@
+import type { BackupOperations, Download, Upload } from '../../backup/operations.js';
+import {
+  checkCapacity,
+  checkDescription,
+  checkName,
+  CHUNK_BYTES,
+  LONGEST_RUN,
+  NAME_BYTES,
+  runAt,
+  type FileDescription,
+} from '../../protocol/backup-chunks.js';
+import { wholeNumber } from '../../protocol/request.js';
+import type { Clock } from '../../runtime/clock.js';
+import { StoreError } from '../../runtime/errors.js';
+import type { Random } from '../../runtime/random.js';
+import type { Progress } from '../../runtime/scheduler.js';
+import { whole } from '../bodies.js';
+import { BackupSessions } from './backup-sessions.js';
+import { bytesReply, doneReply, jsonReply, type Commands, type Request } from './command.js';
+
+interface Uploading {
+  upload: Upload;
+  size: number;
+  progress: Progress;
+}
+
+/** The backup verbs. Names travel as bodies, because a long path does not fit a request line once it is encoded. */
+export function backupCommands(backups: BackupOperations, clock: Clock, random: Random): Commands {
+  const uploads = new BackupSessions<Uploading>(clock, random, ({ upload }) => upload.close());
+  const downloads = new BackupSessions<Download>(clock, random);
+  let reclaiming = noProgress();
+
+  return {
+    BACKUP: {
+      options: ['size', 'mode', 'mtime', 'degree', 'fresh', 'enhanced'],
+      bodyBytes: NAME_BYTES,
+      async run(request) {
+        const file = await descriptionIn(request);
+        const upload = await backups.backup(file, { fresh: request.flag('fresh'), enhanced: request.flag('enhanced') });
+        const session = uploads.add({ upload, size: file.size, progress: noProgress() });
+        return jsonReply({ session, id: upload.id, resumed: upload.resumed });
+      },
+    },
+    'BACKUP-OFFER': {
+      operands: ['session', 'run', 'hash'],
+      async run(request) {
+        const { upload, size } = uploads.get(sessionIn(request));
+        return jsonReply(await upload.offer(indexIn(request, size), hashIn(request)));
+      },
+    },
+    'BACKUP-PUT': {
+      operands: ['session', 'run', 'hash'],
+      bodyBytes: LONGEST_RUN * CHUNK_BYTES,
+      async run(request) {
+        const { upload, size } = uploads.get(sessionIn(request));
+        const index = indexIn(request, size);
+        const expected = runAt(size, index).size;
+        if (request.length !== expected) throw new StoreError('MALFORMED', `Run ${index} has ${expected} bytes.`);
+        await upload.put(index, hashIn(request), await whole(request.body));
+        return doneReply;
+      },
+    },
+    'BACKUP-FINISH': {
+      operands: ['session'],
+      async run(request) {
+        const { upload, progress } = uploads.get(sessionIn(request));
+        return jsonReply((await upload.finish(progress)) ?? null);
+      },
+    },
+    RESTORE: {
+      options: ['consistency', 'enhanced'],
+      bodyBytes: NAME_BYTES,
+      async run(request) {
+        const options = { consistency: request.consistency(), enhanced: request.flag('enhanced') };
+        const download = await backups.restore(await nameIn(request), options);
+        return jsonReply({ session: downloads.add(download), backup: download.backup });
+      },
+    },
+    'RESTORE-GET': {
+      operands: ['session', 'run'],
+      async run(request) {
+        const download = downloads.get(sessionIn(request));
+        return bytesReply(await download.read(indexIn(request, download.backup.size)));
+      },
+    },
+    'SESSION-PROGRESS': {
+      operands: ['session'],
+      run(request) {
+        const session = sessionIn(request);
+        return jsonReply(downloads.touch(session) ? noProgress() : uploads.get(session).progress);
+      },
+    },
+    'SESSION-END': {
+      operands: ['session'],
+      run(request) {
+        for (const sessions of [uploads, downloads]) sessions.end(sessionIn(request));
+        return doneReply;
+      },
+    },
+    'BACKUP-DELETE': {
+      options: ['enhanced'],
+      bodyBytes: NAME_BYTES,
+      async run(request) {
+        await backups.delete(await nameIn(request), { enhanced: request.flag('enhanced') });
+        return doneReply;
+      },
+    },
+    BACKUPS: {
+      options: ['consistency'],
+      run: async (request) => jsonReply(await backups.list({ consistency: request.consistency() })),
+    },
+    RECLAIM: {
+      operands: ['bytes'],
+      options: ['force', 'enhanced'],
+      async run(request) {
+        const capacity = wholeNumber(request.operand(0).toString());
+        checkCapacity(capacity);
+        const options = { force: request.flag('force'), enhanced: request.flag('enhanced') };
+        return jsonReply(await backups.reclaim(capacity, { ...options, progress: (reclaiming = noProgress()) }));
+      },
+    },
+    'RECLAIM-PROGRESS': { run: () => jsonReply(reclaiming) },
+  };
+}
+
+function noProgress(): Progress {
+  return { done: 0, total: 0 };
+}
+
+async function nameIn(request: Request): Promise<string> {
+  const name = (await whole(request.body)).toString();
+  checkName(name);
+  return name;
+}
+
+async function descriptionIn(request: Request): Promise<FileDescription> {
+  const [size = NaN, mode = NaN, degree = NaN] = ['size', 'mode', 'degree'].map((option) => request.number(option));
+  const mtimeMs = Number(request.option('mtime')?.toString() || NaN);
+  const file = { name: await nameIn(request), size, mode, mtimeMs, degree };
+  checkDescription(file);
+  return file;
+}
+
+function sessionIn(request: Request): string {
+  return request.operand(0).toString();
+}
+
+function indexIn(request: Request, fileSize: number): number {
+  const index = wholeNumber(request.operand(1).toString());
+  runAt(fileSize, index);
+  return index;
+}
+
+function hashIn(request: Request): Buffer {
+  const digits = request.operand(2).toString();
+  if (/^[0-9a-f]{64}$/i.test(digits)) return Buffer.from(digits, 'hex');
+  throw new StoreError('MALFORMED', "A run's hash is the SHA-256 of its bytes, as 64 hex digits.");
+}

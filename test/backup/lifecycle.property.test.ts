@@ -1,0 +1,148 @@
+// The races between uploaders, sweeps and deletes, with every read and write of the records in a random order.
+import fc from 'fast-check';
+import { expect, test } from 'vitest';
+import { Catalog } from '../../src/backup/catalog.js';
+import { Lifecycle } from '../../src/backup/lifecycle.js';
+import { sleep } from '../../src/runtime/clock.js';
+import { StoreError } from '../../src/runtime/errors.js';
+import { fuzz } from '../fuzz.js';
+import { World } from '../sim/world/world.js';
+
+const ABANDON_MS = 10_000;
+const file = (mtimeMs) => ({ name: 'notes', size: 5, mode: 0o644, mtimeMs, degree: 1 });
+const hashes = Buffer.alloc(32);
+
+/** Linearizable records whose operations take any time. A write that fails may take effect much later. */
+function stage(seed) {
+  const world = new World(seed);
+  const random = world.fork();
+  const rows = new Map();
+  const pause = () => sleep(world.clock, random.float() ** 4 * 200);
+  const step = async (act, isWrite = false) => {
+    await pause();
+    if (random.float() < scene.failureRate) {
+      if (isWrite && random.float() < 0.5) world.clock.after(random.float() * 2000, act);
+      throw new StoreError(isWrite ? 'OUTCOME_UNKNOWN' : 'UNAVAILABLE', 'no quorum');
+    }
+    const result = act();
+    await pause();
+    return result;
+  };
+  const under = (prefix) => [...rows.keys()].filter((key) => key.startsWith(prefix)).sort();
+  const records = {
+    get: (key) => step(() => rows.get(String(key))),
+    put: (key, bytes) => step(() => rows.set(String(key), { bytes, version: String(world.now) }), true),
+    delete: (key) => step(() => rows.delete(String(key)), true),
+    scan: ({ prefix }) =>
+      step(() => ({ entries: under(String(prefix)).map((key) => ({ key: Buffer.from(key), value: rows.get(key) })) })),
+  };
+  const lifecycle = new Lifecycle(new Catalog(records), world.clock, random, ABANDON_MS);
+  const scene = { world, lifecycle, rows, failureRate: 0, freed: new Set(), pause };
+  return scene;
+}
+
+const orFailure = (work) =>
+  work.catch((error) => {
+    if (!(error instanceof StoreError)) throw error;
+  });
+
+/** A holder whose patience with uploads has run out. It waits as long as it must before any other step. */
+async function sweep({ world, lifecycle, freed }, id) {
+  for (let round = 0; round < 3; round++) {
+    await orFailure(
+      lifecycle.standingOf(id).then(async (standing) => {
+        if (!standing) return void freed.add(id);
+        if (!standing.pending) return;
+        if (!standing.pending.startsWith('upload')) {
+          await sleep(world.clock, ABANDON_MS);
+          if ((await lifecycle.standingOf(id))?.pending !== standing.pending) return;
+        }
+        await lifecycle.takeOver(standing);
+      }),
+    );
+  }
+}
+
+async function backUp({ lifecycle }, mtimeMs) {
+  const { backup } = await lifecycle.begin(file(mtimeMs), '10.0.0.1:9000', false);
+  expect(await lifecycle.commit({ backup, hashes })).toBe(true);
+  return backup.id;
+}
+
+test('however uploads and sweeps interleave, what restores was never freed and is as new as any acknowledged', async () => {
+  const outcomes = new Set();
+  const uploads = fc.array(fc.constantFrom(1, 2), { minLength: 1, maxLength: 3 });
+  const property = fc.asyncProperty(
+    fc.nat(),
+    uploads,
+    fc.constantFrom(0, 0.05),
+    async (seed, versions, failureRate) => {
+      const scene = stage(seed);
+      const { world, lifecycle, freed } = scene;
+      const acknowledged = [await world.run(backUp(scene, 0))];
+      const ids = new Set(acknowledged);
+      scene.failureRate = failureRate;
+      const upload = async (version) => {
+        const { backup } = await lifecycle.begin(file(version), '10.0.0.1:9000', false);
+        ids.add(backup.id);
+        const sweeps = Promise.all([sweep(scene, backup.id), sweep(scene, backup.id), sweep(scene, acknowledged[0])]);
+        await scene.pause();
+        const committed = await orFailure(lifecycle.commit({ backup, hashes }));
+        outcomes.add(committed);
+        if (committed) acknowledged.push(backup.id);
+        await sweeps;
+      };
+      await world.run(Promise.all(versions.map((version) => orFailure(upload(version)))));
+
+      scene.failureRate = 0;
+      await world.pass(2000);
+      for (let pass = 0; pass < 2; pass++) await world.run(Promise.all([...ids].map((id) => sweep(scene, id))));
+      const { id } = (await world.run(lifecycle.current('notes'))).backup;
+      expect(id >= acknowledged.sort().at(-1)).toBe(true);
+      expect([...ids].filter((other) => !freed.has(other))).toEqual([id]);
+    },
+  );
+  await fc.assert(property, fuzz(500));
+  expect(outcomes).toEqual(new Set([true, false, undefined]));
+});
+
+test('a backup that races a delete either restores with all its chunks, or is gone with all its records', async () => {
+  const outcomes = new Set();
+  const property = fc.asyncProperty(fc.nat(), async (seed) => {
+    const scene = stage(seed);
+    const { world, lifecycle, freed, rows } = scene;
+    const previous = await world.run(backUp(scene, 0));
+    let id;
+    const upload = async () => {
+      const { backup } = await lifecycle.begin(file(1), '10.0.0.1:9000', false);
+      id = backup.id;
+      await lifecycle.commit({ backup, hashes });
+    };
+    const remove = () => lifecycle.delete('notes');
+    await world.run(Promise.all([upload(), sleep(world.clock, world.random.float() * 1000).then(remove)]));
+    await world.run(Promise.all([sweep(scene, id), sweep(scene, previous)]));
+    const current = await world.run(orFailure(lifecycle.current('notes')));
+    outcomes.add(current === undefined);
+    expect([freed.has(previous), freed.has(id), current?.backup.id]).toEqual([true, !current, current && id]);
+    if (!current) expect([...rows.keys()]).toEqual([]);
+  });
+  await fc.assert(property, fuzz(500));
+  expect(outcomes.size).toBe(2);
+});
+
+test('ids of one name rise even when the clock goes back', async () => {
+  const scene = stage(1);
+  const first = await scene.world.run(backUp(scene, 0));
+  scene.world.clock.wall = () => 5;
+  const second = await scene.world.run(backUp(scene, 1));
+  expect(second).toMatch(/^[0-9a-f]{64}$/);
+  expect(second > first).toBe(true);
+  expect((await scene.world.run(scene.lifecycle.current('notes'))).backup.id).toBe(second);
+});
+
+test('a record of a newer format is refused by name, and frees nothing', async () => {
+  const scene = stage(1);
+  const id = await scene.world.run(backUp(scene, 0));
+  for (const { bytes } of scene.rows.values()) bytes[0] = 2;
+  await expect(scene.world.run(scene.lifecycle.standingOf(id))).rejects.toThrow(/has format 2/);
+});
