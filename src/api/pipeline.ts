@@ -4,11 +4,9 @@ import { toStoreError, type StoreError } from '../runtime/errors.js';
 import { LIMITS } from '../runtime/limits.js';
 import type { Connection } from '../transport/network.js';
 import type { Admission } from './admission.js';
+import { ReplyQueue, type Reply, type Slot, type WholeReply } from './reply-queue.js';
 
-/** Strings go out as UTF-8. */
-export type WholeReply = string | readonly (string | Buffer)[];
-/** A stream that throws before its first piece becomes a refusal. Later, it breaks the connection. */
-export type Reply = WholeReply | AsyncIterable<Buffer>;
+export { isWhole, type Reply, type WholeReply } from './reply-queue.js';
 
 /** What a pipeline needs from the protocol that it carries. */
 export interface Dialect {
@@ -19,25 +17,10 @@ export interface Dialect {
   proceed(): void;
 }
 
-interface Slot {
-  reply: Reply | undefined;
-  bytes: number;
-  next: Slot | undefined;
-}
-
-/** What a reply is expected to weigh until a connection has shown otherwise. */
-const FIRST_ESTIMATE_BYTES = 32 * 1024;
-
 /** One connection's replies: in the order of the requests, many to a write, and bounded when the reader is slow. */
 export class Pipeline {
-  #first: Slot | undefined;
-  #last: Slot | undefined;
-  #added = 0;
-  #sent = 0;
-  #unanswered = 0;
-  #readyBytes = 0;
+  readonly #replies = new ReplyQueue();
   #writtenBytes = 0;
-  #estimate = FIRST_ESTIMATE_BYTES;
   /** This connection's share of the node's count of unread bytes. */
   #counted = 0;
   /** The body size of the request that has been admitted and not yet handed to `answer`. */
@@ -59,13 +42,13 @@ export class Pipeline {
 
   /** How many replies have been given a place so far. */
   get added(): number {
-    return this.#added;
+    return this.#replies.added;
   }
 
   /** Whether the reader is keeping up. If not, the caller stops reading until `proceed`. */
   hasRoom(): boolean {
     const allowance = this.#count();
-    if (this.#added - this.#sent < LIMITS.pipelineDepth && this.#counted < allowance) return true;
+    if (this.#replies.added - this.#replies.taken < LIMITS.pipelineDepth && this.#counted < allowance) return true;
     this.#refused = true;
     return false;
   }
@@ -86,7 +69,7 @@ export class Pipeline {
     const bytes = this.#admitted ?? 0;
     this.#admitted = undefined;
     const started = this.admission.started();
-    const slot = this.#add();
+    const slot = this.#replies.add();
     const succeed = (reply: Reply, error?: StoreError): void => {
       this.admission.leave(bytes);
       this.admission.finished(this.dialect.door, operation, started, error?.code);
@@ -107,19 +90,14 @@ export class Pipeline {
 
   /** Adds a reply that costs no work and needs no admission. A promise must not reject. */
   say(reply: WholeReply | Promise<WholeReply>): void {
-    const slot = this.#add();
+    const slot = this.#replies.add();
     if (reply instanceof Promise) void reply.then((ready) => this.#fill(slot, ready));
     else this.#fill(slot, reply);
   }
 
   /** Resolves once the first `count` replies have been written, or never will be. */
   sent(count: number): Promise<void> {
-    return this.#until(() => this.#sent >= count);
-  }
-
-  /** For what a command keeps for the length of a connection. Also called if it has closed already. */
-  onClose(listener: () => void): void {
-    void this.#until(() => false).then(listener);
+    return this.#until(() => this.#replies.taken >= count);
   }
 
   /** No more requests will come: ends the connection after the last reply. */
@@ -140,7 +118,6 @@ export class Pipeline {
   /** For the connection's `close` event. Requests under way run to their end. */
   closed(): void {
     this.#state = 'closed';
-    this.#first = this.#last = undefined;
     this.#withdraw();
     this.drained();
   }
@@ -151,24 +128,8 @@ export class Pipeline {
     this.#admitted = undefined;
   }
 
-  #add(): Slot {
-    const slot: Slot = { reply: undefined, bytes: 0, next: undefined };
-    if (this.#last) this.#last.next = slot;
-    else this.#first = slot;
-    this.#last = slot;
-    this.#added++;
-    this.#unanswered++;
-    return slot;
-  }
-
   #fill(slot: Slot, reply: Reply): void {
-    slot.reply = reply;
-    if (typeof reply === 'string') slot.bytes = Buffer.byteLength(reply);
-    else if (isWhole(reply)) for (const part of reply) slot.bytes += Buffer.byteLength(part);
-    this.#unanswered--;
-    this.#readyBytes += slot.bytes;
-    this.#estimate = Math.max(slot.bytes, this.#estimate - (this.#estimate >> 4));
-    if (slot === this.#first) this.#flushSoon();
+    if (this.#replies.fill(slot, reply)) this.#flushSoon();
   }
 
   #flushSoon(): void {
@@ -180,29 +141,13 @@ export class Pipeline {
   readonly #flush = (): void => {
     this.#flushDue = false;
     if (this.#streaming || this.#state === 'closed') return;
-    let size = 0;
-    let end = this.#first;
-    for (; end?.reply !== undefined && isWhole(end.reply); end = end.next) size += end.bytes;
-    const batch = Buffer.allocUnsafe(size);
-    for (let at = 0; this.#first !== end;) {
-      const reply = this.#shift() as WholeReply;
-      if (typeof reply === 'string') at += batch.write(reply, at);
-      else for (const part of reply) at += typeof part === 'string' ? batch.write(part, at) : part.copy(batch, at);
-    }
-    if (size > 0) this.#write(batch);
-    if (end?.reply !== undefined) void this.#stream(end, end.reply as AsyncIterable<Buffer>);
-    else if (!end && this.#state === 'finishing') this.connection.end();
+    const batch = this.#replies.takeReady();
+    if (batch.length > 0) this.#write(batch);
+    const next = this.#replies.first;
+    if (next?.reply !== undefined) void this.#stream(next, next.reply as AsyncIterable<Buffer>);
+    else if (!next && this.#state === 'finishing') this.connection.end();
     this.#progressed();
   };
-
-  #shift(): Reply | undefined {
-    const { reply, bytes, next } = this.#first!;
-    this.#first = next;
-    if (!next) this.#last = undefined;
-    this.#readyBytes -= bytes;
-    this.#sent++;
-    return reply;
-  }
 
   async #stream(slot: Slot, pieces: AsyncIterable<Buffer>): Promise<void> {
     this.#streaming = true;
@@ -225,7 +170,6 @@ export class Pipeline {
       endTurn?.();
     }
     this.#streaming = false;
-    this.#unanswered++;
     this.#fill(slot, rest);
   }
 
@@ -243,10 +187,9 @@ export class Pipeline {
     });
   }
 
-  /** Replies still being worked on count at their expected size, or a burst of reads would overshoot every bound. */
   #count(): number {
-    const unsent = this.#readyBytes + this.#unanswered * this.#estimate;
-    const unread = this.#state === 'closed' ? 0 : unsent + (this.#stall ? this.connection.buffered : 0);
+    const unread =
+      this.#state === 'closed' ? 0 : this.#replies.expectedBytes + (this.#stall ? this.connection.buffered : 0);
     const allowance = this.admission.countUnread(unread - this.#counted);
     this.#counted = unread;
     return allowance;
@@ -274,8 +217,4 @@ export class Pipeline {
       check();
     });
   }
-}
-
-export function isWhole(reply: Reply): reply is WholeReply {
-  return typeof reply === 'string' || Array.isArray(reply);
 }

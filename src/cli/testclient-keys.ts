@@ -1,6 +1,6 @@
 import { isUtf8 } from 'node:buffer';
 import { once } from 'node:events';
-import { checkKey } from '../client/arguments.js';
+import { checkKeyArgument } from '../client/arguments.js';
 import { Keys } from '../client/keys.js';
 import { StoreError } from '../runtime/errors.js';
 import { printable } from './failure.js';
@@ -8,7 +8,7 @@ import type { Context } from './testclient-context.js';
 
 export async function put(context: Context, file: string): Promise<void> {
   const { options } = context;
-  if (options.key !== undefined) checkKey(options.key);
+  if (options.key !== undefined) checkKeyArgument(options.key);
   const { Source } = await import('./testclient-source.js');
   // A bar would be in the way of someone who is typing the value.
   const typed = file === '-' && process.stdin.isTTY;
@@ -51,8 +51,8 @@ export async function get(context: Context, key: string): Promise<void> {
     for await (const piece of pieces(value)) await output(piece);
     return;
   }
-  const { writeWholeFile } = await import('./local-files.js');
-  await writeWholeFile(file, pieces(value));
+  const { writeWholeFile } = await import('../client/local-files.js');
+  await writeWholeFile(file, pieces(value), { onSignals: true });
   context.print('', { key, size, file });
   if (!options.json && options.output === undefined) context.tell(`Wrote ${size} bytes to ./${file}`);
 }

@@ -6,7 +6,7 @@ import { join } from 'node:path';
 import { crc32 } from 'node:zlib';
 import { checkSize } from '../client/arguments.js';
 import { StoreError } from '../runtime/errors.js';
-import { localFileError, writePieces } from './local-files.js';
+import { localFileError, writePieces } from '../client/local-files.js';
 import type { ProgressBar } from './progress.js';
 
 const PIECE_BYTES = 1024 * 1024;

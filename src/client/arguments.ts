@@ -1,4 +1,5 @@
 // Checks for callers without a type checker. A bad argument must never reach a connection that others share.
+import { checkKey } from '../protocol/key.js';
 import { CONSISTENCIES } from '../protocol/reports.js';
 import { StoreError } from '../runtime/errors.js';
 import { LIMITS } from '../runtime/limits.js';
@@ -15,16 +16,9 @@ export function toBytes(value: unknown, what: string): Uint8Array {
   );
 }
 
-export function checkKey(key: unknown): void {
+export function checkKeyArgument(key: unknown): void {
   if (typeof key === 'string' && key.length > 0 && key.length * WIDEST_UNIT <= LIMITS.keyBytes) return;
-  const { length } = toBytes(key, 'A key');
-  if (length === 0) throw new StoreError('MALFORMED', 'The key is empty. It needs at least one byte.');
-  if (length > LIMITS.keyBytes) {
-    throw new StoreError(
-      'TOO_LARGE',
-      `The key has ${length} bytes, and may have ${LIMITS.keyBytes}. Use a shorter one.`,
-    );
-  }
+  checkKey(toBytes(key, 'A key'));
 }
 
 export function checkSize(size: number): void {

@@ -5,7 +5,7 @@ import type { Consistency, LocateReport } from '../protocol/reports.js';
 import { decodeWord, encodeOptions, encodeWord } from '../protocol/request.js';
 import { partitionOf } from '../ring/partition.js';
 import { codeOf, StoreError } from '../runtime/errors.js';
-import { checkKey, checkOptions, checkSize, toBytes } from './arguments.js';
+import { checkKeyArgument, checkOptions, checkSize, toBytes } from './arguments.js';
 import { clientClosed, collect, parseJson, refusalOf } from './node-link.js';
 import type { Call } from './requests.js';
 import { anyPartition, type Router } from './router.js';
@@ -128,7 +128,7 @@ export class Keys {
   /** Checks what every operation is given, and returns the key's partition. */
   #admit(key: Bytes, options: WriteOptions | undefined): number {
     if (this.#closed) throw clientClosed();
-    checkKey(key);
+    checkKeyArgument(key);
     if (options !== undefined) checkOptions(options);
     return partitionOf(key);
   }

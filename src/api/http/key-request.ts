@@ -6,7 +6,7 @@ import { decodeWord, quote, wholeNumber } from '../../protocol/request.js';
 import type { WriteOptions } from '../../replication/key-values.js';
 import { parseDuration } from '../../runtime/duration.js';
 import { StoreError } from '../../runtime/errors.js';
-import { checkKey } from '../keys.js';
+import { checkKey } from '../../protocol/key.js';
 
 export const KEYS = '/v1/keys';
 /** The one path that the router sees for every key. It could not decode keys that are not UTF-8. */

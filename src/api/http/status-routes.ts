@@ -2,7 +2,7 @@ import { readdirSync, readFileSync } from 'node:fs';
 import { extname } from 'node:path';
 import type { FastifyInstance } from 'fastify';
 import { StoreError } from '../../runtime/errors.js';
-import { checkKey } from '../keys.js';
+import { checkKey } from '../../protocol/key.js';
 import type { Operations } from '../operations.js';
 import { stateOf, type BackupState } from '../state.js';
 import type { Metrics } from './metrics.js';

@@ -1,7 +1,7 @@
+import { checkKey } from '../../protocol/key.js';
 import { encodeRedirect, encodeRefusal } from '../../protocol/reply.js';
 import { encodeWord } from '../../protocol/request.js';
 import type { KeyValues } from '../../replication/key-values.js';
-import { StoreError } from '../../runtime/errors.js';
 import { LIMITS } from '../../runtime/limits.js';
 import { OrderedKeys, type OrderedValue } from '../ordered-keys.js';
 import type { Pipeline, Reply } from '../pipeline.js';
@@ -18,7 +18,7 @@ export function keyCommands(keys: KeyValues): Commands {
   const onReplica =
     (run: (ordered: OrderedKeys, key: Buffer, request: Request) => Promise<Reply>): Command['run'] =>
     (request, pipeline) => {
-      const key = keyOf(request);
+      const key = checkKey(request.operand(0));
       const replica = request.flag('proxy') ? undefined : keys.redirectFor(key);
       if (replica) return encodeRedirect(replica);
       let ordered = orders.get(pipeline);
@@ -53,7 +53,7 @@ export function keyCommands(keys: KeyValues): Commands {
           .then((existed) => (existed ? doneReply : NOT_FOUND)),
       ),
     },
-    LOCATE: { operands: ['key'], run: async (request) => jsonReply(await keys.locate(keyOf(request))) },
+    LOCATE: { operands: ['key'], run: async (request) => jsonReply(await keys.locate(checkKey(request.operand(0)))) },
     LIST: {
       options: ['prefix', 'cursor', 'consistency'],
       async run(request) {
@@ -66,15 +66,6 @@ export function keyCommands(keys: KeyValues): Commands {
       },
     },
   };
-}
-
-function keyOf(request: Request): Buffer {
-  const key = request.operand(0);
-  if (key.length <= LIMITS.keyBytes) return key;
-  throw new StoreError(
-    'TOO_LARGE',
-    `The key has ${key.length} bytes, and may have ${LIMITS.keyBytes}. Use a shorter one.`,
-  );
 }
 
 function valueReply(value: OrderedValue | undefined, max: number | undefined, from: number | undefined): Reply {

@@ -5,7 +5,7 @@ import type { Clock } from '../../runtime/clock.js';
 import { StoreError, toStoreError } from '../../runtime/errors.js';
 import type { Connection, ConnectionEvents } from '../../transport/network.js';
 import type { Admission } from '../admission.js';
-import { checkKey } from '../keys.js';
+import { checkKey } from '../../protocol/key.js';
 import { OrderedKeys } from '../ordered-keys.js';
 import { Pipeline, type Reply } from '../pipeline.js';
 import { UploadWatch } from '../upload-watch.js';

@@ -1,8 +1,8 @@
 import { StoreError } from '../runtime/errors.js';
 import { LIMITS } from '../runtime/limits.js';
 
-/** For doors that must refuse a bad key before they take its body, or write the command's other keys. */
-export function checkKey(key: Buffer): Buffer {
+/** Refuses a bad key early: before its body travels, or a command's other keys are written. */
+export function checkKey<Key extends Uint8Array>(key: Key): Key {
   if (key.length === 0) throw new StoreError('MALFORMED', 'The key is empty. It needs at least one byte.');
   if (key.length <= LIMITS.keyBytes) return key;
   throw new StoreError(

@@ -26,18 +26,19 @@ export function localFileError(cause: unknown, path: string, action: 'read' | 'w
 }
 
 /**
- * Writes a file whole or not at all, also if the process is interrupted. A link is followed, and a file that is replaced
- * keeps its mode. A device or a pipe cannot be replaced, so it is written as it is.
+ * Writes a file whole or not at all. A link is followed, and a file that is replaced keeps its mode. A device or a pipe
+ * cannot be replaced, so it is written as it is. `onSignals` also tidies up after Ctrl-C, which is for commands only.
  */
 export async function writeWholeFile(
   path: string,
   content: AsyncIterable<Buffer> | ((file: FileHandle) => Promise<void>),
+  { onSignals = false } = {},
 ): Promise<void> {
   const fill = typeof content === 'function' ? content : (file: FileHandle) => writePieces(file, content);
   try {
     const existing = await stat(path).catch(() => undefined);
     if (existing && !existing.isFile()) await using(await open(path, 'w'), fill);
-    else await replace(existing ? await realpath(path) : path, existing?.mode, fill);
+    else await replace(existing ? await realpath(path) : path, existing?.mode, fill, onSignals);
   } catch (error) {
     throw localFileError(error, path, 'written');
   }
@@ -60,6 +61,7 @@ async function replace(
   path: string,
   mode: number | undefined,
   fill: (file: FileHandle) => Promise<void>,
+  onSignals: boolean,
 ): Promise<void> {
   const unfinished = join(dirname(path), `.ringstore-${process.pid}-${Math.random().toString(36).slice(2)}.tmp`);
   const interrupted = (signal: NodeJS.Signals): void => {
@@ -74,7 +76,7 @@ async function replace(
       // It could not be made either, and that error is the one to report.
     }
   };
-  for (const signal of SIGNALS) process.on(signal, interrupted);
+  if (onSignals) for (const signal of SIGNALS) process.on(signal, interrupted);
   try {
     await using(await open(unfinished, 'wx', mode), async (file) => {
       await fill(file);
