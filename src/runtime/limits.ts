@@ -33,6 +33,12 @@ export const LIMITS = {
   /** An upload that averages less than this, once it has run for `stalledTransferMs`, is trickling. */
   slowestUploadBytesPerSecond: KiB,
 
+  /** One Redis command, which is held whole because its options follow the value. Larger values take another door. */
+  respCommandBytes: 16 * MiB,
+  respCommandWords: 65_536,
+  /** How long an HTTP connection may take to bring a request's headers. Above the minute that proxies keep one idle. */
+  httpIdleMs: 75_000,
+
   /** One frame between nodes: a batch of messages, or one message with a megabyte or two of data. */
   frameBytes: 8 * MiB,
   /** Bytes waiting toward one peer. What overflows is dropped, and repair makes it good. */

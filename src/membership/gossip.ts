@@ -1,0 +1,89 @@
+import { z } from 'zod';
+import type { AccessPoint } from '../protocol/access-point.js';
+import type { Clock, Timer } from '../runtime/clock.js';
+import { sample, type Random } from '../runtime/random.js';
+import type { Calls, Method } from '../transport/method.js';
+import type { Liveness } from './liveness.js';
+import { fromPlainView, toPlainView, viewShape, type PlainView } from './view-format.js';
+import type { ViewKeeper } from './view-keeper.js';
+import type { View } from './view.js';
+
+const SWAP_TIMEOUT_MS = 10_000;
+/** After a change, news goes to a few random nodes at this pace. Faster settles sooner, for more syncs on each node. */
+const SPREAD_EVERY_MS = 40;
+const FANOUT = 2;
+
+/** The answer is the callee's view after merging, or null if it equals the caller's. */
+const SWAP: Method<{ digest: number; view: PlainView | null }, PlainView | null> = {
+  name: 'swap',
+  lane: 'quick',
+  request: z.object({ digest: z.number(), view: viewShape.nullable() }),
+  response: viewShape.nullable(),
+};
+
+/** Swaps whole views: on demand, and with random nodes for a few rounds after each change. */
+export class Gossip {
+  readonly #swaps = new Map<AccessPoint, Promise<void>>();
+  #roundsLeft = 0;
+  #timer: Timer | undefined;
+  #stopped = false;
+
+  constructor(
+    private readonly self: AccessPoint,
+    private readonly keeper: ViewKeeper,
+    private readonly liveness: Liveness,
+    private readonly calls: Calls,
+    private readonly clock: Clock,
+    private readonly random: Random,
+  ) {
+    calls.serve(SWAP, async ({ digest, view }) => {
+      if (view) await this.#take(fromPlainView(view));
+      return keeper.view.digest === digest ? null : toPlainView(keeper.view);
+    });
+    keeper.changes.listen(() => {
+      this.#roundsLeft = Math.ceil(Math.log2(keeper.view.log.entries.size + 1)) + 1;
+      if (!this.#stopped) this.#timer ??= clock.after(0, () => this.#spread());
+    });
+  }
+
+  /** Resolves once both have merged. Callers who ask at the same time share one swap. */
+  swap(node: AccessPoint): Promise<void> {
+    let swap = this.#swaps.get(node);
+    if (!swap) this.#swaps.set(node, (swap = this.#swap(node).finally(() => this.#swaps.delete(node))));
+    return swap;
+  }
+
+  /** For a swap whose failure needs no handling, since probes bring up any difference again. */
+  swapSoon(node: AccessPoint): void {
+    if (node !== this.self) this.swap(node).catch(() => {});
+  }
+
+  stop(): void {
+    this.#stopped = true;
+    this.#timer?.cancel();
+  }
+
+  async #swap(node: AccessPoint): Promise<void> {
+    let theirs = await this.calls.call(node, SWAP, { digest: this.keeper.view.digest, view: null }, SWAP_TIMEOUT_MS);
+    if (!theirs) return;
+    const their = fromPlainView(theirs);
+    await this.keeper.update((view) => view.merge(their));
+    const { view } = this.keeper;
+    if (view.digest === their.digest) return;
+    theirs = await this.calls.call(node, SWAP, { digest: view.digest, view: toPlainView(view) }, SWAP_TIMEOUT_MS);
+    if (theirs) await this.keeper.update((current) => current.merge(fromPlainView(theirs)));
+  }
+
+  /** A node that neither view has heard of stays out of it: it may merely be somebody's seed. */
+  async #take(their: View): Promise<void> {
+    if (their.log.entries.has(this.self) || this.keeper.view.log.entries.has(this.self)) {
+      await this.keeper.update((view) => view.merge(their));
+    }
+  }
+
+  #spread(): void {
+    const partners = this.keeper.view.participants().filter((node) => node !== this.self && this.liveness.isUp(node));
+    for (const node of sample(this.random, partners, FANOUT)) this.swapSoon(node);
+    this.#timer = --this.#roundsLeft > 0 ? this.clock.after(SPREAD_EVERY_MS, () => this.#spread()) : undefined;
+  }
+}

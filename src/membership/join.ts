@@ -1,0 +1,134 @@
+import { isIn } from '../protocol/membership-log.js';
+import type { ChangeReport } from '../protocol/reports.js';
+import type { Clock } from '../runtime/clock.js';
+import { StoreError } from '../runtime/errors.js';
+import type { DataFolder } from '../storage/data-folder.js';
+import type { Discovery, Findings } from './discovery.js';
+import type { Multicast } from './multicast.js';
+import type { Prober } from './prober.js';
+import type { Standing } from './standing.js';
+import type { ViewKeeper } from './view-keeper.js';
+import { View } from './view.js';
+
+const FINISH_LEAVING_MS = 20_000;
+
+export interface JoinSettings {
+  seeds: readonly string[];
+  tokens: number;
+}
+
+/** Only an operator gives up a store that the cluster still counts on, and only by force one that it cannot spare. */
+export type Authority = 'automatic' | 'operator' | 'force';
+
+/** Takes this node into the cluster: as a newcomer, as its founder, or in place of the store that it lost. */
+export class Join {
+  #underWay: Promise<ChangeReport> | undefined;
+
+  constructor(
+    private readonly settings: JoinSettings,
+    private readonly standing: Standing,
+    private readonly keeper: ViewKeeper,
+    private readonly folder: DataFolder,
+    private readonly discovery: Discovery,
+    private readonly multicast: Multicast,
+    private readonly prober: Prober,
+    private readonly clock: Clock,
+  ) {}
+
+  get isUnderWay(): boolean {
+    return this.#underWay !== undefined;
+  }
+
+  /** Waits for a join that is under way, which may have had less authority. */
+  async run(authority: Authority): Promise<ChangeReport> {
+    const earlier = await this.#underWay?.catch(() => undefined);
+    return earlier ?? (this.#underWay ??= this.#join(authority).finally(() => (this.#underWay = undefined)));
+  }
+
+  async #join(authority: Authority): Promise<ChangeReport> {
+    const { standing, keeper } = this;
+    const force = authority === 'force';
+    const isMember = (): boolean => standing.isMember && keeper.view.layouts.length > 0;
+    if (isMember() && standing.freshness === 'current') return { changed: false, notice: null };
+
+    const seeds = this.settings.seeds.filter((seed) => seed !== standing.self);
+    const findings = await this.discovery.find(seeds, this.#nextCounter());
+    await Promise.all(findings.answered.slice(0, 3).map((node) => this.prober.probe(node)));
+    if (isMember()) return { changed: false, notice: null };
+    if (authority === 'automatic' && standing.trouble) throw new StoreError('NOT_ALLOWED', standing.trouble);
+    await this.#finishLeaving();
+
+    const founds = findings.answered.length === 0 && !standing.isReplica;
+    if (founds && !force) this.#refuseToFoundBeside(seeds, findings);
+    const replaced = this.#replacedStores();
+    if (!force) this.#refuseToLose(replaced);
+
+    const notices: string[] = [];
+    if (standing.trouble && (!standing.isSound || this.folder.records.sections().length > 0)) {
+      notices.push(`What was on its disk is now in ${await this.folder.renew('keep')}; delete that when all is well.`);
+    }
+    const entry = {
+      node: standing.self,
+      counter: this.#nextCounter(),
+      storeId: standing.storeId,
+      tokens: this.settings.tokens,
+    };
+    await keeper.update((view) =>
+      founds ? View.founded(entry, new Set([...view.lost, ...replaced])) : view.withEntries([entry], replaced),
+    );
+    if (standing.isSound) standing.freshness = 'current';
+    if (founds) {
+      notices.push(
+        `Nobody answered, so ${standing.self} founded a cluster of one. If there is one that multicast does not reach, start this node with --seed <a member>.`,
+      );
+    }
+    this.multicast.announce(entry);
+    return { changed: true, notice: notices.join(' ') || null };
+  }
+
+  #nextCounter(): number {
+    const { entry } = this.standing;
+    return entry ? entry.counter + (isIn(entry) ? 2 : 1) : 0;
+  }
+
+  /** A store that was out may have missed deletes that are purged by now, so it never comes back with its data. */
+  async #finishLeaving(): Promise<void> {
+    const { standing } = this;
+    if (await standing.changes.until(this.clock, FINISH_LEAVING_MS, () => !standing.isLeaving)) return;
+    const advice = `"testclient ${standing.self} state" shows what it waits for. Join again afterwards.`;
+    throw new StoreError('UNAVAILABLE', `${standing.self} is still handing its data over. ${advice}`);
+  }
+
+  /** The stores that the cluster expects at this address, and that are not here or not usable. */
+  #replacedStores(): string[] {
+    const { self, view, storeId, isSound } = this.standing;
+    const expected = [view.log, ...view.layouts.map(({ layout }) => layout)].map(({ entries }) => entries.get(self));
+    const storeIds = new Set(expected.filter(isIn).map((entry) => entry!.storeId));
+    return [...storeIds].filter((other) => !view.lost.has(other) && (other !== storeId || !isSound));
+  }
+
+  #refuseToFoundBeside(seeds: string[], { failures }: Findings): void {
+    const { self, view } = this.standing;
+    if (seeds.length === 0 && view.log.members.every(({ node }) => node === self)) return;
+    const heard = failures.length > 0 ? ` (${failures.slice(0, 3).join('; ')})` : '';
+    const advice = 'Start a member or correct --seed; or, to found a new cluster here, use "join --force".';
+    throw new StoreError('UNAVAILABLE', `join failed: no member answered${heard}. ${advice}`);
+  }
+
+  /** A forgotten mount must not empty a cluster. */
+  #refuseToLose(replaced: string[]): void {
+    const { self, view } = this.standing;
+    const layouts = view.layouts.length > 0 ? view.layouts.map(({ layout }) => layout) : [view.log];
+    const isAtRisk = layouts.some(({ replicaSets }) =>
+      replicaSets.some((replicas) => {
+        const lost = replicas.filter(({ storeId }) => replaced.includes(storeId) || view.lost.has(storeId));
+        return lost.some(({ storeId }) => replaced.includes(storeId)) && lost.length >= Math.min(2, replicas.length);
+      }),
+    );
+    if (!isAtRisk) return;
+    throw new StoreError(
+      'NOT_ALLOWED',
+      `join refused: giving up the data of ${self} would leave some partition short of two replicas, or of its only one, so acknowledged writes may be lost. Bring its disk back, or accept the loss with "join --force".`,
+    );
+  }
+}

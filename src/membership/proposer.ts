@@ -1,0 +1,40 @@
+import type { Clock, Timer } from '../runtime/clock.js';
+import type { Standing } from './standing.js';
+import type { ViewKeeper } from './view-keeper.js';
+
+/** Long enough for nodes that join together to share a layout. */
+const MOMENT_MS = 60;
+const LONGEST_WAIT_MS = 5000;
+
+/** Adds the log as a layout once it has differed from every layout for a moment. */
+export class Proposer {
+  #timer: Timer | undefined;
+  #stopped = false;
+
+  constructor(
+    private readonly standing: Standing,
+    private readonly keeper: ViewKeeper,
+    private readonly clock: Clock,
+  ) {
+    standing.changes.listen(() => this.#consider());
+    this.#consider();
+  }
+
+  stop(): void {
+    this.#stopped = true;
+    this.#timer?.cancel();
+  }
+
+  #consider(): void {
+    const { view, coordinates } = this.standing;
+    if (this.#timer || this.#stopped || !coordinates || !view.canPropose) return;
+    // Every round needs a quorum in every active layout, so the more there are, the longer the next one waits.
+    this.#timer = this.clock.after(Math.min(MOMENT_MS * view.layouts.length ** 2, LONGEST_WAIT_MS), () => {
+      const again = (): void => {
+        this.#timer = undefined;
+        this.#consider();
+      };
+      this.keeper.update((current) => current.propose()).then(again, again);
+    });
+  }
+}

@@ -1,0 +1,174 @@
+import { z } from 'zod';
+import type { Random } from '../runtime/random.js';
+import type { DataFolder } from '../storage/data-folder.js';
+import type { Standing } from './standing.js';
+
+const NOTE = 'pulses';
+const FIELDS = 6;
+/** Other nodes' pulses in one probe: a bound, so that the idle cost does not grow with the cluster. */
+const RELAYED = 24;
+
+/** What a store publishes about itself every few seconds, once it is on its disk. */
+export interface Pulse {
+  /** Rises with each pulse. A store whose beat is lower than its peers remember has been rolled back. */
+  readonly beat: number;
+  /** Tells the beats of this process from those of an earlier one. */
+  readonly run: number;
+  /** The store coordinates no version below this, now or ever. */
+  readonly floor: number;
+  /** All that it holds below this has reached every replica, under the layouts of `cleanFence`. */
+  readonly clean: number;
+  readonly cleanFence: number;
+  readonly wall: number;
+}
+
+/** How far the whole cluster has come. Each only rises, and any node's word for it is good. */
+export interface Marks {
+  /** Every version below it has reached every replica. */
+  readonly horizon: number;
+  /** Tombstones below it may be gone. It trails the horizon by the grace. */
+  readonly purged: number;
+  /** Records that expired before this, by every member's clock, may be gone. */
+  readonly expired: number;
+}
+
+const count = z.number().min(0).max(Number.MAX_SAFE_INTEGER);
+export const marksShape = z.object({ horizon: count, purged: count, expired: count });
+/** The numbers of all pulses in one list, six for each store id. */
+export const pulsesShape = z
+  .object({ storeIds: z.array(z.string()), numbers: z.array(count), marks: marksShape })
+  .refine(({ storeIds, numbers }) => numbers.length === storeIds.length * FIELDS);
+export type PlainPulses = z.infer<typeof pulsesShape>;
+const noteShape = z.object({ pulses: pulsesShape, rolledBack: z.boolean() });
+
+const NO_PULSE: Pulse = { beat: 0, run: 0, floor: 0, clean: 0, cleanFence: 0, wall: 0 };
+const NO_MARKS: Marks = { horizon: 0, purged: 0, expired: 0 };
+
+/** The latest pulse of every store, and the marks. They travel on probes, and are kept on disk. */
+export class Pulses {
+  marks = NO_MARKS;
+  readonly #byStore = new Map<string, Pulse>();
+  readonly #run: number;
+  #storeId = '';
+  /** The beat found on disk at the start. No earlier process can have published a higher one. */
+  #firstBeat = 0;
+  #lastBeat = 0;
+  /** This store's newest pulse. It may still be on its way to the disk, and no other save may undo it. */
+  #saved: [string, Pulse] | undefined;
+  #relayedUpTo = 0;
+
+  constructor(
+    private readonly standing: Standing,
+    private readonly folder: DataFolder,
+    random: Random,
+    private readonly acceptRollback: boolean,
+  ) {
+    this.#run = random.bytes(4).readUInt32BE();
+    this.#load();
+    folder.changes.listen(() => {
+      if (folder.storeId === this.#storeId) return;
+      this.#storeId = folder.storeId;
+      this.#firstBeat = this.#lastBeat = 0;
+      standing.freshness = 'current';
+    });
+  }
+
+  get own(): Pulse {
+    return this.of(this.#storeId);
+  }
+
+  of(storeId: string): Pulse {
+    return this.#byStore.get(storeId) ?? NO_PULSE;
+  }
+
+  async publish(news: Omit<Pulse, 'beat' | 'run'>): Promise<void> {
+    const storeId = this.#storeId;
+    const pulse = { ...news, beat: ++this.#lastBeat, run: this.#run };
+    for (const known of this.#byStore.keys()) if (!this.#matters(known)) this.#byStore.delete(known);
+    this.#saved = [storeId, pulse];
+    await this.save();
+    this.#byStore.set(storeId, pulse);
+  }
+
+  /** A store that no layout names takes no marks, so that they show how long it has been out of touch. */
+  adopt({ horizon, purged, expired }: Marks): void {
+    if (!this.standing.isReplica) return;
+    const own = this.marks;
+    this.marks = {
+      horizon: Math.max(own.horizon, horizon),
+      purged: Math.max(own.purged, purged),
+      expired: Math.max(own.expired, expired),
+    };
+  }
+
+  /** This store's pulse, the one remembered of `peerStoreId`, and the next few of the rest in turn. */
+  share(peerStoreId = ''): PlainPulses {
+    const all = [...this.#byStore.keys()];
+    const relayed = Array.from({ length: Math.min(RELAYED, all.length) }, () => all[this.#relayedUpTo++ % all.length]!);
+    const storeIds = new Set([this.#storeId, peerStoreId, ...relayed].filter((storeId) => this.#byStore.has(storeId)));
+    return this.#plain([...storeIds], this.#byStore);
+  }
+
+  hear(plain: PlainPulses, fence: number): void {
+    if (fence === this.standing.view.fence) this.adopt(plain.marks);
+    for (const [storeId, pulse] of pulsesIn(plain)) {
+      if (storeId === this.#storeId) this.#compareWithOwn(pulse);
+      else if (pulse.beat > this.of(storeId).beat && this.#matters(storeId)) this.#byStore.set(storeId, pulse);
+    }
+  }
+
+  #compareWithOwn({ beat, run }: Pulse): void {
+    if (run === this.#run || beat <= this.#firstBeat) return;
+    if (this.acceptRollback) this.#lastBeat = Math.max(this.#lastBeat, beat);
+    else if (this.standing.freshness !== 'rolled back') {
+      this.standing.freshness = 'rolled back';
+      this.save().catch(() => {});
+    }
+  }
+
+  #matters(storeId: string): boolean {
+    const { view } = this.standing;
+    return storeId === this.#storeId || view.names(storeId) || view.log.names(storeId);
+  }
+
+  #load(): void {
+    this.#storeId = this.folder.storeId;
+    try {
+      const note = this.folder.committer.note(NOTE);
+      if (!note) return;
+      const { pulses, rolledBack } = noteShape.parse(JSON.parse(note.toString()));
+      for (const [storeId, pulse] of pulsesIn(pulses)) this.#byStore.set(storeId, pulse);
+      this.marks = pulses.marks;
+      this.#firstBeat = this.#lastBeat = this.own.beat;
+      if (rolledBack && !this.acceptRollback) this.standing.freshness = 'rolled back';
+    } catch (error) {
+      if (!this.folder.damage) this.folder.declareDamaged(error);
+    }
+  }
+
+  /** Resolves once the pulses and marks are on disk. */
+  async save(): Promise<void> {
+    const byStore = new Map([...this.#byStore, ...(this.#saved ? [this.#saved] : [])]);
+    const pulses = this.#plain([...byStore.keys()], byStore);
+    const note = JSON.stringify({ pulses, rolledBack: this.standing.freshness === 'rolled back' });
+    await this.folder.committer.saveNote(NOTE, Buffer.from(note));
+  }
+
+  #plain(storeIds: string[], byStore: Map<string, Pulse>): PlainPulses {
+    const numbers = storeIds.flatMap((storeId) => {
+      const { beat, run, floor, clean, cleanFence, wall } = byStore.get(storeId)!;
+      return [beat, run, floor, clean, cleanFence, wall];
+    });
+    return { storeIds, numbers, marks: this.marks };
+  }
+}
+
+function pulsesIn({ storeIds, numbers }: PlainPulses): [string, Pulse][] {
+  return storeIds.map((storeId, i) => {
+    const [beat = 0, run = 0, floor = 0, clean = 0, cleanFence = 0, wall = 0] = numbers.slice(
+      i * FIELDS,
+      (i + 1) * FIELDS,
+    );
+    return [storeId, { beat, run, floor, clean, cleanFence, wall }];
+  });
+}

@@ -1,0 +1,203 @@
+import { createHash } from 'node:crypto';
+import type { Liveness } from '../membership/liveness.js';
+import type { Standing } from '../membership/standing.js';
+import type { AccessPoint } from '../protocol/access-point.js';
+import { decodeRecord, formatVersion, inlineValueOf, LARGEST_INLINE_VALUE, TOMBSTONE } from '../protocol/record.js';
+import type { LocateReport } from '../protocol/reports.js';
+import type { Keyspace } from '../ring/keyspace.js';
+import { PARTITIONS } from '../ring/partition.js';
+import { StoreError } from '../runtime/errors.js';
+import { LIMITS } from '../runtime/limits.js';
+import { keyInSection, SECTION_BYTES, sectionOf } from '../storage/stored-key.js';
+import type { Calls } from '../transport/method.js';
+import { peek } from './body.js';
+import type { Body, KeyValues, ReadOptions, ScanOptions, ScanPage, Value, WriteOptions } from './key-values.js';
+import type { LargeValues } from './large-values.js';
+import type { Found, Register } from './register.js';
+import type { Scan, ScannedRow } from './scan.js';
+import { ABSENT, FOR_DELETE, NO_VALUE, NO_VOTE, QUERY } from './votes.js';
+
+const LOCATE_MS = 1000;
+const DEFAULT_PAGE = 1000;
+const NO_PREFIX = Buffer.alloc(0);
+
+/** One keyspace as its users see it: their keys, bodies and options, checked and turned into rounds. */
+export class Coordinator implements KeyValues {
+  constructor(
+    private readonly keyspace: Keyspace,
+    private readonly standing: Standing,
+    private readonly liveness: Liveness,
+    private readonly register: Register,
+    private readonly largeValues: LargeValues,
+    private readonly scanner: Scan,
+    private readonly calls: Calls,
+  ) {}
+
+  redirectFor(key: Buffer): AccessPoint | undefined {
+    const { self, view } = this.#requireMember();
+    // In a cluster this small every member has every key, so there is no need to hash it.
+    if (view.settled && view.log.members.length <= 3 && view.log.names(this.standing.storeId)) return undefined;
+    const partition = this.keyspace.partitionOf(key);
+    if (view.placement(partition).nodes.includes(self)) return undefined;
+    return this.#replicas(partition).find((node) => this.liveness.isUp(node));
+  }
+
+  async put(key: Buffer, body: Body, options: WriteOptions = {}): Promise<string> {
+    const stored = this.#storedKey(key);
+    const { consistency = 'quorum', ttlMs } = checkTtl(options);
+    if (Buffer.isBuffer(body) && body.length <= LARGEST_INLINE_VALUE) {
+      return formatVersion((await this.register.write(stored, body, consistency, ttlMs)).version);
+    }
+    return this.#putBody(
+      () => stored,
+      body,
+      options,
+      () => this.register.checkWritable(stored, consistency),
+    );
+  }
+
+  async putUnderHash(body: Body, options: WriteOptions = {}): Promise<{ key: string; version: string }> {
+    this.#requireMember();
+    const sha256 = createHash('sha256');
+    async function* hashed(): AsyncGenerator<Buffer> {
+      for await (const piece of Buffer.isBuffer(body) ? [body] : body) {
+        sha256.update(piece);
+        yield piece;
+      }
+    }
+    let key = '';
+    const version = await this.#putBody(
+      () => this.#storedKey(Buffer.from((key = sha256.digest('hex')))),
+      hashed(),
+      checkTtl(options),
+    );
+    return { key, version };
+  }
+
+  async get(key: Buffer, options?: ReadOptions): Promise<Value | undefined> {
+    const found = await this.register.read(this.#storedKey(key), options?.consistency ?? 'quorum');
+    return found && new FoundValue(found, this.largeValues);
+  }
+
+  async delete(key: Buffer, options?: ReadOptions): Promise<boolean> {
+    return (await this.register.write(this.#storedKey(key), undefined, options?.consistency ?? 'quorum')).replaced;
+  }
+
+  async scan(options: ScanOptions = {}): Promise<ScanPage> {
+    this.#requireMember();
+    const { prefix = NO_PREFIX, cursor, count = DEFAULT_PAGE, values = false, consistency = 'quorum' } = options;
+    if (prefix.length > LIMITS.keyBytes)
+      throw new StoreError('TOO_LARGE', `A prefix is at most ${LIMITS.keyBytes} bytes.`);
+    const partition = this.keyspace.partitionOfPrefix(prefix);
+    const first = keyInSection(sectionOf(this.keyspace, partition ?? 0), partition === undefined ? undefined : prefix);
+    const before =
+      partition === undefined
+        ? keyInSection(sectionOf(this.keyspace, PARTITIONS))
+        : Buffer.concat([first, Buffer.alloc(LIMITS.keyBytes + 1 - prefix.length, 0xff)]);
+    if (cursor && (cursor.length < SECTION_BYTES || cursor.compare(first) < 0 || cursor.compare(before) >= 0)) {
+      throw new StoreError('MALFORMED', 'That cursor is not from this listing. Begin again without one.');
+    }
+    const range = { from: cursor ?? first, before, prefix, count: Math.max(1, Math.floor(count)), values };
+    const { rows, reached } = await this.scanner.page(range, consistency);
+    const entries = rows.map((row) => ({
+      key: row.key.subarray(SECTION_BYTES),
+      ...(values && { value: this.#valueOf(row) }),
+    }));
+    return reached.equals(before) ? { entries } : { entries, cursor: reached };
+  }
+
+  async locate(key: Buffer): Promise<LocateReport> {
+    const stored = this.#storedKey(key);
+    const partition = this.keyspace.partitionOf(key);
+    const { fence } = this.standing.view;
+    const replicas = this.#replicas(partition).map(async (node): Promise<LocateReport['replicas'][number]> => {
+      const holding = await this.calls
+        .call(node, QUERY, [fence, stored, FOR_DELETE, NO_VALUE], LOCATE_MS)
+        .catch(() => null);
+      if (!holding || holding[0] === NO_VOTE) return { node, holds: 'unknown' };
+      return { node, holds: holding[1] === ABSENT ? 'nothing' : holding[1] === TOMBSTONE ? 'tombstone' : 'value' };
+    });
+    return { key: key.toString(), partition, replicas: await Promise.all(replicas) };
+  }
+
+  /** `key` is asked for once the whole body has been read. */
+  async #putBody(
+    key: () => Buffer,
+    body: Body,
+    options: WriteOptions,
+    beforeFile?: () => Promise<void>,
+  ): Promise<string> {
+    const { consistency = 'quorum', ttlMs } = options;
+    const content = await peek(body, LARGEST_INLINE_VALUE, beforeFile);
+    const written = Buffer.isBuffer(content)
+      ? await this.register.write(key(), content, consistency, ttlMs)
+      : await this.largeValues.withNewFile(content, (file) => this.register.write(key(), file, consistency, ttlMs));
+    return formatVersion(written.version);
+  }
+
+  #valueOf({ key, record, holder }: ScannedRow): Value {
+    const head = record && decodeRecord(key, record);
+    if (!head) throw new StoreError('DAMAGED', `list failed: a record from ${holder} arrived damaged. Try again.`);
+    return new FoundValue({ key, record, head, holder }, this.largeValues);
+  }
+
+  /** Owner first, and those of settled layouts, which have the data, before those that are only getting it. */
+  #replicas(partition: number): AccessPoint[] {
+    const { view } = this.standing;
+    const layouts = view.layouts.toSorted((a, b) => Number(b.settled) - Number(a.settled));
+    const all = layouts.flatMap(({ layout }) =>
+      layout.replicas(partition).filter(({ storeId }) => !view.lost.has(storeId)),
+    );
+    return [...new Set(all.map(({ node }) => node))];
+  }
+
+  #storedKey(key: Buffer): Buffer {
+    this.#requireMember();
+    if (key.length === 0) throw new StoreError('MALFORMED', 'A key cannot be empty.');
+    if (key.length > LIMITS.keyBytes) throw new StoreError('TOO_LARGE', `A key is at most ${LIMITS.keyBytes} bytes.`);
+    return keyInSection(sectionOf(this.keyspace, this.keyspace.partitionOf(key)), key);
+  }
+
+  #requireMember(): Standing {
+    const { standing } = this;
+    if (standing.coordinates) return standing;
+    const advice = standing.trouble ?? `it has not joined. Run "testclient ${standing.self} join", or ask a member.`;
+    throw new StoreError('NOT_MEMBER', `${standing.self} is not a member: ${advice}`);
+  }
+}
+
+function checkTtl(options: WriteOptions): WriteOptions {
+  const { ttlMs } = options;
+  if (ttlMs === undefined || (Number.isInteger(ttlMs) && ttlMs >= 1 && ttlMs <= LIMITS.ttlMs)) return options;
+  throw new StoreError('MALFORMED', `A ttl is a whole number of milliseconds from 1 to ${LIMITS.ttlMs}.`);
+}
+
+class FoundValue implements Value {
+  readonly bytes: Buffer | undefined;
+  readonly size: number;
+
+  constructor(
+    private readonly found: Found,
+    private readonly largeValues: LargeValues,
+  ) {
+    const { file } = found.head;
+    this.bytes = file ? undefined : inlineValueOf(found.record);
+    this.size = file ? file.size : this.bytes!.length;
+  }
+
+  get version(): string {
+    return formatVersion(this.found.head);
+  }
+
+  get expiresAt(): number | undefined {
+    return this.found.head.expiry || undefined;
+  }
+
+  async *stream(start = 0, end = this.size): AsyncGenerator<Buffer> {
+    const { key, head, holder } = this.found;
+    end = Math.min(end, this.size);
+    if (start >= end) return;
+    if (head.file) yield* this.largeValues.read(key, head.file, holder, start, end);
+    else yield this.bytes!.subarray(start, end);
+  }
+}

@@ -1,0 +1,204 @@
+import PQueue from 'p-queue';
+import type { Pulses } from '../membership/pulses.js';
+import type { Standing } from '../membership/standing.js';
+import type { AccessPoint } from '../protocol/access-point.js';
+import { compareStamps, decodeRecord, TOMBSTONE } from '../protocol/record.js';
+import { codeOf, messageOf, StoreError } from '../runtime/errors.js';
+import type { Scheduler } from '../runtime/scheduler.js';
+import type { Entry, Records } from '../storage/records.js';
+import { keyInSection, partitionOfKey } from '../storage/stored-key.js';
+import { emptyTally, sameDigest, type Digest } from '../storage/tallies.js';
+import type { Calls } from '../transport/method.js';
+import { bucketDigests, digestAt, DIGESTS, FETCH, LIST, OFFER, readPage, type Offer } from './exchange-calls.js';
+import type { Intake } from './intake.js';
+import type { LargeValues } from './large-values.js';
+import { FENCED } from './votes.js';
+
+/** For each sender, so that a frozen one holds up nobody else. Exchanges that run together share their syncs. */
+const EXCHANGES_AT_ONCE = 8;
+const EMPTY = emptyTally();
+
+/** Who records come from, and on what terms. */
+export interface Terms {
+  source: AccessPoint;
+  fence: number;
+  healing: boolean;
+  /** The horizon of a source that no layout names, which is as far as its records can be trusted. */
+  staleHorizon?: number;
+}
+
+/** The side of an exchange that takes records. It pulls what differs, one exchange per section at a time. */
+export class ExchangeReceiver {
+  readonly #turns = new Map<number, Promise<void>>();
+
+  constructor(
+    private readonly standing: Standing,
+    private readonly pulses: Pulses,
+    private readonly records: Records,
+    private readonly intake: Intake,
+    private readonly largeValues: LargeValues,
+    private readonly scheduler: Scheduler,
+    private readonly calls: Calls,
+  ) {
+    calls.serve(OFFER, (offer, from) => this.#takeOffer(offer, from));
+  }
+
+  /** Resolves once this node holds, on disk, all that the source has of the section. */
+  async pull(section: number, terms: Terms): Promise<void> {
+    const { source, fence, healing } = terms;
+    const end = keyInSection(section + 1);
+    for (let from = keyInSection(section); !from.equals(end);) {
+      const horizon = terms.staleHorizon ?? this.pulses.marks.horizon;
+      const isEmpty = !healing && sameDigest(this.records.tally(section), EMPTY);
+      const own = isEmpty ? { entries: [], reached: end, bytes: 0 } : await readPage(this.records, from);
+      const buckets = bucketDigests(own.entries);
+      const { rows, reached } = await this.calls.call(source, LIST, {
+        fence,
+        healing,
+        from,
+        before: own.reached,
+        buckets,
+      });
+      if (reached.compare(from) <= 0 || reached.compare(end) > 0)
+        throw new StoreError('MALFORMED', `${source} lost its place`);
+
+      const wanted = rows.filter((row) => {
+        const latest = this.records.latest(row.key);
+        return !latest || compareStamps(row, latest) > 0;
+      });
+      let bytes =
+        own.bytes +
+        (await this.#keepAll(
+          wanted.filter(({ record }) => record),
+          terms,
+          horizon,
+        ));
+      for (let keys = wanted.filter(({ record }) => !record).map(({ key }) => key); keys.length > 0;) {
+        const found = await this.calls.call(source, FETCH, { fence, healing, keys });
+        if (found.length === 0) throw new StoreError('MALFORMED', `${source} sent no records`);
+        bytes += await this.#keepAll(
+          keys.slice(0, found.length).map((key, i) => ({ key, record: found[i]! })),
+          terms,
+          horizon,
+        );
+        keys = keys.slice(found.length);
+      }
+      await this.scheduler.pace(bytes);
+      from = reached;
+    }
+    await this.records.flushed();
+  }
+
+  async #takeOffer(
+    { fence, storeId, marks, sections, digests }: Offer,
+    source: AccessPoint,
+  ): Promise<{ failed: number[]; reason: string } | typeof FENCED> {
+    const { standing, records } = this;
+    if (fence !== standing.view.fence) return FENCED;
+    if (!standing.votes) throw new StoreError('UNAVAILABLE', `${standing.self} is not ready to vote`);
+    this.pulses.adopt(marks);
+    const terms = {
+      source,
+      fence,
+      healing: false,
+      staleHorizon: standing.view.names(storeId) ? undefined : marks.horizon,
+    };
+    // An erasure accepted under earlier layouts must show in the digests before they are relied on.
+    await records.flushed();
+
+    const result = { failed: [] as number[], reason: '' };
+    const queue = new PQueue({ concurrency: EXCHANGES_AT_ONCE });
+    let sourceGone = false;
+    for (const [i, section] of sections.entries()) {
+      const offered = digestAt(digests, i);
+      if (this.#holds(section, offered)) continue;
+      void queue.add(async () => {
+        try {
+          if (sourceGone) throw new Error(result.reason);
+          await this.#inTurn(section, () => this.#catchUp(section, offered, terms));
+        } catch (error) {
+          result.failed.push(section);
+          result.reason = messageOf(error);
+          sourceGone ||= result.reason.endsWith('timed out');
+        }
+      });
+    }
+    await queue.onIdle();
+    return fence === standing.view.fence && standing.votes ? result : FENCED;
+  }
+
+  async #catchUp(section: number, offered: Digest, terms: Terms): Promise<void> {
+    if (this.#holds(section, offered)) return;
+    if (this.records.suspects.has(section))
+      throw new StoreError('UNAVAILABLE', `${this.standing.self} is repairing damage`);
+    // Under writes a digest is out of date by the time it arrives. A fresh one costs far less than two scans.
+    if (!sameDigest(this.records.tally(section), EMPTY)) {
+      const { digests, suspect } = await this.calls.call(terms.source, DIGESTS, {
+        fence: terms.fence,
+        healing: false,
+        sections: [section],
+      });
+      await this.records.flushed();
+      if (suspect.length === 0 && this.#holds(section, digestAt(digests, 0))) return;
+    }
+    await this.pull(section, terms);
+  }
+
+  #holds(section: number, digest: Digest): boolean {
+    return sameDigest(this.records.tally(section), digest) && !this.records.suspects.has(section);
+  }
+
+  #inTurn(section: number, exchange: () => Promise<void>): Promise<void> {
+    const done = (this.#turns.get(section) ?? Promise.resolve()).then(exchange);
+    const release = (): void => void (this.#turns.get(section) === turn && this.#turns.delete(section));
+    const turn = done.then(release, release);
+    this.#turns.set(section, turn);
+    return done;
+  }
+
+  /** Resolves to the bytes kept, once they are on disk. */
+  async #keepAll(rows: { key: Buffer; record: Buffer | null }[], terms: Terms, horizon: number): Promise<number> {
+    let bytes = 0;
+    for (const { key, record } of rows) {
+      if (!record) continue;
+      const head = decodeRecord(key, record);
+      if (!head) throw new StoreError('DAMAGED', `${terms.source} sent a record that fails its checksum`);
+      const entry = { key, record, head };
+      if (!this.#admits(entry, terms, horizon)) continue;
+      bytes += record.length;
+      if (head.file) await this.#keepWithFile(entry, terms, horizon);
+      else void this.records.keep(entry);
+    }
+    await this.records.flushed();
+    return bytes;
+  }
+
+  async #keepWithFile(entry: Entry, terms: Terms, horizon: number): Promise<void> {
+    const keep = (): Promise<void> =>
+      this.#admits(entry, terms, horizon) ? this.records.keep(entry) : Promise.resolve();
+    try {
+      await this.largeValues.withCopy(entry, [terms.source], keep);
+    } catch (error) {
+      if (codeOf(error) !== 'DAMAGED') throw error;
+      // No good copy anywhere. The record is kept without it, so that reads fail rather than find an older value.
+      await keep();
+      this.largeValues.reportBroken(entry.key, entry.head.file!);
+    }
+    await this.scheduler.pace(entry.head.file!.size);
+  }
+
+  /** False for a record that is of no use here. Throws if it is of use, and cannot be taken now. */
+  #admits({ key, head }: Entry, terms: Terms, horizon: number): boolean {
+    const { view, self, storeId } = this.standing;
+    if (view.fence !== terms.fence) throw new StoreError('UNAVAILABLE', `${self} has other layouts`);
+    // While data moves, even a tombstone that is due to go must move with it: an older value may follow.
+    if (view.settled && this.intake.isSpent(head) && !this.records.latest(key)) return false;
+    if (this.intake.isStale(key, head, horizon)) {
+      const isReplica = view.places(partitionOfKey(key), storeId);
+      if (terms.staleHorizon !== undefined || !isReplica) return false;
+      throw new StoreError('UNAVAILABLE', `${self} has purged since the exchange began`);
+    }
+    if (head.kind !== TOMBSTONE) this.intake.requireRoom();
+    return true;
+  }
+}

@@ -1,0 +1,147 @@
+import PQueue from 'p-queue';
+import type { Liveness } from '../membership/liveness.js';
+import type { Pulses } from '../membership/pulses.js';
+import type { Standing } from '../membership/standing.js';
+import type { View } from '../membership/view.js';
+import type { AccessPoint } from '../protocol/access-point.js';
+import type { Head } from '../protocol/record.js';
+import { messageOf } from '../runtime/errors.js';
+import type { Logger } from '../runtime/logger.js';
+import type { Progress, Worker } from '../runtime/scheduler.js';
+import type { DataFolder } from '../storage/data-folder.js';
+import { partitionOfSection } from '../storage/stored-key.js';
+import { emptyTally, sameDigest, type Digest } from '../storage/tallies.js';
+import type { Calls } from '../transport/method.js';
+import { digestAt, DIGESTS, HOLDS, SECTIONS_AT_ONCE } from './exchange-calls.js';
+import type { ExchangeReceiver } from './exchange-receiver.js';
+import type { LargeValues } from './large-values.js';
+import { isStoredKey } from './votes.js';
+
+const HEALED_AT_ONCE = 8;
+
+/** Another replica, and what it says of one section. It has no digest to go by if it is suspect itself. */
+interface Witness {
+  node: AccessPoint;
+  digest: Digest | undefined;
+}
+
+/** Makes good what this node's disk has lost or spoilt, from the other replicas. */
+export class Heal implements Worker {
+  readonly name = 'heal';
+  readonly intervalMs = 60_000;
+
+  constructor(
+    private readonly standing: Standing,
+    private readonly liveness: Liveness,
+    private readonly pulses: Pulses,
+    private readonly folder: DataFolder,
+    private readonly receiver: ExchangeReceiver,
+    private readonly largeValues: LargeValues,
+    private readonly calls: Calls,
+    private readonly logger: Logger,
+  ) {}
+
+  async run(progress: Progress): Promise<void> {
+    const { view, votes, isLeaving, isReplica } = this.standing;
+    if (!votes && (!isLeaving || isReplica)) return;
+    const suspects = this.folder.records.suspects.all();
+    progress.total = suspects.length;
+    const problems: string[] = [];
+    const note = (error: unknown): void => void (problems[0] = messageOf(error));
+
+    for (let at = 0; at < suspects.length; at += SECTIONS_AT_ONCE) {
+      const witnessed = await this.#witnesses(view, suspects.slice(at, at + SECTIONS_AT_ONCE), note);
+      const queue = new PQueue({ concurrency: HEALED_AT_ONCE });
+      const healed: number[] = [];
+      for (const [section, witnesses] of witnessed) {
+        void queue.add(() => this.#healSection(view, section, witnesses).then(() => void healed.push(section), note));
+      }
+      await queue.onIdle();
+      if (view.fence !== this.standing.view.fence) throw new Error('the layouts have changed');
+      if (healed.length > 0) this.folder.records.suspects.remove(healed);
+      progress.done += healed.length;
+    }
+    if (progress.done > 0) this.logger.warn({ partitions: progress.done }, 'damage on disk was repaired');
+    for (const [id, key] of [...this.largeValues.broken]) await this.#healFile(id, key).catch(note);
+    if (problems.length > 0) throw new Error(problems[0]);
+  }
+
+  /** Only the sections for which every other replica has answered: any one of them may have the only newest copy. */
+  async #witnesses(view: View, sections: number[], note: (error: unknown) => void): Promise<Map<number, Witness[]>> {
+    const witnessed = new Map(sections.map((section) => [section, [] as Witness[]]));
+    const replicas = (section: number): readonly AccessPoint[] => view.placement(partitionOfSection(section)).nodes;
+    const others = new Set(sections.flatMap(replicas).filter((node) => node !== this.standing.self));
+    const ask = async (node: AccessPoint): Promise<void> => {
+      const shared = sections.filter((section) => replicas(section).includes(node));
+      try {
+        if (!this.liveness.isUp(node)) throw new Error(`${node} is down`);
+        const { digests, suspect } = await this.calls.call(node, DIGESTS, {
+          fence: view.fence,
+          healing: true,
+          sections: shared,
+        });
+        for (const [i, section] of shared.entries()) {
+          witnessed.get(section)?.push({ node, digest: suspect.includes(section) ? undefined : digestAt(digests, i) });
+        }
+      } catch (error) {
+        note(error);
+        for (const section of shared) witnessed.delete(section);
+      }
+    };
+    await Promise.all([...others].map(ask));
+    return witnessed;
+  }
+
+  async #healSection(view: View, section: number, witnesses: Witness[]): Promise<void> {
+    const { records } = this.folder;
+    let damaged = false;
+    let count = await records.recount(section, (rows) => Promise.resolve(void (damaged ||= rows.damaged.length > 0)));
+    const { actual } = count;
+    const differing = witnesses.filter(({ digest }) => !digest || !sameDigest(digest, actual));
+
+    if (damaged || differing.length > 0) {
+      if (this.standing.view.places(partitionOfSection(section), this.standing.storeId)) {
+        for (const { node } of differing)
+          await this.receiver.pull(section, { source: node, fence: view.fence, healing: true });
+      }
+      await this.#dropLeftovers(view, section, witnesses);
+      count = await records.recount(section, () => Promise.resolve());
+    }
+    const { error } = count;
+    if (!sameDigest(error, emptyTally()) || error.values !== 0 || error.tombstones !== 0)
+      await records.correct(section, error);
+  }
+
+  /**
+   * Erases what no other replica has a trace of, if it is unreadable or older than the horizon. Such an old record had
+   * reached them all, so it was deleted and purged, and shows here only because its tombstone was lost.
+   */
+  async #dropLeftovers(view: View, section: number, witnesses: Witness[]): Promise<void> {
+    const { records } = this.folder;
+    const trusted = witnesses.some(({ digest }) => digest);
+    for await (const { entries, damaged } of records.scanSection(section)) {
+      const old = entries.filter(({ head }) => head.time < this.pulses.marks.purged);
+      const doubtful: { key: Buffer; head?: Head }[] = [...old, ...damaged.map((key) => ({ key }))];
+      const keys = doubtful.map(({ key }) => key).filter(isStoredKey);
+      if (trusted && doubtful.length > 0) {
+        const request = { fence: view.fence, healing: true, keys };
+        const answers = await Promise.all(witnesses.map(({ node }) => this.calls.call(node, HOLDS, request)));
+        const elsewhere = new Set(keys.filter((_, i) => answers.some((holds) => holds[i] !== false)));
+        for (const { key, head } of doubtful) if (!elsewhere.has(key)) void records.erase(key, head);
+      }
+      for (const key of damaged) records.giveUpOn(key);
+    }
+    await records.flushed();
+  }
+
+  async #healFile(id: string, key: Buffer): Promise<void> {
+    const release = this.folder.values.hold(id);
+    try {
+      const file = this.folder.records.latest(key)?.file;
+      if (file?.id === id) await this.largeValues.copy(key, file, []);
+      this.largeValues.broken.delete(id);
+    } finally {
+      release();
+    }
+  }
+}

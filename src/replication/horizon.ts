@@ -1,0 +1,102 @@
+import type { Liveness } from '../membership/liveness.js';
+import type { Pulse, Pulses } from '../membership/pulses.js';
+import type { Standing } from '../membership/standing.js';
+import type { View } from '../membership/view.js';
+import { Changes } from '../runtime/changes.js';
+import type { Clock } from '../runtime/clock.js';
+import type { Worker } from '../runtime/scheduler.js';
+import type { Intake } from './intake.js';
+import type { VersionClock } from './version-clock.js';
+
+const SLOWEST_BEAT_MS = 3000;
+const FASTEST_BEAT_MS = 500;
+/** Readings of the horizon that are kept while they age. Fewer makes the grace longer than asked by more. */
+const READINGS = 32;
+
+interface Reading {
+  at: number;
+  horizon: number;
+  /** The slowest member's wall clock. */
+  wall: number;
+}
+
+/**
+ * Works out below which version everything has reached every replica, in two steps. Each member publishes its floor.
+ * Writes below the lowest floor are over, so a repair that begins afterwards finds them all, and when it has brought
+ * them to every replica the member publishes that version as clean. The lowest clean version is the horizon.
+ */
+export class Horizon implements Worker {
+  readonly name = 'horizon';
+  readonly intervalMs: number;
+  /** The purge mark has risen. */
+  readonly aged = new Changes();
+  #clean: { time: number; fence: number };
+  #readings: Reading[] = [];
+  #moved: { at: number; horizon: number } | undefined;
+
+  constructor(
+    private readonly standing: Standing,
+    private readonly liveness: Liveness,
+    private readonly pulses: Pulses,
+    private readonly versions: VersionClock,
+    private readonly intake: Intake,
+    private readonly clock: Clock,
+    private readonly graceMs: number,
+  ) {
+    this.intervalMs = Math.min(SLOWEST_BEAT_MS, Math.max(FASTEST_BEAT_MS, graceMs / 2));
+    this.#clean = { time: pulses.own.clean, fence: pulses.own.cleanFence };
+    versions.observe(Math.max(pulses.own.floor, pulses.marks.horizon));
+  }
+
+  get ageMs(): number | null {
+    return this.#moved ? Math.round(this.clock.now() - this.#moved.at) : null;
+  }
+
+  /** Call before a repair looks at what it holds. Returns what to call if it then reaches every replica. */
+  beginRepair(view: View): (() => void) | undefined {
+    if (!view.log.members.every(({ node }) => this.liveness.isUp(node))) return undefined;
+    const time = Math.min(...this.#pulsesOf(view).map(({ floor }) => floor));
+    this.intake.promise(view.fence, time);
+    return () =>
+      (this.#clean = {
+        time: Math.max(time, this.#clean.fence === view.fence ? this.#clean.time : 0),
+        fence: view.fence,
+      });
+  }
+
+  /** Whether every member has been through a whole repair under these layouts, and so holds no old strays. */
+  isClean(view: View): boolean {
+    return view.settled && this.#pulsesOf(view).every(({ cleanFence }) => cleanFence === view.fence);
+  }
+
+  async run(): Promise<void> {
+    const { standing, pulses, versions } = this;
+    if (!standing.votes) return;
+    // Following the fastest clock lets the horizon pass the versions that it made.
+    versions.observe(Math.max(pulses.marks.horizon, ...this.#pulsesOf(standing.view).map(({ floor }) => floor)));
+    const floor = Math.max(versions.floor(), pulses.own.floor);
+    const wall = Math.max(0, Math.floor(this.clock.wall()));
+    await pulses.publish({ floor, clean: this.#clean.time, cleanFence: this.#clean.fence, wall });
+
+    if (this.isClean(standing.view)) this.#read(this.#pulsesOf(standing.view));
+    const now = this.clock.now();
+    if (pulses.marks.horizon > (this.#moved?.horizon ?? 0)) this.#moved = { at: now, horizon: pulses.marks.horizon };
+    const ripe = this.#readings.findLast(({ at }) => now - at >= this.graceMs);
+    if (!ripe) return;
+    this.#readings = this.#readings.filter(({ at }) => at > ripe.at);
+    pulses.adopt({ horizon: ripe.horizon, purged: ripe.horizon, expired: ripe.wall });
+    this.aged.announce();
+  }
+
+  #read(all: Pulse[]): void {
+    const at = this.clock.now();
+    const horizon = Math.min(...all.map(({ clean }) => clean));
+    this.pulses.adopt({ horizon, purged: 0, expired: 0 });
+    if (at - (this.#readings.at(-1)?.at ?? -Infinity) < this.graceMs / READINGS) return;
+    this.#readings.push({ at, horizon, wall: Math.min(...all.map(({ wall }) => wall)) });
+  }
+
+  #pulsesOf(view: View): Pulse[] {
+    return view.log.members.map(({ storeId }) => this.pulses.of(storeId));
+  }
+}

@@ -1,0 +1,49 @@
+import type { Pulses } from '../membership/pulses.js';
+import type { Standing } from '../membership/standing.js';
+import { TOMBSTONE, type Head } from '../protocol/record.js';
+import { StoreError } from '../runtime/errors.js';
+import type { Records } from '../storage/records.js';
+import type { Room } from '../storage/room.js';
+import { partitionOfKey } from '../storage/stored-key.js';
+
+/** Decides which records this node takes, so that nothing that was deleted and purged finds a way back in. */
+export class Intake {
+  /** This node has said, or is about to say, that it holds no stray below `time` under these layouts. */
+  #promise: { fence: number; time: number };
+
+  constructor(
+    private readonly standing: Standing,
+    private readonly pulses: Pulses,
+    private readonly records: Records,
+    private readonly room: Room,
+  ) {
+    this.#promise = { fence: pulses.own.cleanFence, time: pulses.own.clean };
+  }
+
+  promise(fence: number, time: number): void {
+    this.#promise = { fence, time: fence === this.#promise.fence ? Math.max(time, this.#promise.time) : time };
+  }
+
+  /**
+   * Whether a record may be one whose tombstone is gone. `horizon` is what its sender knew before reading it. Every
+   * tombstone below that had reached every replica by then, so the record was not older than any of those.
+   */
+  isStale(key: Buffer, { kind, time }: Head, horizon: number): boolean {
+    const { purged } = this.pulses.marks;
+    if (time < purged && horizon < purged && kind !== TOMBSTONE && !this.records.latest(key)) return true;
+    const { view, storeId } = this.standing;
+    return (
+      time < this.#promise.time && view.fence === this.#promise.fence && !view.places(partitionOfKey(key), storeId)
+    );
+  }
+
+  /** Whether this node would purge the record, so that taking it for a key it does not hold would only undo that. */
+  isSpent({ kind, time, expiry }: Head): boolean {
+    const { purged, expired } = this.pulses.marks;
+    return time < purged && (expiry > 0 ? expiry < expired : kind === TOMBSTONE);
+  }
+
+  requireRoom(): void {
+    if (this.room.full) throw new StoreError('NO_ROOM', `${this.standing.self} has a full disk`);
+  }
+}

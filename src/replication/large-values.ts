@@ -1,0 +1,192 @@
+import { z } from 'zod';
+import type { Liveness } from '../membership/liveness.js';
+import type { Standing } from '../membership/standing.js';
+import type { AccessPoint } from '../protocol/access-point.js';
+import { compareStamps, type ValueFile } from '../protocol/record.js';
+import { Changes } from '../runtime/changes.js';
+import { codeOf, messageOf, StoreError } from '../runtime/errors.js';
+import { LIMITS } from '../runtime/limits.js';
+import type { Random } from '../runtime/random.js';
+import type { Entry, Records } from '../storage/records.js';
+import { partitionOfKey } from '../storage/stored-key.js';
+import type { ValueFiles } from '../storage/value-files.js';
+import { openSpan, sealSpans, SPAN_BYTES, spanCount } from '../storage/value-format.js';
+import type { Calls, Method } from '../transport/method.js';
+
+/** Spans asked for ahead of the one in use. More hides a longer round trip, for half a megabyte each. */
+const READ_AHEAD = 3;
+const BROKEN_REMEMBERED = 10_000;
+
+export const bufferShape = z.custom<Buffer>((input) => Buffer.isBuffer(input));
+
+/** One span of a value file as it is stored; empty if the file is not there. The caller verifies it. */
+const SPAN: Method<{ id: string; size: number; span: number }, Buffer> = {
+  name: 'span',
+  lane: 'bulk',
+  request: z.object({ id: z.string().regex(/^[0-9a-f]{32}$/), size: z.int().min(0), span: z.int().min(0) }),
+  response: bufferShape,
+};
+
+interface Span {
+  stored: Buffer;
+  blocks: Buffer[];
+}
+
+/** Values too large for a record. Whoever needs the bytes fetches them span by span, which is all the backpressure it takes. */
+export class LargeValues {
+  /** By file id, the keys whose file is missing or damaged here. */
+  readonly broken = new Map<string, Buffer>();
+  readonly foundBroken = new Changes();
+  readonly #copies = new Map<string, Promise<void>>();
+
+  constructor(
+    private readonly standing: Standing,
+    private readonly liveness: Liveness,
+    private readonly records: Records,
+    private readonly files: ValueFiles,
+    private readonly calls: Calls,
+    private readonly random: Random,
+  ) {
+    calls.serve(SPAN, ({ span, ...file }, from) => {
+      if (from !== standing.self) files.lease(file.id);
+      return files.readSpan(file, span);
+    });
+  }
+
+  lease({ id }: ValueFile): void {
+    this.files.lease(id);
+  }
+
+  /** Writes a body to a new file, which is kept for as long as `use` runs and replicas go on fetching it. */
+  async withNewFile<T>(body: AsyncIterable<Buffer>, use: (file: ValueFile) => Promise<T>): Promise<T> {
+    const id = this.random.bytes(16).toString('hex');
+    let size = 0;
+    async function* counted(): AsyncGenerator<Buffer> {
+      for await (const piece of body) {
+        size += piece.length;
+        if (size > LIMITS.valueBytes)
+          throw new StoreError('TOO_LARGE', `A value is at most ${LIMITS.valueBytes} bytes.`);
+        yield piece;
+      }
+    }
+    const release = this.files.hold(id);
+    try {
+      await this.files.write(id, sealSpans(id, counted())).catch((error: unknown) => {
+        if (codeOf(error) !== 'ENOSPC') throw error;
+        throw new StoreError(
+          'NO_ROOM',
+          `put failed, nothing was written: the disk of ${this.standing.self} cannot take the value.`,
+        );
+      });
+      return await use({ id, size });
+    } finally {
+      release();
+    }
+  }
+
+  /** Runs `keep` with the record's file on this disk, unless a newer record makes the file needless. */
+  async withCopy<T>(entry: Entry, sources: AccessPoint[], keep: () => Promise<T>): Promise<T> {
+    const file = entry.head.file!;
+    const release = this.files.hold(file.id);
+    try {
+      const latest = this.records.latest(entry.key);
+      const superseded = latest !== undefined && compareStamps(latest, entry.head) > 0;
+      if (!superseded && !(await this.files.has(file))) await this.copy(entry.key, file, sources);
+      return await keep();
+    } finally {
+      release();
+    }
+  }
+
+  /** Fetches a file that the caller holds. Fails with DAMAGED if no node that has it has it intact. */
+  copy(key: Buffer, file: ValueFile, sources: AccessPoint[]): Promise<void> {
+    let copy = this.#copies.get(file.id);
+    if (!copy) {
+      const spans = this.#spans(key, file, this.#sources(key, sources), 0, spanCount(file));
+      const stored = (async function* () {
+        for await (const span of spans) yield span.stored;
+      })();
+      copy = this.files.write(file.id, stored).finally(() => this.#copies.delete(file.id));
+      this.#copies.set(file.id, copy);
+    }
+    return copy;
+  }
+
+  /** The value's bytes from `start` up to `end`: from this disk if it has them, else from `holder` or any replica. */
+  async *read(key: Buffer, file: ValueFile, holder: AccessPoint, start: number, end: number): AsyncGenerator<Buffer> {
+    const release = this.files.hold(file.id);
+    try {
+      const sources = this.#sources(key, (await this.files.has(file)) ? [this.standing.self, holder] : [holder]);
+      const first = Math.floor(start / SPAN_BYTES);
+      let at = first * SPAN_BYTES;
+      for await (const { blocks } of this.#spans(key, file, sources, first, Math.ceil(end / SPAN_BYTES))) {
+        for (const block of blocks) {
+          const wanted = block.subarray(Math.max(0, start - at), Math.max(0, end - at));
+          at += block.length;
+          if (wanted.length > 0) yield wanted;
+        }
+      }
+    } finally {
+      release();
+    }
+  }
+
+  /** Reads this node's copy through, and reports it if it is not intact. */
+  async verify(key: Buffer, file: ValueFile, pace: (bytes: number) => Promise<void>): Promise<void> {
+    for (let span = 0; span < spanCount(file); span++) {
+      const stored = await this.files.readSpan(file, span);
+      if (!openSpan(file, span, stored)) return this.reportBroken(key, file);
+      await pace(stored.length);
+    }
+  }
+
+  reportBroken(key: Buffer, { id }: ValueFile): void {
+    if (this.broken.has(id) || this.broken.size >= BROKEN_REMEMBERED || !this.files.isNamed(id)) return;
+    this.broken.set(id, Buffer.from(key));
+    this.foundBroken.announce();
+  }
+
+  #sources(key: Buffer, preferred: AccessPoint[]): AccessPoint[] {
+    const replicas = this.standing.view.placement(partitionOfKey(key)).nodes;
+    const up = replicas.filter((node) => this.liveness.isUp(node));
+    return [...new Set([...preferred, ...up, ...replicas])];
+  }
+
+  async *#spans(
+    key: Buffer,
+    file: ValueFile,
+    sources: AccessPoint[],
+    from: number,
+    before: number,
+  ): AsyncGenerator<Span> {
+    const ahead: Promise<Span>[] = [];
+    for (let next = from; next < before || ahead.length > 0;) {
+      while (next < before && ahead.length < READ_AHEAD) {
+        const span = this.#span(key, file, sources, next++);
+        span.catch(() => {});
+        ahead.push(span);
+      }
+      yield await ahead.shift()!;
+    }
+  }
+
+  /** A source that fails goes to the back of `sources`, for the spans that follow too. */
+  async #span(key: Buffer, file: ValueFile, sources: AccessPoint[], span: number): Promise<Span> {
+    const unreachable: string[] = [];
+    for (const node of [...sources]) {
+      try {
+        const stored = await this.calls.call(node, SPAN, { ...file, span });
+        const blocks = openSpan(file, span, stored);
+        if (blocks) return { stored, blocks };
+        if (node === this.standing.self) this.reportBroken(key, file);
+      } catch (error) {
+        unreachable.push(messageOf(error));
+      }
+      if (sources[0] === node) sources.push(sources.shift()!);
+    }
+    if (unreachable.length > 0) {
+      throw new StoreError('UNAVAILABLE', `No intact copy of the value can be reached (${unreachable.join(', ')}).`);
+    }
+    throw new StoreError('DAMAGED', 'Every copy of the value is damaged. Put it again, or delete the key.');
+  }
+}

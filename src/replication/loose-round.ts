@@ -1,0 +1,70 @@
+import type { AccessPoint } from '../protocol/access-point.js';
+import { Changes } from '../runtime/changes.js';
+import type { Clock } from '../runtime/clock.js';
+import { toStoreError, type StoreError } from '../runtime/errors.js';
+import type { Question, Rounds } from './round.js';
+import { standIns } from './stand-ins.js';
+import { FENCED, type Vote } from './votes.js';
+
+/** How long a node that is up, but slow or frozen, can hold up a request at consistency `one`. */
+const PATIENCE_MS = 250;
+const FENCE_TRIES = 4;
+
+export interface LooseOutcome<V> {
+  votes: { node: AccessPoint; vote: V }[];
+  failures: StoreError[];
+}
+
+/**
+ * The round of consistency `one`: the replicas, with a stand-in for each that is down or fails. A write is over at the
+ * first vote. A read hears out whoever answers promptly, since the highest version wins.
+ */
+export async function looseRound<V extends Vote>(
+  { standing, liveness, gossip }: Rounds,
+  clock: Clock,
+  question: Question<V>,
+): Promise<LooseOutcome<V>> {
+  const outcome: LooseOutcome<V> = { votes: [], failures: [] };
+  const replicas = standing.view.placement(question.partition).nodes;
+  const spares = standIns(standing.view, liveness, question.partition);
+  const asked = new Set<AccessPoint>();
+  const arrivals = new Changes();
+  let waiting = 0;
+
+  async function vote(node: AccessPoint): Promise<V> {
+    for (let tries = 0; tries < FENCE_TRIES; tries++) {
+      const answer = await new Promise<V | typeof FENCED>((resolve, reject) =>
+        question.ask(node, standing.view.fence, (error, response) => (error ? reject(error) : resolve(response!))),
+      );
+      if (answer !== FENCED) return answer;
+      if (node !== standing.self) await gossip.swap(node);
+    }
+    throw new Error(`${node} keeps having another view`);
+  }
+
+  function ask(node: AccessPoint | undefined): void {
+    if (node === undefined || asked.has(node)) return;
+    asked.add(node);
+    waiting++;
+    void vote(node)
+      .then(
+        (answer) => outcome.votes.push({ node, vote: answer }),
+        (error: unknown) => {
+          outcome.failures.push(toStoreError(error, 'UNAVAILABLE'));
+          ask(spares.next().value);
+        },
+      )
+      .then(() => {
+        waiting--;
+        arrivals.announce();
+      });
+  }
+
+  for (const node of replicas) ask(liveness.isUp(node) ? node : spares.next().value);
+  const hasVote = (): boolean => outcome.votes.length > 0;
+  await arrivals.until(clock, PATIENCE_MS, () => waiting === 0 || (!question.thrifty && hasVote()));
+  if (hasVote()) return outcome;
+  for (const node of [...replicas, standing.self]) ask(node);
+  await arrivals.until(clock, question.timeoutMs, () => waiting === 0 || hasVote());
+  return outcome;
+}

@@ -1,0 +1,68 @@
+import type { Pulses } from '../membership/pulses.js';
+import type { Standing } from '../membership/standing.js';
+import type { View } from '../membership/view.js';
+import type { Head } from '../protocol/record.js';
+import type { Clock } from '../runtime/clock.js';
+import type { Progress, Scheduler, Worker } from '../runtime/scheduler.js';
+import { DAMAGED, type Records } from '../storage/records.js';
+import { partitionOfSection, sectionOfKey } from '../storage/stored-key.js';
+import type { ExchangeSender } from './exchange-sender.js';
+import type { Horizon } from './horizon.js';
+import type { Intake } from './intake.js';
+
+const AT_ONCE = 8192;
+/** A run reads the index of all tombstones, so there are only so many runs in one grace. */
+const RUNS_PER_GRACE = 8;
+
+/** Erases tombstones and expired records once they have been below the horizon for the grace. */
+export class Purge implements Worker {
+  readonly name = 'purge';
+  readonly intervalMs: number;
+  #ranAt = -Infinity;
+
+  constructor(
+    private readonly standing: Standing,
+    private readonly pulses: Pulses,
+    private readonly horizon: Horizon,
+    private readonly intake: Intake,
+    private readonly records: Records,
+    private readonly sender: ExchangeSender,
+    private readonly scheduler: Scheduler,
+    private readonly clock: Clock,
+    private readonly graceMs: number,
+  ) {
+    this.intervalMs = Math.max(graceMs, 5000);
+  }
+
+  async run(progress: Progress): Promise<void> {
+    const { view, votes } = this.standing;
+    if (!votes || !this.horizon.isClean(view) || this.clock.now() < this.#ranAt + this.graceMs / RUNS_PER_GRACE) return;
+    this.#ranAt = this.clock.now();
+    let due: { key: Buffer; head: Head }[] = [];
+    for await (const keys of this.records.mortals()) {
+      for (const key of keys) {
+        const entry = this.records.read(key);
+        if (entry && entry !== DAMAGED && this.intake.isSpent(entry.head)) due.push({ key, head: entry.head });
+      }
+      await this.scheduler.pace(keys.length * 200);
+      if (due.length < AT_ONCE) continue;
+      await this.#erase(view, due, progress);
+      due = [];
+    }
+    if (due.length > 0) await this.#erase(view, due, progress);
+  }
+
+  /**
+   * The horizon speaks for writes that were acknowledged. A delete that failed half-way can arrive later, and be seen,
+   * so the other replicas are brought up to date once more before anything is forgotten.
+   */
+  async #erase(view: View, due: { key: Buffer; head: Head }[], progress: Progress): Promise<void> {
+    const sections = [...new Set(due.map(({ key }) => sectionOfKey(key)))];
+    const replicas = (section: number): readonly string[] => view.placement(partitionOfSection(section)).nodes;
+    const { missing } = await this.sender.deliver(view, sections, replicas, progress);
+    await this.pulses.save();
+    this.sender.requireUnchanged(view);
+    for (const { key, head } of due) if (!missing.has(sectionOfKey(key))) void this.records.erase(key, head);
+    await this.records.flushed();
+  }
+}

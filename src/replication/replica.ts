@@ -1,0 +1,89 @@
+import type { Pulses } from '../membership/pulses.js';
+import type { Standing } from '../membership/standing.js';
+import { decodeRecord, FILE, TOMBSTONE } from '../protocol/record.js';
+import { StoreError } from '../runtime/errors.js';
+import type { Scheduler } from '../runtime/scheduler.js';
+import { DAMAGED, type Entry, type Records } from '../storage/records.js';
+import { sectionOfKey } from '../storage/stored-key.js';
+import type { Calls } from '../transport/method.js';
+import type { Intake } from './intake.js';
+import type { LargeValues } from './large-values.js';
+import { ABSENT, FENCED, FOR_PUT, FOR_READ, NO_VOTE, QUERY, WRITE } from './votes.js';
+import type { Holding, Query, Vote, Write } from './votes.js';
+
+/** This node's side of other nodes' quorum rounds, and of its own. */
+export class Replica {
+  constructor(
+    private readonly standing: Standing,
+    private readonly pulses: Pulses,
+    private readonly records: Records,
+    private readonly intake: Intake,
+    private readonly largeValues: LargeValues,
+    private readonly scheduler: Scheduler,
+    calls: Calls,
+  ) {
+    calls.serve(QUERY, (query) => this.#query(query));
+    calls.serve(WRITE, (write) => this.#write(write));
+  }
+
+  #query([fence, key, purpose, valueFrom]: Query): Holding | typeof FENCED {
+    if (!this.#serves(fence)) return FENCED;
+    if (purpose === FOR_PUT) this.intake.requireRoom();
+    const { records } = this;
+    const section = sectionOfKey(key);
+    let head = valueFrom === 0 ? undefined : records.head(key);
+    let record: Buffer | null = null;
+    if (valueFrom === 0 || (head !== DAMAGED && head !== undefined && head.time >= valueFrom)) {
+      const entry = records.read(key);
+      if (head && !entry) records.suspects.add(section);
+      head = entry === DAMAGED ? DAMAGED : entry?.head;
+      if (entry && entry !== DAMAGED) record = entry.record;
+    }
+
+    const suspect = records.suspects.has(section);
+    // Damage in a section that is above suspicion has been through repair, so no replica has a good copy.
+    if (head === DAMAGED && !suspect && purpose === FOR_READ) {
+      throw new StoreError('DAMAGED', `${this.standing.self} has only a damaged copy`);
+    }
+    const storeId = suspect ? NO_VOTE : this.#storeId();
+    if (head === DAMAGED || !head) return [storeId, ABSENT, this.pulses.marks.horizon, 0, 0, null];
+    if (head.file && purpose === FOR_READ) this.largeValues.lease(head.file);
+    return [storeId, head.kind, head.time, head.writer, head.expiry, record];
+  }
+
+  #write([fence, key, record, horizon, source]: Write): Promise<Vote | typeof FENCED> | typeof FENCED {
+    if (!this.#serves(fence)) return FENCED;
+    const head = decodeRecord(key, record);
+    if (!head) throw new StoreError('DAMAGED', `${this.standing.self} was sent a record that fails its checksum`);
+    if (head.kind !== TOMBSTONE) this.intake.requireRoom();
+    const entry = { key, record, head };
+    if (head.kind !== FILE) return this.#keep(entry, horizon);
+    // The fence is checked again after the transfer: a drain waits only for writes that are in a batch.
+    return this.largeValues.withCopy(entry, source ? [source] : [], () =>
+      Promise.resolve(this.#serves(fence) ? this.#keep(entry, horizon) : FENCED),
+    );
+  }
+
+  #keep(entry: Entry, horizon: number): Promise<Vote> {
+    if (this.intake.isStale(entry.key, entry.head, horizon)) {
+      throw new StoreError('UNAVAILABLE', `${this.standing.self} refused a write that was too long on its way`);
+    }
+    const vote: Vote = [this.#storeId()];
+    return this.records.keep(entry).then(() => vote);
+  }
+
+  #serves(fence: number): boolean {
+    const { standing } = this;
+    this.scheduler.noteClient();
+    if (fence !== standing.view.fence) return false;
+    if (standing.isReplica) return true;
+    throw new StoreError(
+      'UNAVAILABLE',
+      `${standing.self} is outside the cluster${standing.trouble ? ' after a disk fault' : ''}`,
+    );
+  }
+
+  #storeId(): string {
+    return this.standing.votes ? this.standing.storeId : NO_VOTE;
+  }
+}
