@@ -41,7 +41,7 @@ export function compareStamps(a: Stamp, b: Stamp): number {
   return a.time - b.time || a.writer - b.writer || Number(a.kind === TOMBSTONE) - Number(b.kind === TOMBSTONE);
 }
 
-export function formatVersion({ time, writer }: Stamp): string {
+export function formatVersion({ time, writer }: Omit<Stamp, 'kind'>): string {
   return time.toString(16).padStart(14, '0') + writer.toString(16).padStart(12, '0');
 }
 

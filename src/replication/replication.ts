@@ -43,6 +43,8 @@ export interface ReplicationParts {
 
 export interface Replication {
   keyspace(keyspace: Keyspace): KeyValues;
+  /** Value files that are missing or damaged here. */
+  brokenFiles(): number;
   readonly repair: Repair;
   readonly horizon: Horizon;
   readonly departure: Departure;
@@ -99,6 +101,7 @@ export function startReplication(parts: ReplicationParts): Replication {
 
   return {
     keyspace: (keyspace) => new Coordinator(keyspace, standing, liveness, register, largeValues, scan, peers),
+    brokenFiles: () => largeValues.broken.size,
     repair,
     horizon,
     departure,

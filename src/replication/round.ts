@@ -35,7 +35,7 @@ export interface Outcome<V> {
 
 /** Runs rounds: one question to the replicas of a partition, until a quorum in every active layout has answered. */
 export class Rounds {
-  readonly #open = new Set<Round<Vote>>();
+  readonly #open = new Set<{ tick(): void }>();
   #ticking = false;
 
   constructor(
@@ -48,14 +48,14 @@ export class Rounds {
   /** Rejects with a Shortfall. */
   run<V extends Vote>(question: Question<V>): Promise<Outcome<V>> {
     return new Promise((resolve, reject) => {
-      const round = new Round(this, question, resolve as (outcome: Outcome<Vote>) => void, reject);
+      const round = new Round(this, question, resolve, reject);
       this.#open.add(round);
       if (!this.#ticking) this.#tickLater();
       round.start();
     });
   }
 
-  close(round: Round<Vote>): void {
+  close(round: { tick(): void }): void {
     this.#open.delete(round);
   }
 

@@ -84,6 +84,12 @@ export class Scheduler {
     return this.#entries.map(({ status }) => ({ ...status }));
   }
 
+  /** Why a worker has failed several times in a row. A failure or two is the ordinary back and forth of a cluster. */
+  lastingProblem(name: string): string | null {
+    const entry = this.#entries.find(({ worker }) => worker.name === name);
+    return entry && entry.retryMs >= LONGEST_RETRY_MS / 2 ? entry.status.problem : null;
+  }
+
   /** Called for every client request, so it only sets a flag. */
   noteClient(): void {
     this.#clientSeen = true;

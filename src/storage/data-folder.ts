@@ -23,6 +23,8 @@ export class DataFolder {
   readonly current: string;
   /** `damage` or `storeId` changed. */
   readonly changes = new Changes();
+  /** For what else lives in `current/`, once that is empty again. */
+  readonly afterRenewal: (() => Promise<void>)[] = [];
   /** Random, and made with the store. It tells a node that has its data from one that only has its address. */
   storeId = '';
   /** Why the store cannot be used at all. LevelDB's own repair drops data silently, so this is a lost disk. */
@@ -73,6 +75,7 @@ export class DataFolder {
       await this.#open();
     });
     this.changes.announce();
+    for (const step of this.afterRenewal) await step();
     return aside;
   }
 

@@ -1,0 +1,108 @@
+import { join } from 'node:path';
+import { Admission } from '../api/admission.js';
+import { backupCommands } from '../api/native/backup-commands.js';
+import { clusterCommands } from '../api/native/cluster-commands.js';
+import { NativeDoor } from '../api/native/door.js';
+import type { Operations } from '../api/operations.js';
+import { ClusterBackups } from '../backup/cluster-backups.js';
+import { LogFile } from '../membership/log-file.js';
+import { Membership } from '../membership/membership.js';
+import { ViewKeeper } from '../membership/view-keeper.js';
+import { fileNameOf, formatAccessPoint, type AccessPoint } from '../protocol/access-point.js';
+import { startReplication } from '../replication/replication.js';
+import { BACKUP_KEYSPACE, DEFAULT_KEYSPACE } from '../ring/keyspace.js';
+import { sleep } from '../runtime/clock.js';
+import { messageOf, StoreError } from '../runtime/errors.js';
+import { Scheduler } from '../runtime/scheduler.js';
+import { DataFolder } from '../storage/data-folder.js';
+import { Room } from '../storage/room.js';
+import { Peers } from '../transport/peers.js';
+import { Control } from './cluster-control.js';
+import type { Environment } from './environment.js';
+import type { Settings } from './settings.js';
+
+/** A restarted node is of most use once it may vote, but a member that is frozen must not hold up its start. */
+const GREETING_MS = 1000;
+
+export interface RunningNode {
+  readonly self: AccessPoint;
+  readonly operations: Operations;
+  readonly backups: ClusterBackups;
+  readonly admission: Admission;
+  /** The node is still a member afterwards. */
+  stop(): Promise<void>;
+}
+
+/** Assembles one node and opens its store port. It touches the world only through `environment`. */
+export async function startNode(settings: Settings, environment: Environment): Promise<RunningNode> {
+  const undo: (() => void | Promise<void>)[] = [];
+  const stop = async (): Promise<void> => {
+    while (undo.length > 0) await undo.pop()!();
+  };
+  try {
+    return { ...(await assemble(settings, environment, (step) => undo.push(step))), stop };
+  } catch (error) {
+    await stop();
+    if (error instanceof StoreError) throw error;
+    const advice = 'Check that --data-dir and --log-dir name folders that this user can write to.';
+    throw new StoreError('LOCAL_FILE', `Cannot use the node's files: ${messageOf(error)}. ${advice}`, { cause: error });
+  }
+}
+
+async function assemble(
+  settings: Settings,
+  { clock, random, network, disk, logger }: Environment,
+  atStop: (step: () => void | Promise<void>) => void,
+): Promise<Omit<RunningNode, 'stop'>> {
+  const self = formatAccessPoint(settings.address);
+  const scheduler = new Scheduler(clock, logger);
+
+  const folder = new DataFolder(join(settings.dataDir, fileNameOf(self)), disk, clock, random);
+  const room = new Room(folder, disk, clock, logger, settings.reserveBytes);
+  atStop(() => folder.close());
+  await room.open();
+  folder.committer.failed.listen(scheduler.add(room));
+  const keeper = new ViewKeeper(folder, new LogFile(join(settings.logDir, `${fileNameOf(self)}.log`), disk));
+  await keeper.load();
+
+  const peers = new Peers(self, settings.cluster, network, clock);
+  atStop(() => peers.close());
+  const membership = new Membership(settings, keeper, folder, peers, clock, random, logger);
+  atStop(() => membership.stop());
+  for (const worker of membership.workers()) scheduler.add(worker);
+
+  const graceMs = settings.tombstoneGraceMs;
+  const replication = startReplication({ membership, keeper, folder, room, peers, scheduler, clock, random, logger, graceMs });
+
+  const backups = await ClusterBackups.open({
+    roster: membership,
+    records: replication.keyspace(BACKUP_KEYSPACE),
+    calls: peers,
+    scheduler,
+    clock,
+    random,
+    disk,
+    logger,
+    chunkFolder: join(folder.current, 'chunks'),
+    limitFile: join(folder.path, 'chunk-limit'),
+    abandonAfterMs: graceMs,
+  });
+  replication.departure.handOvers.push(() => backups.handOver());
+  folder.afterRenewal.push(() => backups.reset());
+
+  const operations: Operations = {
+    keys: replication.keyspace(DEFAULT_KEYSPACE),
+    cluster: new Control(settings.cluster, membership, replication, folder.records, room, scheduler, peers.traffic),
+  };
+  const admission = new Admission(clock);
+  const commands = { ...clusterCommands(operations, () => backups.state()), ...backupCommands(backups, clock) };
+  const door = new NativeDoor(commands, admission, clock, { onPeer: (...hello) => peers.accept(...hello) });
+
+  await membership.open(network);
+  const listener = await network.listen(settings.address, (connection) => door.accept(connection));
+  atStop(() => listener.close());
+  scheduler.start();
+  atStop(() => scheduler.stop());
+  await Promise.race([membership.start(), sleep(clock, GREETING_MS)]);
+  return { self, operations, backups, admission };
+}
