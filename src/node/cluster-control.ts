@@ -58,7 +58,8 @@ export class Control implements ClusterControl {
     const held = standing.isSound ? records.sections() : [];
     const inDefault = held.filter((section) => section < sectionOf(DEFAULT_KEYSPACE, PARTITIONS));
     const strays = standing.isSound ? this.replication.repair.strays() : [];
-    const isSettledIn = (storeId: string): boolean => view.layouts.some(({ layout, settled }) => settled && layout.names(storeId));
+    const isSettledIn = (storeId: string): boolean =>
+      view.layouts.some(({ layout, settled }) => settled && layout.names(storeId));
     return {
       node: self,
       cluster: this.cluster,
@@ -94,9 +95,11 @@ export class Control implements ClusterControl {
     const { standing } = this.membership;
     const { trouble, isMember, freshness, wasEvicted, self } = standing;
     if (trouble) return `${self} stays outside: ${trouble}`;
-    if (this.room.full) return 'The disk is full, so this node takes only deletes. Delete something, or free space on it.';
+    if (this.room.full)
+      return 'The disk is full, so this node takes only deletes. Delete something, or free space on it.';
     if (isMember && freshness === 'unchecked') return 'This node votes once it has reached another member. Start one.';
-    if (wasEvicted && !standing.isLeaving) return `This node was evicted. Run "testclient ${self} join" to bring it back.`;
+    if (wasEvicted && !standing.isLeaving)
+      return `This node was evicted. Run "testclient ${self} join" to bring it back.`;
     return standing.coordinates ? null : this.scheduler.lastingProblem('join');
   }
 }

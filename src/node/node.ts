@@ -72,7 +72,18 @@ async function assemble(
   for (const worker of membership.workers()) scheduler.add(worker);
 
   const graceMs = settings.tombstoneGraceMs;
-  const replication = startReplication({ membership, keeper, folder, room, peers, scheduler, clock, random, logger, graceMs });
+  const replication = startReplication({
+    membership,
+    keeper,
+    folder,
+    room,
+    peers,
+    scheduler,
+    clock,
+    random,
+    logger,
+    graceMs,
+  });
 
   const backups = await ClusterBackups.open({
     roster: membership,
@@ -95,7 +106,7 @@ async function assemble(
     cluster: new Control(settings.cluster, membership, replication, folder.records, room, scheduler, peers.traffic),
   };
   const admission = new Admission(clock);
-  const commands = { ...clusterCommands(operations, () => backups.state()), ...backupCommands(backups, clock) };
+  const commands = { ...clusterCommands(operations, () => backups.state()), ...backupCommands(backups, clock, random) };
   const door = new NativeDoor(commands, admission, clock, { onPeer: (...hello) => peers.accept(...hello) });
 
   await membership.open(network);

@@ -11,7 +11,9 @@ export interface Address {
 
 export function formatAccessPoint({ host, port }: Address): AccessPoint {
   // Asking isIPv6 at all compiles a pattern that costs every command 10 ms.
-  return host.includes(':') && isIPv6(host) ? `[${new SocketAddress({ address: host, family: 'ipv6' }).address}]:${port}` : `${host}:${port}`;
+  return host.includes(':') && isIPv6(host)
+    ? `[${new SocketAddress({ address: host, family: 'ipv6' }).address}]:${port}`
+    : `${host}:${port}`;
 }
 
 /** Reads what users type: `ip:port`, `[ipv6]:port`, `host:port`, or `:port` and `port` for 127.0.0.1. */
