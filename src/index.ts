@@ -1,6 +1,8 @@
+export type { BackupOptions, Backups, BackupStream, ReclaimOptions, RestoreOptions } from './client/backups.js';
 export type { Bytes, ReadOptions, WriteOptions } from './client/keys.js';
 export type { ChangeOptions, NodeControl } from './client/node-control.js';
 export type { ConnectOptions } from './client/node-link.js';
 export { connect, type Store } from './client/store.js';
+export type { BackupOutcome, BackupReport, BackupSummary, ReclaimOutcome } from './protocol/backup-reports.js';
 export type { ChangeReport, Consistency, LocateReport, MovementReport, NodeReport } from './protocol/reports.js';
 export { StoreError, type ErrorCode } from './runtime/errors.js';

@@ -15,6 +15,7 @@ interface Operation {
 
 const keys = (): Promise<typeof import('./testclient-keys.js')> => import('./testclient-keys.js');
 const membership = (): Promise<typeof import('./testclient-membership.js')> => import('./testclient-membership.js');
+const backups = (): Promise<typeof import('./backup-operations.js')> => import('./backup-operations.js');
 
 const HASH = /^[0-9a-f]{64}$/i;
 const FOR_ALL: readonly (keyof Options)[] = ['timeout', 'certs', 'json', 'verbose'];
@@ -37,7 +38,10 @@ const OPERATIONS: Readonly<Record<string, Operation>> = {
     options: ['key', 'consistency'],
     does: 'delete a key (64 hex digits) or a backup (any other name)',
     enhanced: true,
-    run: async (context, key) => (await keys()).deleteKey(context, keyOf(context, key)),
+    run: async (context, operand) =>
+      context.options.key === undefined && !HASH.test(operand)
+        ? (await backups()).deleteBackup(context, operand)
+        : (await keys()).deleteKey(context, keyOf(context, operand)),
   },
   list: {
     operands: ['[prefix]'],
@@ -50,6 +54,33 @@ const OPERATIONS: Readonly<Record<string, Operation>> = {
     options: ['key'],
     does: "show a key's replicas and what each holds",
     run: async (context, key) => (await keys()).locate(context, keyOf(context, key)),
+  },
+  backup: {
+    operands: ['<file>', '<degree>'],
+    options: ['name'],
+    does: 'keep a file in chunks, each on 1 to 9 other nodes, and print its id',
+    enhanced: true,
+    run: async (context, file, degree) => (await backups()).backup(context, file, degree),
+  },
+  restore: {
+    operands: ['<name>'],
+    options: ['output', 'consistency'],
+    does: 'write a backup to restored/; its path or an ending of its name will do',
+    enhanced: true,
+    run: async (context, name) => (await backups()).restore(context, name),
+  },
+  backups: {
+    operands: [],
+    options: ['consistency'],
+    does: "list the cluster's backups",
+    run: async (context) => (await backups()).backups(context),
+  },
+  reclaim: {
+    operands: ['<kB>'],
+    options: ['force'],
+    does: "limit the node's space for chunks, and move what no longer fits",
+    enhanced: true,
+    run: async (context, kB) => (await backups()).reclaim(context, kB),
   },
   state: {
     operands: [],

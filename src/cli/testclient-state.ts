@@ -1,6 +1,7 @@
-import { NodeControl } from '../client/node-control.js';
+import { backupReportOf, type BackupState } from '../protocol/backup-reports.js';
 import type { MemberReport, NodeReport } from '../protocol/reports.js';
 import type { WorkerStatus } from '../runtime/scheduler.js';
+import { backupRows } from './backup-state.js';
 import { formatBytes } from './progress.js';
 import type { Context } from './testclient-context.js';
 
@@ -18,12 +19,14 @@ type Row = readonly [label: string, ...lines: string[]];
 
 export async function state(context: Context): Promise<void> {
   const verbose = context.options.verbose ?? false;
-  const report = await new NodeControl(context.node).state();
-  const rows = 'peer' in report ? peerRows(report as PeerReport) : nodeRows(report, verbose);
+  const report = await context.node.json<(NodeReport | PeerReport) & { backup?: BackupState }>({ verb: 'STATE' });
+  const rows = 'peer' in report ? peerRows(report) : nodeRows(report, verbose);
+  const { backup } = report;
+  if (backup) rows.push(...backupRows(backup, verbose));
   const text = rows.flatMap(([label, ...lines]) =>
     lines.map((line, at) => (at === 0 ? label : '').padEnd(LABEL_WIDTH) + line),
   );
-  context.print(text.join('\n'), report);
+  context.print(text.join('\n'), { ...report, backup: backup && context.options.json && backupReportOf(backup) });
 }
 
 function peerRows({ node, peer }: PeerReport): Row[] {

@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { backupReportOf, type BackupReport, type BackupState } from '../protocol/backup-reports.js';
 import type { ChangeReport, MovementReport, NodeReport } from '../protocol/reports.js';
 import type { Call, Requests } from './requests.js';
 
@@ -19,9 +20,9 @@ const SLOWEST_POLL_MS = 250;
 export class NodeControl {
   constructor(private readonly requests: Requests) {}
 
-  /** With `summary`, the lists that grow with the backups may be left out. */
-  state({ summary = false } = {}): Promise<NodeReport & { backup?: unknown }> {
-    return this.requests.json({ verb: 'STATE', options: { summary } });
+  async state(): Promise<NodeReport & { backup?: BackupReport }> {
+    const { backup, ...report } = await this.requests.json<NodeReport & { backup?: BackupState }>({ verb: 'STATE' });
+    return { ...report, backup: backup && backupReportOf(backup) };
   }
 
   /** `force` lets a node with a lost disk join even where that gives up data. */

@@ -1,4 +1,5 @@
 import { StoreError } from '../runtime/errors.js';
+import { Backups } from './backups.js';
 import { dialer } from './dial.js';
 import { Keys } from './keys.js';
 import { NodeControl } from './node-control.js';
@@ -7,6 +8,8 @@ import { Router } from './router.js';
 
 /** A client of one cluster. Share it: any number of operations may be under way at once. */
 export class Store extends Keys {
+  /** Through the first node given to `connect` that answered. */
+  readonly backups: Backups;
   readonly #router: Router;
   readonly #home: NodeLink;
 
@@ -14,6 +17,7 @@ export class Store extends Keys {
     super(router);
     this.#router = router;
     this.#home = home;
+    this.backups = new Backups(home);
   }
 
   /** The state and membership of a node: unless another is named, the first one given to `connect` that answered. */

@@ -67,18 +67,19 @@ export function backupReportOf({ capacity, used, files, held }: BackupState): Ba
   return {
     capacity,
     used,
-    files: files.map(({ spans, ...file }) => ({
-      ...file,
-      chunks: eachChunk(spans, (no, _, degree) => ({ no, degree })),
-    })),
-    chunks: held.flatMap(({ id, spans }) => eachChunk(spans, (no, size, degree) => ({ fileId: id, no, size, degree }))),
+    files: files.map(({ spans, ...file }) => {
+      return { ...file, chunks: spans.flatMap(singleChunks).map(({ first, degree }) => ({ no: first, degree })) };
+    }),
+    chunks: held.flatMap(({ id, spans }) =>
+      spans.flatMap(singleChunks).map(({ first, size, degree }) => ({ fileId: id, no: first, size, degree })),
+    ),
   };
 }
 
-function eachChunk<T>(spans: Span[], describe: (no: number, size: number, degree: number) => T): T[] {
-  return spans.flatMap(({ first, count, size, degree }) =>
-    Array.from({ length: count }, (_, i) => describe(first + i, Math.min(CHUNK_BYTES, size - i * CHUNK_BYTES), degree)),
-  );
+export function singleChunks({ first, count, size, degree }: Span): Span[] {
+  return Array.from({ length: count }, (_, i) => {
+    return { first: first + i, count: 1, size: Math.min(CHUNK_BYTES, size - i * CHUNK_BYTES), degree };
+  });
 }
 
 /** Such as `0-15, 48, 64-79 and 3 more ranges`. `runs` are in order. */
