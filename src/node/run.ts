@@ -1,7 +1,66 @@
+// Puts one node into the real world: real sockets, disk and clock, its further doors, and signals.
+import { every, systemClock as clock } from '../runtime/clock.js';
+import type { Logger } from '../runtime/logger.js';
+import { systemRandom as random } from '../runtime/random.js';
+import { localDisk as disk } from '../storage/local-disk.js';
+import type { Network } from '../transport/network.js';
+import { SealedGroup } from '../transport/sealed-group.js';
+import { SystemNetwork } from '../transport/system-network.js';
+import { createLogger, runUntilStopped, type Service } from './foreground.js';
+import { NodeCredentials } from './node-credentials.js';
+import { startNode } from './node.js';
+import type { Settings } from './settings.js';
+
+const EXPIRY_CHECK_MS = 86_400_000;
+
 /** What concerns the process around a node, and so means nothing to the simulator. */
 export interface ProcessSettings {
   certs: string | undefined;
   httpPort: number | undefined;
   respPort: number | undefined;
   logLevel: string;
+}
+
+/** Returns once the node has been told to stop, and has. */
+export async function runNode(settings: Settings, around: ProcessSettings): Promise<void> {
+  const logger = createLogger(around.logLevel);
+  await runUntilStopped(logger, () => start(settings, around, logger));
+}
+
+async function start(settings: Settings, around: ProcessSettings, logger: Logger): Promise<Service> {
+  const { host } = settings.address;
+  const { certs, httpPort, respPort } = around;
+  const network = certs ? await secureNetwork(certs, settings, logger) : plainNetwork(host, logger);
+  const environment = { clock, random, network, disk, logger };
+  const node = await startNode(settings, environment);
+  if (httpPort === undefined && respPort === undefined) return node;
+
+  try {
+    const { openDoors } = await import('./doors.js');
+    const doors = await openDoors({ host, httpPort, respPort, encrypted: certs !== undefined }, node, environment);
+    return { self: node.self, stop: () => doors.close().finally(() => node.stop()) };
+  } catch (error) {
+    await node.stop();
+    throw error;
+  }
+}
+
+function plainNetwork(ip: string, logger: Logger): Network {
+  // On a terminal SIGHUP means that the window was closed, and should end the node as it ends any program.
+  if (!process.stdout.isTTY) process.on('SIGHUP', () => logger.info({}, 'no certificates to load again'));
+  return new SystemNetwork(ip, logger);
+}
+
+async function secureNetwork(folder: string, { address, group }: Settings, logger: Logger): Promise<Network> {
+  const credentials = await NodeCredentials.open(folder, address.host, group !== undefined, logger);
+  process.on('SIGHUP', () => void credentials.reload());
+  credentials.warnOfExpiry();
+  every(clock, EXPIRY_CHECK_MS, () => credentials.warnOfExpiry());
+
+  const network = new SystemNetwork(address.host, logger, credentials.tls);
+  return {
+    listen: network.listen.bind(network),
+    connect: network.connect.bind(network),
+    joinGroup: (...joining) => SealedGroup.join({ network, clock, random, logger }, credentials.secret, ...joining),
+  };
 }
