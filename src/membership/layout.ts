@@ -10,7 +10,7 @@ const KNOWN_LAYOUTS = 128;
 
 /** A frozen copy of the log, and with it the replicas of every partition. */
 export class Layout {
-  static readonly EMPTY = Layout.of([]);
+  static readonly EMPTY: Layout = this.of([]);
 
   /** Equal layouts have equal ids. */
   readonly id: string;

@@ -20,7 +20,7 @@ const sorted = (ids: Iterable<string>): string => [...ids].sort().join();
  * immutable and merge by union, so any order of swaps ends in the same view. A change of nothing returns `this`.
  */
 export class View {
-  static readonly EMPTY = new View(Layout.EMPTY, [], NOBODY);
+  static readonly EMPTY: View = new this(Layout.EMPTY, [], NOBODY);
 
   readonly layouts: readonly ActiveLayout[];
   /** A digest of the active layouts and lost ids: all that decides who makes a quorum. */
