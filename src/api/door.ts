@@ -1,8 +1,7 @@
 import type { Address } from '../protocol/access-point.js';
 import { StoreError } from '../runtime/errors.js';
 import { LIMITS } from '../runtime/limits.js';
-import type { Connection, Listener } from '../transport/network.js';
-import type { SystemNetwork } from '../transport/system-network.js';
+import type { Connection, Listener, Network } from '../transport/network.js';
 
 /** A protocol for clients that has a port to itself. */
 export interface Door {
@@ -13,7 +12,7 @@ export interface Door {
 }
 
 /** The network checks certificates. This bounds the number of connections. */
-export function openDoor(door: Door, address: Address, network: Pick<SystemNetwork, 'listen'>): Promise<Listener> {
+export function openDoor(door: Door, address: Address, network: Pick<Network, 'listen'>): Promise<Listener> {
   let connections = 0;
   const accept = (connection: Connection): void => {
     if (connections < LIMITS.connections) {

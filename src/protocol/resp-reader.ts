@@ -4,8 +4,6 @@ import { LIMITS } from '../runtime/limits.js';
 import { LineReader, TOO_LONG } from './line-reader.js';
 import { quote, wholeNumber } from './request.js';
 
-export const COMMAND_BYTES = 16 * 1024 * 1024;
-const COMMAND_WORDS = 65_536;
 const TLS_HANDSHAKE = 0x16;
 const HTTP_LINE = /^(?:post\s|host:|\S+ \/\S* HTTP\/\d)/i;
 const INLINE_WORD = /[ \t]*(?:"((?:\\.|[^"\\])*)"|'((?:\\'|[^'])*)'|([^ \t"'][^ \t]*))(?:[ \t]+|$)/sy;
@@ -73,9 +71,9 @@ export class RespReader {
     if (this.#wordsLeft === 0) return undefined;
     this.#words = [];
     this.#declared = 0;
-    this.#allowed = COMMAND_BYTES;
-    if (this.#wordsLeft <= COMMAND_WORDS) return undefined;
-    return this.#refuse(`A command may have ${COMMAND_WORDS} words at most. Send several.`);
+    this.#allowed = LIMITS.respCommandBytes;
+    if (this.#wordsLeft <= LIMITS.respCommandWords) return undefined;
+    return this.#refuse(`A command may have ${LIMITS.respCommandWords} words at most. Send several.`);
   }
 
   #beginWord(line: string | typeof TOO_LONG): StoreError | undefined {
@@ -84,7 +82,7 @@ export class RespReader {
     this.#declared += this.#wordBytes;
     if (!this.#words) return undefined;
     if (this.#declared > this.#allowed) {
-      const limit = COMMAND_BYTES;
+      const limit = LIMITS.respCommandBytes;
       return this.#refuse(`A command may have ${limit} bytes at most. Store larger values by HTTP or the library.`);
     }
     if (this.#wordsLeft === 1) this.#allowed = this.#declared;

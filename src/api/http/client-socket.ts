@@ -4,9 +4,6 @@ import type { Clock, Timer } from '../../runtime/clock.js';
 import { LIMITS } from '../../runtime/limits.js';
 import type { Connection } from '../../transport/network.js';
 
-/** How long a connection may take to bring a request's headers. Above the minute that proxies keep one idle for. */
-export const REQUEST_WAIT_MS = 75_000;
-
 /**
  * A connection of the node's network as the stream that Node's HTTP server reads. So the HTTP door has the same TLS,
  * renewed certificates included, as every other port.
@@ -93,6 +90,6 @@ export class ClientSocket extends Duplex {
   }
 
   #awaitRequest(): void {
-    if (!this.destroyed) this.#awaitingRequest = this.clock.after(REQUEST_WAIT_MS, () => this.destroy());
+    if (!this.destroyed) this.#awaitingRequest = this.clock.after(LIMITS.httpIdleMs, () => this.destroy());
   }
 }

@@ -2,11 +2,12 @@ import { createServer, type RequestListener, type Server } from 'node:http';
 import Fastify, { type FastifyReply, type FastifyRequest } from 'fastify';
 import type { Clock } from '../../runtime/clock.js';
 import { codeOf, StoreError, toStoreError } from '../../runtime/errors.js';
+import { LIMITS } from '../../runtime/limits.js';
 import type { Admission } from '../admission.js';
 import type { Door } from '../door.js';
 import type { Operations } from '../operations.js';
 import type { BackupState } from '../state.js';
-import { ClientSocket, REQUEST_WAIT_MS } from './client-socket.js';
+import { ClientSocket } from './client-socket.js';
 import { lastResponse, sendError } from './errors.js';
 import { KEYS, routeOf } from './key-request.js';
 import { KeyRoutes } from './key-routes.js';
@@ -70,7 +71,7 @@ function serverFor(route: RequestListener): Server {
       route(request, response.setHeaders(GUARD_HEADERS)),
     );
   // Clients are told a shorter time than they have, so that they never send into a connection that is closing.
-  const server = createServer({ maxHeaderSize: HEADER_BYTES, keepAliveTimeout: REQUEST_WAIT_MS - 5000 }, take);
+  const server = createServer({ maxHeaderSize: HEADER_BYTES, keepAliveTimeout: LIMITS.httpIdleMs - 5000 }, take);
   // Half open, so that a client which has sent all and closed its side still gets its answer.
   return Object.assign(server.on('checkContinue', take), { httpAllowHalfOpen: true });
 }

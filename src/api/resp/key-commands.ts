@@ -1,10 +1,10 @@
 import { arrayHead, bulk, bulkHead, CRLF, integer, nothing, OK, type RespVersion } from '../../protocol/resp-reply.js';
 import type { Clock } from '../../runtime/clock.js';
 import { codeOf, messageOf, StoreError } from '../../runtime/errors.js';
-import { COMMAND_BYTES } from '../../protocol/resp-reader.js';
+import { LIMITS } from '../../runtime/limits.js';
 import { announced } from '../bodies.js';
 import type { OrderedValue } from '../ordered-keys.js';
-import { type Reply, type WholeReply } from '../pipeline.js';
+import { isWhole, type Reply } from '../pipeline.js';
 import { keywordOf, notAtomic, positiveNumberOf, syntaxError, wrongArity, type KeyCommand } from './command.js';
 
 /** Keys of one command that are worked on side by side. */
@@ -122,8 +122,11 @@ const MGET: KeyCommand = {
         values.push(value);
         held += value?.bytes?.length ?? 0;
       }
-      if (held > COMMAND_BYTES) {
-        throw new StoreError('TOO_LARGE', `MGET may gather ${COMMAND_BYTES} bytes at most. Ask for fewer keys.`);
+      if (held > LIMITS.respCommandBytes) {
+        throw new StoreError(
+          'TOO_LARGE',
+          `MGET may gather ${LIMITS.respCommandBytes} bytes at most. Ask for fewer keys.`,
+        );
       }
     }
     return joined([arrayHead(values.length), ...values.map((value) => valueReply(value, version))]);
@@ -158,8 +161,6 @@ function valueReply(value: OrderedValue | undefined, version: RespVersion): Repl
     ? bulk(value.bytes)
     : streamed([announced(bulkHead(value.size), value.size, value.stream()), CRLF]);
 }
-
-const isWhole = (reply: Reply): reply is WholeReply => typeof reply === 'string' || Array.isArray(reply);
 
 function joined(replies: Reply[]): Reply {
   return replies.every(isWhole) ? replies.flat() : streamed(replies);

@@ -4,7 +4,6 @@ import type { KeyValues } from '../../replication/key-values.js';
 import { partitionOf, PARTITIONS } from '../../ring/partition.js';
 import { StoreError } from '../../runtime/errors.js';
 import { LIMITS } from '../../runtime/limits.js';
-import { COMMAND_BYTES } from '../../protocol/resp-reader.js';
 import { keywordOf, positiveNumberOf, syntaxError, textOf, type KeyCommand } from './command.js';
 import { Glob } from './glob.js';
 
@@ -70,7 +69,7 @@ async function wholePartitions(
     cursor = page.cursor;
     const next = cursor ? cursor.readUInt16BE() : PARTITIONS;
     if (next > first) return { found: found.filter((key) => partitionOf(key) < next), next };
-    if (bytes > COMMAND_BYTES) {
+    if (bytes > LIMITS.respCommandBytes) {
       throw new StoreError('TOO_LARGE', 'One partition has more keys than fit a reply. Use MATCH, or testclient list.');
     }
   }

@@ -1,8 +1,9 @@
-import { COMMAND_BYTES, RespReader } from '../../protocol/resp-reader.js';
+import { RespReader } from '../../protocol/resp-reader.js';
 import { OK, refusal } from '../../protocol/resp-reply.js';
 import type { KeyValues } from '../../replication/key-values.js';
 import type { Clock } from '../../runtime/clock.js';
 import { StoreError, toStoreError } from '../../runtime/errors.js';
+import { LIMITS } from '../../runtime/limits.js';
 import type { Connection, ConnectionEvents } from '../../transport/network.js';
 import type { Admission } from '../admission.js';
 import { checkKey } from '../../protocol/key.js';
@@ -89,6 +90,8 @@ export class RespSession implements ConnectionEvents {
     }
     if (outcome === 'input' && this.#inputEnded) this.#finish();
     else if (outcome === 'input' && !this.#reader.idle) this.#watch.waiting();
+    // Time for which the node holds a command up does not count against the client.
+    if (outcome === 'held') this.#watch.received(0);
     this.#pause(outcome === 'held' && !this.#reader.idle);
   };
 
@@ -124,7 +127,7 @@ export class RespSession implements ConnectionEvents {
     const keys = keysOf(command, operands);
     // All of them first, so that one bad key does not leave a command half done.
     keys.forEach(checkKey);
-    const weight = Math.min(Math.max(keys.length - 1, 0) * KEY_WEIGHT_BYTES, COMMAND_BYTES);
+    const weight = Math.min(Math.max(keys.length - 1, 0) * KEY_WEIGHT_BYTES, LIMITS.respCommandBytes);
     const bytes = operands.reduce((sum, operand) => sum + operand.length, 0);
     this.#pending = { command, operands, keys: keys.length, bytes: Math.max(bytes, weight) };
   }
