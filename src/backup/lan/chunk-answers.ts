@@ -1,0 +1,50 @@
+import { chunkKey, type Received } from '../../protocol/lan-message.js';
+import { CHUNK_QUIET_MS, type Channels } from './channels.js';
+import type { Holdings } from './holdings.js';
+
+/** Each may have its body in memory: 64 MB in all. Askers repeat what is dropped beyond that. */
+const MOST_ANSWERS = 1024;
+
+/** Answers GETCHUNK by multicast, unless another holder does first. */
+export class ChunkAnswers {
+  /** By chunk, and then by field order: an answer in one order is of no use to an asker that reads only the other. */
+  readonly #owed = new Map<string, { answered: boolean }>();
+  #waiting = 0;
+
+  constructor(
+    private readonly channels: Channels,
+    private readonly holdings: Holdings,
+  ) {
+    channels.on('GETCHUNK', (message) => this.#answer(message));
+    channels.on('CHUNK', (message) => this.#settle(keyOf(message)));
+  }
+
+  async #answer(request: Received<'GETCHUNK'>): Promise<void> {
+    const key = keyOf(request);
+    if (!this.holdings.find(request) || this.#owed.has(key) || this.#waiting >= MOST_ANSWERS) return;
+    const answer = { answered: false };
+    this.#owed.set(key, answer);
+    this.#waiting++;
+    try {
+      await this.channels.randomWait();
+      const body = answer.answered ? undefined : await this.holdings.read(request);
+      if (!body) return;
+      const { fileId, no, order } = request;
+      const pacing = { quietMs: CHUNK_QUIET_MS, order, wanted: () => !answer.answered };
+      await this.channels.sendPaced({ type: 'CHUNK', fileId, no, body }, pacing);
+    } finally {
+      this.#waiting--;
+      if (!answer.answered) this.#settle(key);
+    }
+  }
+
+  #settle(key: string): void {
+    const answer = this.#owed.get(key);
+    if (answer) answer.answered = true;
+    this.#owed.delete(key);
+  }
+}
+
+function keyOf(message: Received<'GETCHUNK' | 'CHUNK'>): string {
+  return `${chunkKey(message)} ${message.order}`;
+}

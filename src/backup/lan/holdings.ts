@@ -1,0 +1,128 @@
+import { spansOf, type BackupState } from '../../protocol/backup-reports.js';
+import type { ChunkName } from '../../protocol/lan-message.js';
+import type { Logger } from '../../runtime/logger.js';
+import type { Worker } from '../../runtime/scheduler.js';
+import type { ChunkStore } from '../chunk-store.js';
+import type { Channels } from './channels.js';
+import { ChunkTable, type ChunkRow } from './chunk-table.js';
+import type { Ledger } from './ledger.js';
+
+/** 64 GB of full chunks. Empty chunks count toward no limit in bytes, and each costs memory all the same. */
+const MOST_HELD_CHUNKS = 1_000_000;
+
+export interface HeldChunk extends ChunkRow {
+  /** The copies that its owner asked for. */
+  degree: number;
+  /** It fell below its degree, and this peer is to back it up again. */
+  owed?: boolean;
+  /** Set first and on disk, so that a removal which a crash cuts short is finished. */
+  removing?: boolean;
+}
+
+/** The chunks that this peer holds for others: their bytes in the chunk store, and the rest in the ledger. */
+export class Holdings implements Worker {
+  readonly name = 'check holdings';
+  readonly intervalMs = 600_000;
+  readonly table: ChunkTable<HeldChunk>;
+  /** Chunks that a reclaim has given notice of. They can still be read, and no longer count as a copy. */
+  readonly leaving = new Set<HeldChunk>();
+
+  constructor(
+    private readonly store: ChunkStore,
+    private readonly ledger: Ledger,
+    private readonly channels: Channels,
+    private readonly logger: Logger,
+  ) {
+    this.table = new ChunkTable(ledger, 'held');
+    channels.on('STORED', (message) => this.table.count(message));
+    channels.on('REMOVED', (message) => this.table.count(message));
+    channels.on('DELETE', ({ fileId }) => this.remove(this.table.ofFile(fileId).filter((chunk) => !chunk.removing)));
+  }
+
+  /** A chunk that the ledger does not know is kept: it is the ledger that may have been lost. */
+  async load(): Promise<void> {
+    await this.table.load();
+    await this.finishRemovals();
+    for (const run of this.store.fileIds().flatMap((id) => this.store.runsOf(id))) {
+      const name = { fileId: run.fileId.toUpperCase(), no: run.first };
+      if (!this.table.find(name)) this.table.add({ ...name, degree: 1, holders: [] });
+    }
+  }
+
+  /** Gives up the chunks whose files were gone at start. */
+  async run(): Promise<void> {
+    const vanished = this.table.all().filter((chunk) => !this.store.find(chunk.fileId.toLowerCase(), chunk.no));
+    for (const chunk of vanished) await this.#lose(chunk);
+  }
+
+  finishRemovals(): Promise<void> {
+    return this.remove(this.table.all().filter((chunk) => chunk.removing));
+  }
+
+  find(name: ChunkName): HeldChunk | undefined {
+    const chunk = this.table.find(name);
+    return chunk?.removing ? undefined : chunk;
+  }
+
+  /** Whether this peer counts as a holder of the chunk. */
+  keeps(name: ChunkName): boolean {
+    const chunk = this.find(name);
+    return chunk !== undefined && !this.leaving.has(chunk);
+  }
+
+  sizeOf({ fileId, no }: ChunkName): number {
+    return this.store.find(fileId.toLowerCase(), no)?.size ?? 0;
+  }
+
+  /** Stores a chunk durably if there is room. `holders` is asked once the bytes are written. */
+  async add(name: ChunkName, degree: number, body: Buffer, holders: () => number[]): Promise<HeldChunk | undefined> {
+    if (this.table.find(name) || this.table.size >= MOST_HELD_CHUNKS) return undefined;
+    const run = { fileId: name.fileId.toLowerCase(), first: name.no, count: 1, size: body.length };
+    if (!(await this.store.put(run, body))) return undefined;
+    const chunk = { fileId: name.fileId, no: name.no, degree, holders: holders() };
+    this.table.add(chunk);
+    await this.ledger.sync();
+    return chunk;
+  }
+
+  /** `undefined` if the chunk is not held. A damaged copy is given up. */
+  async read(name: ChunkName): Promise<Buffer | undefined> {
+    const chunk = this.find(name);
+    if (!chunk) return undefined;
+    const copy = await this.store.read(chunk.fileId.toLowerCase(), chunk.no);
+    if (copy?.damaged.length === 0) return copy.bytes;
+    await this.#lose(chunk);
+    return undefined;
+  }
+
+  /** Gives up a copy that is damaged or gone, and says so, so that the other holders replace it. */
+  async #lose(chunk: HeldChunk): Promise<void> {
+    if (chunk.removing) return;
+    const { fileId, no } = chunk;
+    this.logger.warn({ fileId, no }, 'gave up a chunk that is damaged or missing');
+    await Promise.all([this.remove([chunk]), this.channels.sendPaced({ type: 'REMOVED', fileId, no })]);
+  }
+
+  /** Tells nobody. */
+  async remove(chunks: HeldChunk[]): Promise<void> {
+    const present = chunks.filter((chunk) => this.table.find(chunk) === chunk);
+    if (present.length === 0) return;
+    for (const chunk of present) this.table.update(chunk, { removing: true });
+    await this.ledger.syncIfPossible();
+    await this.store.remove(present.map(({ fileId, no }) => ({ fileId: fileId.toLowerCase(), first: no })));
+    for (const chunk of present) this.table.remove(chunk);
+  }
+
+  /** One chunk of each file. */
+  files(): HeldChunk[] {
+    return this.store.fileIds().flatMap((id) => this.table.ofFile(id).slice(0, 1));
+  }
+
+  state(): Omit<BackupState, 'files'> {
+    const held = this.store.fileIds().map((id) => {
+      const copiesOf = (no: number): number => 1 + (this.table.find({ fileId: id, no })?.holders.length ?? 0);
+      return { id, spans: spansOf(this.store.runsOf(id), (run) => copiesOf(run.first)) };
+    });
+    return { capacity: this.store.capacity, used: this.store.used, held };
+  }
+}

@@ -1,0 +1,65 @@
+import PQueue from 'p-queue';
+import type { Worker } from '../../runtime/scheduler.js';
+import type { Channels } from './channels.js';
+import type { HeldChunk, Holdings } from './holdings.js';
+import { CHUNKS_AT_ONCE, putChunk } from './put-chunk.js';
+
+/** Backs a held chunk up again when a REMOVED leaves it below its degree, unless another holder does first. */
+export class Rebackup implements Worker {
+  readonly name = 'back up again';
+  readonly intervalMs = 600_000;
+  readonly #queue = new PQueue({ concurrency: CHUNKS_AT_ONCE });
+  readonly #queued = new Set<HeldChunk>();
+  readonly #sending = new Set<HeldChunk>();
+
+  constructor(
+    private readonly channels: Channels,
+    private readonly holdings: Holdings,
+  ) {
+    channels.on('REMOVED', async (message) => {
+      const chunk = holdings.find(message);
+      if (!chunk || !this.#isShort(chunk)) return;
+      holdings.table.update(chunk, { owed: true });
+      await this.#enqueue(chunk);
+    });
+    channels.on('PUTCHUNK', (message) => {
+      const chunk = holdings.find(message);
+      // Once sending, it goes on: two holders that began together must not each leave the job to the other.
+      if (chunk?.owed && !this.#sending.has(chunk)) holdings.table.update(chunk, { owed: false });
+    });
+  }
+
+  /** Takes up what was owed when the peer stopped. */
+  async run(): Promise<void> {
+    const owed = this.holdings.table.all().filter((chunk) => chunk.owed);
+    await Promise.all(owed.map((chunk) => this.#enqueue(chunk)));
+  }
+
+  #isShort(chunk: HeldChunk): boolean {
+    return this.holdings.keeps(chunk) && chunk.holders.length + 1 < chunk.degree;
+  }
+
+  async #enqueue(chunk: HeldChunk): Promise<void> {
+    if (this.#queued.has(chunk)) return;
+    this.#queued.add(chunk);
+    try {
+      await this.#queue.add(() => this.#backUp(chunk));
+    } finally {
+      this.#queued.delete(chunk);
+      this.#sending.delete(chunk);
+    }
+  }
+
+  async #backUp(chunk: HeldChunk): Promise<void> {
+    const reached = (): boolean => !chunk.owed || !this.#isShort(chunk);
+    const afterSend = (): void => {
+      this.#sending.add(chunk);
+      // A PUTCHUNK does not say that its sender is a holder, and the new holders need to count this copy.
+      this.channels.send({ type: 'STORED', fileId: chunk.fileId, no: chunk.no });
+    };
+    await this.channels.randomWait();
+    const body = reached() ? undefined : await this.holdings.read(chunk);
+    if (body) await putChunk(this.channels, chunk, body, { reached, afterSend });
+    if (chunk.owed) this.holdings.table.update(chunk, { owed: false });
+  }
+}

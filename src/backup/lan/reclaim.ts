@@ -1,0 +1,118 @@
+import { HIGHEST_DEGREE } from '../../protocol/backup-chunks.js';
+import type { ReclaimOutcome } from '../../protocol/backup-reports.js';
+import { StoreError } from '../../runtime/errors.js';
+import type { Progress, Worker } from '../../runtime/scheduler.js';
+import type { ChunkStore } from '../chunk-store.js';
+import { Turns } from '../turns.js';
+import { LONGEST_RANDOM_WAIT_MS, type Channels } from './channels.js';
+import type { HeldChunk, Holdings } from './holdings.js';
+import { CHUNKS_AT_ONCE, putChunk } from './put-chunk.js';
+import { sideBySide } from './side-by-side.js';
+
+/** The user is waiting, and the other holders go on trying, so a chunk that is leaving gets fewer than the five. */
+const SENDS_OF_A_COPY = 2;
+const SENDS_OF_THE_LAST_COPY = 3;
+
+interface Tally {
+  short: number;
+  lost: number;
+  kept: number;
+}
+
+/** Brings the chunks held within the limit. As a worker it finishes a reclaim that was cut short or refused. */
+export class Reclaim implements Worker {
+  readonly name = 'meet the limit';
+  readonly intervalMs = 600_000;
+  readonly #turns = new Turns();
+
+  constructor(
+    private readonly channels: Channels,
+    private readonly holdings: Holdings,
+    private readonly store: ChunkStore,
+  ) {}
+
+  async run(progress: Progress): Promise<void> {
+    await this.#turns.take('drop', () => this.#dropExcess(false, progress));
+  }
+
+  async setLimit(capacity: number, force: boolean, progress: Progress): Promise<ReclaimOutcome> {
+    await this.store.setCapacity(capacity);
+    const { short, lost, kept } = await this.#turns.take('drop', () => this.#dropExcess(force, progress));
+    if (kept > 0) {
+      throw new StoreError(
+        'NO_ROOM',
+        `The limit is set and not yet met: ${this.store.used} bytes remain, with last copies that no other peer took. ` +
+          'Start a peer that has room and reclaim again, or add --force to lose them.',
+      );
+    }
+    const warnings = [
+      ...(lost > 0 ? [`The last known copy of ${chunks(lost)} was dropped.`] : []),
+      ...(short > 0 ? [`${chunks(short)} fell below the degree, since too few other peers have room.`] : []),
+    ];
+    return { capacity, used: this.store.used, warning: warnings.join(' ') || null };
+  }
+
+  async #dropExcess(force: boolean, progress: Progress): Promise<Tally> {
+    const tally = { short: 0, lost: 0, kept: 0 };
+    // A round ends with the limit met, unless chunks were still arriving or the limit has changed since.
+    for (let excess; tally.kept === 0 && (excess = await this.#excess()).length > 0;) {
+      progress.total += excess.reduce((sum, chunk) => sum + this.holdings.sizeOf(chunk), 0);
+      await sideBySide(CHUNKS_AT_ONCE, excess, async (chunk) => {
+        const size = this.holdings.sizeOf(chunk);
+        // Last copies come last, so once one has found no taker the rest would fare no better.
+        if (tally.kept === 0) await this.#drop(chunk, force, tally);
+        progress.done += size;
+      });
+    }
+    return tally;
+  }
+
+  /** What has to go: those with the most copies to spare first, and last copies last. */
+  async #excess(): Promise<HeldChunk[]> {
+    await this.holdings.finishRemovals();
+    if (!this.store.isOverLimit()) return [];
+    const spare = ({ holders, degree }: HeldChunk): number =>
+      holders.length === 0 ? -HIGHEST_DEGREE : holders.length - degree;
+    const candidates = this.holdings.table.all().sort((a, b) => spare(b) - spare(a));
+    let over = this.store.used - this.store.capacity!;
+    return candidates.filter((chunk) => {
+      const size = this.holdings.sizeOf(chunk);
+      if (this.store.capacity !== 0 && (over <= 0 || size === 0)) return false;
+      over -= size;
+      return true;
+    });
+  }
+
+  /**
+   * Notice comes first and the removal last. In between the others restore the degree, and two holders that reclaim at
+   * once hear of each other, so that neither takes the other's copy for one that stays.
+   */
+  async #drop(chunk: HeldChunk, force: boolean, tally: Tally): Promise<void> {
+    const { fileId, no } = chunk;
+    const deleted = (): boolean => this.holdings.find(chunk) !== chunk;
+    const reached = (): boolean => deleted() || chunk.holders.length >= Math.max(1, chunk.degree);
+    this.holdings.leaving.add(chunk);
+    try {
+      await this.channels.sendPaced({ type: 'REMOVED', fileId, no }, { wanted: () => !deleted() });
+      await this.channels.until(LONGEST_RANDOM_WAIT_MS, deleted);
+      const body = reached() ? undefined : await this.holdings.read(chunk);
+      const sends = chunk.holders.length > 0 ? SENDS_OF_A_COPY : SENDS_OF_THE_LAST_COPY;
+      if (body) await putChunk(this.channels, chunk, body, { reached, sends });
+      if (deleted()) return;
+
+      if (chunk.holders.length === 0 && !force) {
+        tally.kept++;
+        await this.channels.sendPaced({ type: 'STORED', fileId, no });
+        return;
+      }
+      if (!reached()) tally[chunk.holders.length === 0 ? 'lost' : 'short']++;
+      await this.holdings.remove([chunk]);
+    } finally {
+      this.holdings.leaving.delete(chunk);
+    }
+  }
+}
+
+function chunks(count: number): string {
+  return count === 1 ? '1 chunk' : `${count} chunks`;
+}
