@@ -1,4 +1,4 @@
-import { File, Folder } from './drive.js';
+import { AMPLE_BYTES, File, Folder } from './drive.js';
 import { systemError } from './process.js';
 import { Table } from './table.js';
 
@@ -7,7 +7,7 @@ const CURSOR_BYTES = 256 * 1024;
 const OPENING_BYTES = 256;
 
 const noSpace = () => systemError('ENOSPC', 'no space left on device');
-const fits = (drive, bytes) => drive.capacity >= 1e12 || drive.used + bytes <= drive.capacity;
+const fits = (drive, bytes) => drive.capacity >= AMPLE_BYTES || drive.used + bytes <= drive.capacity;
 
 /** The `Disk` of one process. An operation takes effect when it completes, so a crash can come between any two. */
 export function diskOf(drive, process) {

@@ -1,5 +1,7 @@
 import { systemError } from './process.js';
 
+export const AMPLE_BYTES = 1e12;
+
 export class File {
   /** Neither is ever changed in place. */
   parts = [];
@@ -54,7 +56,7 @@ const setEntry = (entries, name, entry) => (entry ? entries.set(name, entry) : e
 /** What a machine has stored, and what can go wrong with it. Processes reach it through `diskOf`. */
 export class Drive {
   /** Writes beyond it fail with ENOSPC. */
-  capacity = 1e12;
+  capacity = AMPLE_BYTES;
   /** An operation takes up to this long, and a sync up to `syncMs`. */
   latencyMs = 0.2;
   syncMs = 2;
@@ -83,9 +85,13 @@ export class Drive {
     return this.find(path)?.table;
   }
 
-  /** Leaves this many bytes free. Set `capacity` to make room again. */
+  /** Leaves this many bytes free. */
   fill(free = 0) {
     this.capacity = this.used + free;
+  }
+
+  makeRoom() {
+    this.capacity = AMPLE_BYTES;
   }
 
   /** Wipe and restore only while no process runs. */

@@ -70,6 +70,12 @@ export class Switchboard {
     for (const socket of [...this.#between(a, b), ...this.#between(b, a)]) socket.reset();
   }
 
+  /** Ends whatever is wrong in this one direction. */
+  mend(from, to) {
+    for (const faults of [this.#cuts, this.#firewalls, this.#lags]) faults.delete(link(from, to));
+    this.#retransmit();
+  }
+
   /** Ends all cuts, splits, firewalls and lags. */
   heal() {
     for (const faults of [this.#cuts, this.#firewalls, this.#lags]) faults.clear();

@@ -13,6 +13,8 @@ export class Table {
   writtenAt = new Map();
   /** With what was overwritten or deleted, until a compaction. */
   bytes = 0;
+  /** Batches so far. */
+  writes = 0;
   locked = false;
   unopenable = false;
   #liveBytes = 0;
@@ -24,6 +26,7 @@ export class Table {
   }
 
   apply(changes, now) {
+    this.writes++;
     this.#batches.push(changes.map(([key]) => [key, this.rows.get(key)]));
     if (this.#batches.length > REMEMBERED_BATCHES) this.#batches.shift();
     for (const [key, value] of changes) this.#set(key, value, now);

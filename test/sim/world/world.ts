@@ -25,9 +25,14 @@ export class World {
     soon: (action) => void this.timeline.after(0, action),
   };
   events = 0;
+  /** What an event threw. It would have ended a real process. */
+  failure;
   #print;
   #machines = new Map();
-  #waiters = [];
+  /** The function that fails each wait. */
+  #waits = new Set();
+  #conditions = new Set();
+  #ended = false;
   #turning = false;
 
   /** `print` gets the transcript: every machine's log lines and faults, with their virtual times. */
@@ -59,24 +64,37 @@ export class World {
   }
 
   /** Lets time pass until the promise settles, and settles like it. */
-  async run(work, { withinMs = PATIENCE_MS, what = 'the promise settles' } = {}) {
-    let done = false;
-    const promise = Promise.resolve(typeof work === 'function' ? work() : work);
-    const finish = () => (done = true);
-    promise.then(finish, finish);
-    await this.until(() => done, { withinMs, what });
-    return promise;
+  run(work, { withinMs = PATIENCE_MS, what = 'the promise settles' } = {}) {
+    return new Promise((resolve, reject) => {
+      const promise = Promise.resolve(typeof work === 'function' ? work() : work);
+      const ending = (settle) => (outcome) => {
+        deadline.cancel();
+        this.#waits.delete(fail);
+        settle(outcome);
+      };
+      const fail = ending(reject);
+      const late = () => fail(new Error(`Waited ${withinMs} virtual ms in vain until ${what}`));
+      const deadline = this.timeline.after(withinMs, late);
+      promise.then(ending(resolve), fail);
+      this.#waits.add(fail);
+      if (!this.#turning) this.#afterPromises();
+      this.#turning = true;
+    });
   }
 
   /** Lets time pass until `holds`. It is asked after every event, or every `everyMs` if it is costly. */
   until(holds, { withinMs = PATIENCE_MS, everyMs = 0, what = String(holds) } = {}) {
-    return new Promise((resolve, reject) => {
-      const waiter = { holds, everyMs, askAt: this.now, resolve, reject, alarm: undefined, deadline: undefined };
-      const late = new Error(`Waited ${withinMs} virtual ms in vain until ${what}`);
-      waiter.deadline = this.timeline.after(withinMs, () => this.#dismiss(waiter).reject(late));
-      this.#waiters.push(waiter);
-      if (!this.#turning) this.#afterPromises();
-      this.#turning = true;
+    let ask;
+    let timer;
+    const held = new Promise((resolve) => {
+      ask = () => holds() && (resolve(), true);
+      const poll = () => ask() || (timer = this.timeline.after(everyMs, poll));
+      if (everyMs > 0) poll();
+      else this.#conditions.add(ask);
+    });
+    return this.run(held, { withinMs, what }).finally(() => {
+      timer?.cancel();
+      this.#conditions.delete(ask);
     });
   }
 
@@ -84,25 +102,15 @@ export class World {
     return this.run(new Promise((resolve) => this.timeline.after(ms, resolve)), { withinMs: ms + 1 });
   }
 
+  /** Stops time for good, whoever still waits. */
+  end() {
+    this.#ended = true;
+  }
+
   /** Ends every wait with this error. */
-  abort(error) {
-    for (const waiter of this.#waiters) this.#dismiss(waiter).reject(error);
-  }
-
-  #dismiss(waiter) {
-    waiter.deadline.cancel();
-    waiter.alarm?.cancel();
-    this.#waiters = this.#waiters.filter((other) => other !== waiter);
-    return waiter;
-  }
-
-  #isOver(waiter) {
-    if (this.now < waiter.askAt) return false;
-    if (waiter.everyMs > 0) {
-      waiter.alarm = this.timeline.after(waiter.everyMs, () => {});
-      waiter.askAt = waiter.alarm.at;
-    }
-    return waiter.holds();
+  #abort(error) {
+    this.failure ??= error;
+    for (const fail of [...this.#waits]) fail(error);
   }
 
   // A tick that is queued from a microtask runs once no microtask is left, at a fraction of the cost of setImmediate.
@@ -110,14 +118,12 @@ export class World {
   #queueTurn = () => process.nextTick(this.#turn);
 
   #turn = () => {
-    this.#turning = this.#waiters.length > 0;
+    this.#turning = this.#waits.size > 0 && !this.#ended;
     if (!this.#turning) return;
     try {
-      const over = this.#waiters.find((waiter) => this.#isOver(waiter));
-      if (over) this.#dismiss(over).resolve();
-      else this.timeline.step();
+      if (this.#conditions.size === 0 || ![...this.#conditions].some((ask) => ask())) this.timeline.step();
     } catch (error) {
-      this.abort(error);
+      this.#abort(error);
     }
     if (++this.events % EVENTS_PER_TURN === 0) setImmediate(this.#afterPromises);
     else this.#afterPromises();

@@ -1,0 +1,141 @@
+// Runs seeded simulations of whole clusters. docs/simulator.md describes the options.
+import { once } from 'node:events';
+import fs from 'node:fs';
+import os from 'node:os';
+import path from 'node:path';
+import { pathToFileURL } from 'node:url';
+import { Worker } from 'node:worker_threads';
+import { Command, InvalidArgumentError } from 'commander';
+import ts from 'typescript';
+
+const ROOT = path.join(import.meta.dirname, '..');
+/** A seed takes a fraction of a second. One that takes this long is in an endless loop. */
+const STUCK_MS = 120_000;
+
+function wholeNumber(least) {
+  return (text) => {
+    if (/^\d{1,9}$/.test(text) && Number(text) >= least) return Number(text);
+    throw new InvalidArgumentError(`It must be a whole number, at least ${least}.`);
+  };
+}
+
+const program = new Command('npm run simulate --')
+  .argument('[count]', 'how many seeds to run, or to try at most on each breakage', wholeNumber(1))
+  .option('--from <seed>', 'the first seed', wholeNumber(0), 1)
+  .option('--seed <seed>', 'replay one seed, and print its transcript', wholeNumber(0))
+  .option('--jobs <count>', 'seeds to run at once', wholeNumber(1), os.availableParallelism())
+  .option('--break <name>', 'plant a breakage, or "all" in turn, and run until a seed catches it')
+  .option('--scale <nodes>', 'measure idle traffic and one join in a cluster of this size', wholeNumber(2))
+  .exitOverride((error) => process.exit(error.exitCode === 0 ? 0 : 2))
+  .parse();
+const options = program.opts();
+const count = options.seed === undefined ? (program.processedArgs[0] ?? (options.break ? 5000 : 200)) : 1;
+const first = options.seed ?? options.from;
+
+// Node 20 cannot run TypeScript, and breakages must never touch dist/, so everything runs from a temporary copy.
+const copy = fs.mkdtempSync(path.join(os.tmpdir(), 'ringstore-sim-'));
+process.on('exit', () => fs.rmSync(copy, { recursive: true, force: true }));
+for (const signal of ['SIGINT', 'SIGTERM']) process.on(signal, () => process.exit(130));
+process.stdout.on('error', () => process.exit(1));
+
+const sourceOf = (file) => fs.readFileSync(path.join(ROOT, file), 'utf8');
+const inCopy = (file) => pathToFileURL(path.join(copy, file.replace(/\.ts$/, '.js')));
+
+function transpile(file, source = sourceOf(file)) {
+  const compilerOptions = { target: 'ES2023', module: 'ES2022', verbatimModuleSyntax: true };
+  fs.mkdirSync(path.join(copy, path.dirname(file)), { recursive: true });
+  fs.writeFileSync(inCopy(file), ts.transpileModule(source, { compilerOptions }).outputText);
+}
+
+function makeCopy() {
+  fs.cpSync(path.join(ROOT, 'dist'), path.join(copy, 'src'), { recursive: true });
+  fs.copyFileSync(path.join(ROOT, 'package.json'), path.join(copy, 'package.json'));
+  fs.symlinkSync(path.join(ROOT, 'node_modules'), path.join(copy, 'node_modules'), 'junction');
+  for (const file of fs.readdirSync(path.join(ROOT, 'test'), { recursive: true })) {
+    if (/(?<!\.test)\.ts$/.test(file)) transpile(path.join('test', file));
+  }
+}
+
+async function startWorker() {
+  const worker = new Worker(inCopy('test/sim/worker.ts'), { workerData: { transcript: options.seed !== undefined } });
+  await once(worker, 'message');
+  return worker;
+}
+
+/** Hands seeds out in order, and stops doing so once `onResult` returns false. */
+async function runSeeds(onResult) {
+  let next = first;
+  let wanted = true;
+  async function job() {
+    let worker;
+    while (wanted && next < first + count) {
+      const seed = next++;
+      worker ??= await startWorker();
+      worker.postMessage(seed);
+      const [result] = await once(worker, 'message', { signal: AbortSignal.timeout(STUCK_MS) }).catch((error) => {
+        void worker.terminate();
+        worker = undefined;
+        return [{ seed, failure: error.name === 'AbortError' ? 'It never ended.' : error.stack, operations: 0 }];
+      });
+      if (result.transcript) console.log(result.transcript);
+      if (onResult(result) === false) wanted = false;
+    }
+    await worker?.terminate();
+  }
+  await Promise.all(Array.from({ length: options.jobs }, job));
+}
+
+async function hunt() {
+  const total = { seeds: 0, failures: 0, operations: 0 };
+  await runSeeds(({ seed, failure, operations }) => {
+    total.operations += operations;
+    if (++total.seeds % 500 === 0) console.error(`${total.seeds} of ${count} seeds…`);
+    if (!failure) return;
+    total.failures++;
+    console.log(`Seed ${seed} failed: ${failure}\nReplay it with: npm run simulate -- --seed ${seed}\n`);
+  });
+  const cpuSeconds = (process.cpuUsage().user + process.cpuUsage().system) / 1e6;
+  console.log(
+    `${total.seeds - total.failures} of ${total.seeds} seeds passed: ` +
+      `${total.operations} operations answered, ${cpuSeconds.toFixed(0)} s of processor time.`,
+  );
+  return total.failures === 0;
+}
+
+async function firstFailure() {
+  let earliest;
+  await runSeeds((result) => {
+    if (result.failure && !(earliest?.seed < result.seed)) earliest = result;
+    return !earliest;
+  });
+  return earliest;
+}
+
+async function plant() {
+  const { BREAKAGES, broken } = await import(inCopy('test/sim/breakages.ts'));
+  const known = Object.keys(BREAKAGES);
+  if (![...known, 'all'].includes(options.break)) program.error(`--break takes all, or one of: ${known.join(', ')}.`);
+  let allCaught = true;
+  for (const name of options.break === 'all' ? known : [options.break]) {
+    const { file } = BREAKAGES[name];
+    transpile(file, broken(name, sourceOf(file)));
+    const caught = await firstFailure();
+    transpile(file);
+    allCaught &&= caught !== undefined;
+    const verdict = caught
+      ? `caught by seed ${caught.seed}: ${options.seed === undefined ? caught.failure.split('\n')[0] : caught.failure}`
+      : `NOT CAUGHT in ${count} seeds`;
+    console.log(`${name.padEnd(16)} ${verdict}`);
+  }
+  return allCaught;
+}
+
+async function scale() {
+  const { measureScale } = await import(inCopy('test/sim/scale.ts'));
+  console.log(JSON.stringify(await measureScale(options.scale, first), null, 2));
+  return true;
+}
+
+makeCopy();
+const passed = await (options.scale ? scale() : options.break ? plant() : hunt());
+process.exitCode = passed ? 0 : 1;

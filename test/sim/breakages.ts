@@ -1,0 +1,79 @@
+/**
+ * Bugs to plant, to show that the simulator can fail. Each replaces one piece of source text in a temporary copy, and
+ * takes away one rule that the promises rest on.
+ */
+export const BREAKAGES = {
+  // Without proposals the log itself says where the data is.
+  propose: {
+    file: 'src/membership/view.ts',
+    find: 'this.#mark({ layout: this.log, settled: false, drained: NOBODY })',
+    put: 'this.#mark({ layout: this.log, settled: true, drained: NOBODY })',
+  },
+  // A round needs a quorum in the highest layouts only.
+  'every-layout': {
+    file: 'src/membership/view.ts',
+    find: 'const quorums = this.layouts.map(',
+    put: 'const quorums = this.layouts.filter((a) => !this.layouts.some((b) => a.layout.isBelow(b.layout))).map(',
+  },
+  // A replica answers requests that were sent under other layouts.
+  fence: {
+    file: 'src/replication/replica.ts',
+    find: 'if (fence !== standing.view.fence) return false;',
+    put: '',
+  },
+  // A node marks itself drained though its data has not arrived.
+  drain: {
+    file: 'src/replication/drain.ts',
+    find: 'if (!reached || waitsFor) throw new Error(reason);',
+    put: '',
+  },
+  // One drained replica of a partition is enough to settle.
+  settle: {
+    file: 'src/membership/view.ts',
+    find: 'if (isMet(quorum, ({ storeId }) => drained.has(storeId))) continue;',
+    put: 'if (quorum.replicas.some(({ storeId }) => drained.has(storeId))) continue;',
+  },
+  // A layout is dropped as soon as there is a higher one that anybody has drained for.
+  prune: {
+    file: 'src/membership/view.ts',
+    find: 'const settled = all.filter((active) => active.settled);',
+    put: 'const settled = all.filter((active) => active.settled || active.drained.size > 1);',
+  },
+  // A read that saw disagreement answers at once.
+  'write-back': {
+    file: 'src/replication/register.ts',
+    find: 'if (agreed && (live || stamp.kind === TOMBSTONE)) return found;',
+    put: 'if (live || stamp.kind === TOMBSTONE) return found;',
+  },
+  // A replica confirms a write that is still on its way to the disk.
+  sync: {
+    file: 'src/replication/replica.ts',
+    find: 'return this.records.keep(entry).then(() => vote);',
+    put: 'void this.records.keep(entry); return Promise.resolve(vote);',
+  },
+  // A tombstone goes when it is older than the grace, whoever is away.
+  horizon: {
+    file: 'src/replication/purge.ts',
+    find: 'const { view, votes } = this.standing;',
+    put: `const { view, votes } = this.standing;
+      for await (const keys of this.records.mortals()) {
+        for (const key of keys) {
+          const head = this.records.latest(key);
+          if (head?.kind === 2 && head.time / 1000 < this.clock.wall() - this.graceMs) void this.records.erase(key, head);
+        }
+      }`,
+  },
+  // A write takes its version from the coordinator's clock alone.
+  'query-first': {
+    file: 'src/replication/register.ts',
+    find: "if (consistency === 'one') newest = this.#localStamp(key);",
+    put: 'if (consistency) newest = this.#localStamp(key);',
+  },
+};
+
+export function broken(name, source) {
+  const { file, find, put } = BREAKAGES[name];
+  const pieces = source.split(find);
+  if (pieces.length === 2) return pieces.join(put);
+  throw new Error(`The breakage "${name}" needs this once in ${file}. Update test/sim/breakages.ts.\n  ${find}`);
+}

@@ -1,0 +1,121 @@
+import { partitionOf } from '../../src/ring/partition.js';
+import { DEFAULT_TOKENS, Ring } from '../../src/ring/ring.js';
+import { Changes } from '../../src/runtime/changes.js';
+import { Host } from './host.js';
+import { firstUnrest } from './rest.js';
+
+const SETTINGS = {
+  group: { host: '239.0.0.1', port: 4446 },
+  cluster: 'simulated',
+  seeds: [],
+  join: false,
+  dataDir: '/data',
+  logDir: '/logs',
+  tokens: DEFAULT_TOKENS,
+  tombstoneGraceMs: 2000,
+  evictAfterMs: undefined,
+  acceptRollback: false,
+  reserveBytes: 64_000,
+};
+
+/** Real nodes in a simulated world. */
+export class Cluster {
+  hosts = [];
+  /** Whoever drives clients announces here that a write was acknowledged, for faults that aim at that moment. */
+  acknowledged = new Changes();
+
+  constructor(
+    readonly world,
+    readonly settings = {},
+  ) {}
+
+  /** A settled cluster, and spare nodes outside it. With no multicast `group`, the first eight nodes are the seeds. */
+  static async form(world, size, settings = {}, spares = 0) {
+    const cluster = new Cluster(world, settings);
+    const [founder, ...others] = (await cluster.start(size + spares)).slice(0, size);
+    await founder.join({ force: !founder.settings.group });
+    await Promise.all(others.map((host) => host.join()));
+    await cluster.settle();
+    return cluster;
+  }
+
+  /** Starts so many more nodes, which stay outside. */
+  async start(count) {
+    const hosts = Array.from({ length: count }, () => this.#addHost());
+    const seeds = this.hosts.slice(0, 8).map(({ name }) => name);
+    for (const { settings } of hosts) if (!settings.group) settings.seeds = seeds;
+    await Promise.all(hosts.map((host) => host.start()));
+    return hosts;
+  }
+
+  members() {
+    return this.hosts.filter((host) => host.phase === 'member');
+  }
+
+  /** Whether the running nodes are either outside, or agree that they are the members, all up and in one layout. */
+  isSettled() {
+    const inside = this.hosts.filter(({ node, phase }) => node && phase !== 'outside');
+    if (inside.length === 0 || !inside.every((host) => host.phase === 'member' && host.movement.finished)) return false;
+    const reports = inside.map((host) => host.report);
+    const counters = new Map(reports.map(({ node, counter }) => [node, counter]));
+    const isCurrent = ({ node, counter, up }) => up && counters.get(node) === counter;
+    return reports.every(
+      ({ settled, members, problem }) =>
+        settled && !problem && members.length === inside.length && members.every(isCurrent),
+    );
+  }
+
+  settle(withinMs = 120_000) {
+    return this.world.until(() => this.isSettled(), { withinMs, everyMs: 100, what: 'the cluster settles' });
+  }
+
+  /** Waits until the cluster has nothing left to do, and says what is left if that never comes. */
+  async rest(withinMs = 180_000) {
+    await this.settle();
+    const members = this.members();
+    const replicasOf = this.placement(members);
+    let unrest;
+    const isAtRest = () => !(unrest = firstUnrest(this.hosts, replicasOf));
+    await this.world.until(isAtRest, { withinMs, everyMs: 500 }).catch((error) => {
+      throw this.world.failure ?? new Error(`The cluster never came to rest: ${unrest}`, { cause: error });
+    });
+  }
+
+  /** Where a key belongs among these hosts, owner first. */
+  replicasOf(key, hosts = this.members()) {
+    return this.placement(hosts)(key);
+  }
+
+  placement(hosts) {
+    const ring = new Ring(hosts.map(({ name, settings }) => ({ node: name, tokens: settings.tokens })));
+    return (key) => ring.replicas(partitionOf(key)).map((name) => hosts.find((host) => host.name === name));
+  }
+
+  /** One line for each node, to go with a failure. */
+  describe() {
+    return this.hosts
+      .map(({ name, report }) => `  ${name} ${report ? summaryOf(report) : 'is not running'}`)
+      .join('\n');
+  }
+
+  #addHost() {
+    const number = this.hosts.length + 1;
+    const settings = { ...SETTINGS, ...this.settings };
+    const host = new Host(this.world, `10.0.${number >> 8}.${number & 255}`, settings);
+    this.hosts.push(host);
+    return host;
+  }
+}
+
+function summaryOf({ phase, counter, settled, members, keys, tombstones, strays, damaged, waitingFor, problem, work }) {
+  return [
+    `${phase} ${counter}, ${settled ? 'settled' : 'not settled'}`,
+    `sees ${members.map(({ node, counter, up }) => `${node}/${counter}${up ? '' : ' (down)'}`).join(' ')}`,
+    `${keys} keys, ${tombstones} tombstones, ${strays} strays, ${damaged} damaged`,
+    waitingFor.length > 0 && `waits for ${waitingFor.join(' ')}`,
+    problem,
+    ...work.map(({ name, problem }) => problem && `${name}: ${problem}`),
+  ]
+    .filter(Boolean)
+    .join('; ');
+}

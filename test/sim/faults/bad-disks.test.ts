@@ -1,0 +1,125 @@
+import { describe, expect, test } from 'vitest';
+import { ALL, expectContents, fill, ONE, stage } from './stage.js';
+
+const LARGE = 'large '.repeat(50_000);
+
+describe('after a full disk', () => {
+  async function full(size) {
+    const story = await stage(size);
+    const contents = await fill(story.hosts[0], 5);
+    await story.hosts[0].put('large', LARGE, ALL);
+    return { ...story, contents };
+  }
+  const untilFull = ({ world }, hosts, isFull) =>
+    world.until(() => hosts.every((host) => host.report.disk.full === isFull), { everyMs: 100 });
+
+  test('a node catches up by itself once there is room', async () => {
+    const story = await full(3);
+    const [a, , crowded] = story.hosts;
+    crowded.machine.drive.fill();
+    await a.put('meanwhile', 'written');
+    await untilFull(story, [crowded], true);
+    await a.put('later', 'written');
+    expect(crowded.stored().has('later')).toBe(false);
+
+    crowded.machine.drive.makeRoom();
+    await untilFull(story, [crowded], false);
+    await expectContents(story.cluster, { ...story.contents, large: LARGE, meanwhile: 'written', later: 'written' });
+  });
+
+  test.each([
+    ['as they run', () => {}],
+    ['after a restart', (hosts) => Promise.all(hosts.map((host) => (host.crash(), host.start())))],
+  ])('the nodes can delete to make room, %s', async (_, interlude) => {
+    const story = await full(3);
+    const { world, hosts, contents } = story;
+    for (const { machine } of hosts) machine.drive.fill();
+    await interlude(hosts);
+    await untilFull(story, hosts, true);
+    await world.pass(3000);
+    await expect(hosts[0].put('more', 'refused')).rejects.toMatchObject({ code: 'NO_ROOM' });
+    expect(await hosts[0].get('key-0')).toBe(contents['key-0']);
+
+    expect(await hosts[0].delete('large')).toBe(true);
+    await untilFull(story, hosts, false);
+    await hosts[0].put('more', 'accepted');
+    await expectContents(story.cluster, { ...contents, more: 'accepted' });
+  });
+});
+
+describe('flipped bits are neither served nor spread', () => {
+  const flipRow = (host, key) => host.machine.drive.flipRowBit(host.databasePath, host.stored().get(key).row);
+  const flipFile = (host) => host.machine.drive.flipFileBit(host.valueFiles()[0]);
+  const KINDS = [
+    ['a record', 'small', flipRow],
+    ['a value file', LARGE, flipFile],
+  ];
+
+  test.each(KINDS)('from %s, and a read has it mended', async (_, value, flip) => {
+    const { cluster, hosts } = await stage(3);
+    const [a, , rotten] = hosts;
+    await a.put('key', value, ALL);
+    flip(rotten, 'key');
+    expect(await rotten.get('key')).toBe(value);
+    expect(await rotten.get('key', ONE)).toBe(value);
+    await expectContents(cluster, { key: value });
+  });
+
+  test.each(KINDS)('from %s to a replica that missed the write', async (_, value, flip) => {
+    const { world, cluster, hosts } = await stage(3);
+    const [holder, stale, rotten] = hosts;
+    await holder.put('key', 'old', ALL);
+    stale.kill();
+    await holder.put('key', value);
+    holder.kill();
+    flip(rotten, 'key');
+    await stale.start();
+    await world.pass(20_000);
+    for (const host of [stale, rotten]) await expect(host.get('key')).rejects.toMatchObject({ name: 'StoreError' });
+
+    await holder.start();
+    await cluster.settle();
+    expect(await rotten.get('key')).toBe(value);
+    await expectContents(cluster, { key: value });
+  });
+
+  test('when nobody reads the record, and the scrub finds it', async () => {
+    const { cluster, hosts } = await stage(3);
+    const contents = await fill(hosts[0], 10);
+    hosts[2].crash();
+    flipRow(hosts[2], 'key-3');
+    await hosts[2].start();
+    await expectContents(cluster, contents);
+  });
+
+  test('when every copy is bad, and the key can still be written', async () => {
+    const { world, cluster, hosts } = await stage(3);
+    await hosts[0].put('key', 'old', ALL);
+    for (const host of hosts) flipRow(host, 'key');
+    await expect(hosts[0].get('key')).rejects.toMatchObject({ name: 'StoreError' });
+    await world.pass(10_000);
+    await expect(hosts[0].get('key')).rejects.toMatchObject({ code: 'DAMAGED' });
+    await hosts[0].put('key', 'new');
+    await expectContents(cluster, { key: 'new' });
+  });
+});
+
+test('a batch that the database silently dropped is not taken for absence', async () => {
+  const { world, cluster, hosts } = await stage(3);
+  const [holder, stale, forgetful] = hosts;
+  stale.kill();
+  await holder.put('key', 'value');
+  const table = forgetful.machine.drive.table(forgetful.databasePath);
+  const batch = table.writes;
+  await holder.put('later', 'value');
+  holder.kill();
+  forgetful.kill();
+  table.dropBatch(table.writes - batch);
+  expect([...forgetful.stored().keys()]).toEqual(['later']);
+  await Promise.all([stale.start(), forgetful.start()]);
+  await world.pass(5000);
+  await expect(stale.get('key')).rejects.toMatchObject({ code: 'UNAVAILABLE' });
+
+  await holder.start();
+  await expectContents(cluster, { key: 'value', later: 'value' });
+});

@@ -1,0 +1,48 @@
+import { FAULTS } from './storm/faults.js';
+import { MOVES } from './storm/moves.js';
+
+/**
+ * What a seed chooses before anything runs. It takes only some of the faults, since one kind often hides what another
+ * would bring out, and gives them a network and drives on which they are either rare events or overlap all the time.
+ */
+export function planOf(dice) {
+  const size = dice.pick([1, 2, 3, 3, 3, 3, 4, 4, 5]);
+  const evicts = dice.chance(0.08);
+  const moving = dice.chance(0.7);
+  const share = dice.pick([0.15, 0.3, 0.6]);
+  return {
+    size,
+    spares: moving ? dice.between(1, 3) : 0,
+    /** Leaves and evictions stop at this many members. */
+    fewest: Math.min(size, dice.pick([1, 3, 3])),
+    settings: {
+      ...(dice.chance(0.3) && { group: undefined }),
+      tokens: dice.pick([1, 4, 16]),
+      tombstoneGraceMs: dice.pick([1000, 2000]),
+      evictAfterMs: evicts ? dice.between(1000, 3000) : undefined,
+    },
+    network: {
+      delayMs: dice.spread(0.1, 5),
+      jitterMs: dice.spread(0.2, 30),
+      spike: dice.pick([0, 0.01, 0.1]),
+      spikeMs: dice.spread(30, 500),
+      drop: dice.pick([0, 0.05, 0.4]),
+      duplicate: dice.pick([0, 0.1]),
+    },
+    slowestSyncMs: dice.pick([2, 20, 100]),
+    faults: [
+      ...Object.keys(FAULTS).filter(() => dice.chance(share)),
+      ...(moving ? Object.keys(MOVES).filter(() => dice.chance(0.75)) : []),
+    ],
+    /** Promise 1 needs three members, and `--evict-after` does not stop at three. */
+    harms: size >= 3 && !evicts && dice.chance(0.4),
+    stormMs: dice.spread(1500, 12_000),
+    episodes: dice.between(3, 14),
+    registers: dice.between(1, 6),
+    largeValues: dice.chance(0.15),
+    ttls: dice.chance(0.3),
+    scans: dice.chance(0.25),
+    loose: dice.chance(0.25),
+    backups: dice.chance(0.06),
+  };
+}

@@ -1,0 +1,125 @@
+import assert from 'node:assert';
+import { describeOperation, History } from '../../src/drill/history.js';
+import { findViolations } from '../../src/drill/linearizability.js';
+import { StoreError } from '../../src/runtime/errors.js';
+import { Cluster } from './cluster.js';
+import { diceOf } from './dice.js';
+import { planOf } from './plan.js';
+import { Operator, tolerate } from './storm/operator.js';
+import { Storm } from './storm/storm.js';
+import { ledgerWorkload } from './workloads/ledger.js';
+import { looseWorkload } from './workloads/loose.js';
+import { registerWorkload } from './workloads/registers.js';
+import { World } from './world/world.js';
+
+const CLIENTS = 3;
+/** A client that has waited this long goes on to its next request, and the old one stays open. */
+const CLIENT_PATIENCE_MS = 250;
+
+/** One seed: form a cluster, keep clients busy through a storm of faults, then check what they saw and what is left. */
+export class Simulation {
+  #world;
+  #dice;
+  #plan;
+  #history;
+  #cluster;
+  /**
+   * Each has a `share` of the requests and a `step(host)`. It may have `keys()` to `read(host, key)` at the end, a
+   * `check(host)` for when the cluster is at rest, and an `isHealed()` that holds back the next harm to a disk.
+   */
+  #workloads;
+  #requests = [];
+  /** Ends the run with this error. */
+  fail;
+  #failed = new Promise((_, reject) => (this.fail = reject));
+
+  constructor(seed, { print = undefined } = {}) {
+    this.#world = new World(seed, { print });
+    this.#dice = diceOf(this.#world.fork());
+    this.#plan = planOf(this.#dice);
+    this.#history = new History(this.#world.clock);
+  }
+
+  /** Never rejects. `failure` is the explanation, if there is one to give. */
+  async run() {
+    const failure = await Promise.race([this.#play(), this.#failed]).catch((error) => this.#explain(error));
+    this.#world.end();
+    const operations = this.#history.operations.filter(({ outcome }) => outcome === 'ok').length;
+    return { failure, operations, virtualMs: this.#world.now, events: this.#world.events };
+  }
+
+  async #play() {
+    const [world, plan, dice] = [this.#world, this.#plan, this.#dice];
+    world.note('plan', JSON.stringify(plan));
+    const cluster = (this.#cluster = await Cluster.form(world, plan.size, plan.settings, plan.spares));
+    Object.assign(world.network.conditions, plan.network);
+    for (const { machine } of cluster.hosts) machine.drive.syncMs = dice.spread(1, plan.slowestSyncMs);
+
+    const context = { cluster, plan, dice, record: this.#record };
+    this.#workloads = [registerWorkload, ledgerWorkload, ...(plan.loose ? [looseWorkload] : [])].map((make) =>
+      make(context),
+    );
+    const operator = new Operator(cluster, plan.fewest);
+    const isWhole = () => this.#workloads.every((workload) => workload.isHealed?.() ?? true);
+    const storm = new Storm(cluster, operator, plan, dice, isWhole);
+    const clients = Array.from({ length: CLIENTS }, () => this.#client(storm, operator));
+    await Promise.all([storm.run(), ...clients]);
+
+    await operator.finish();
+    await Promise.all(this.#requests);
+    this.#checkHistory();
+    await cluster.rest();
+    await this.#readEverything();
+    this.#checkHistory();
+    for (const workload of this.#workloads) await workload.check?.(dice.pick(cluster.members()));
+  }
+
+  /** Clients come in bursts, mostly just after a fault: that is where the findings are. */
+  async #client(storm, operator) {
+    const [world, dice] = [this.#world, this.#dice];
+    const workloads = this.#workloads.flatMap((workload) => Array(workload.share).fill(workload));
+    let burst = 3;
+    storm.stirred.listen(() => (burst = dice.between(1, 5)));
+    while (!storm.over) {
+      const host = dice.pick(operator.reachable().filter(({ phase }) => phase !== 'outside' || dice.chance(0.1)));
+      const request = host && Promise.resolve(dice.pick(workloads).step(host)).catch(tolerate).catch(this.fail);
+      this.#requests.push(request);
+      await Promise.race([request, world.pass(CLIENT_PATIENCE_MS)]);
+      await world.pass(dice.spread(0.1, 40));
+      if (--burst <= 0) await world.run(storm.stirred.until(world.clock, dice.spread(50, 1500), () => burst > 0));
+    }
+  }
+
+  #record = async (host, request, perform) => {
+    const strictly = () =>
+      perform().catch((error) => {
+        if (!(error instanceof StoreError)) this.fail(error);
+        throw error;
+      });
+    const operation = await this.#history.record({ ...request, client: host.ip }, strictly);
+    this.#world.note('client', describeOperation(operation));
+    if (operation.kind !== 'get' && operation.outcome === 'ok') this.#cluster.acknowledged.announce();
+    return operation;
+  };
+
+  async #readEverything() {
+    const members = this.#cluster.members();
+    const reads = this.#workloads.flatMap(
+      ({ keys, read }) => keys?.().map((key) => read(this.#dice.pick(members), key)) ?? [],
+    );
+    for (const read of await Promise.all(reads)) {
+      assert(read.outcome === 'ok', `A read failed in a cluster at rest: ${describeOperation(read)}`);
+    }
+  }
+
+  #checkHistory() {
+    const [violation] = findViolations(this.#history.operations);
+    assert(!violation, violation?.explanation);
+  }
+
+  #explain(thrown) {
+    const error = this.#world.failure ?? thrown;
+    const isVerdict = error instanceof assert.AssertionError || /^(The cluster never|Waited)/.test(error?.message);
+    return `${isVerdict ? error.message : (error?.stack ?? error)}\n${this.#cluster?.describe() ?? ''}`;
+  }
+}

@@ -1,0 +1,96 @@
+const HOUR_MS = 3_600_000;
+
+/** Puts a fault on some links for a while. */
+async function onLinks(storm, name, links, apply) {
+  const { world } = storm;
+  world.note('network', name, { links: links.map(([from, to]) => `${from.ip}>${to.ip}`).join(' ') });
+  for (const [from, to] of links) apply(from, to);
+  await storm.hold();
+  world.note('network', `${name} ends`);
+  for (const [from, to] of links) world.network.mend(from, to);
+}
+
+/** The links from a few nodes to the rest. */
+function outward({ cluster, dice }) {
+  const few = dice.sample(cluster.hosts, dice.between(1, Math.ceil(cluster.hosts.length / 2)));
+  return few.flatMap((from) => cluster.hosts.filter((to) => !few.includes(to)).map((to) => [from, to]));
+}
+
+const reversed = (links) => links.map(([from, to]) => [to, from]);
+const bothWays = (links) => [...links, ...reversed(links)];
+const eitherWay = (storm) => (storm.dice.chance(0.5) ? outward(storm) : reversed(outward(storm)));
+const scattered = (storm) => storm.dice.sample(bothWays(outward(storm)), storm.dice.between(1, 6));
+const cut = (storm, name, links) => onLinks(storm, name, links, (from, to) => storm.world.network.cut(from, to));
+
+/** Faults that destroy no synced data. Any number may overlap. */
+export const FAULTS = {
+  crash: (storm) => storm.outage(storm.free().slice(0, storm.dice.between(1, 2))),
+  restart: (storm) => storm.outage(storm.free().slice(0, 1), 'stop'),
+
+  /** A power cut just as a client is told that its write is safe. */
+  async crashAll(storm) {
+    const { world, cluster } = storm;
+    storm.stirred.announce();
+    let written = false;
+    const stopListening = cluster.acknowledged.listen(() => (written = true));
+    await world.run(cluster.acknowledged.until(world.clock, 300, () => written));
+    stopListening();
+    await storm.outage(storm.free(), 'crash', () => storm.hold(storm.dice.spread(10, 500)));
+  },
+
+  /** Longer than the tombstone grace and the pulses that a purge needs. */
+  longAbsence: (storm) => storm.outage(storm.free().slice(0, 1), 'crash', () => storm.hold(storm.plan.stormMs)),
+
+  freeze(storm) {
+    const hosts = storm.free().slice(0, 1);
+    return storm.take(hosts, async () => {
+      for (const { machine } of hosts) machine.freeze();
+      await storm.hold();
+      for (const { machine } of hosts) machine.thaw();
+    });
+  },
+
+  split: (storm) => cut(storm, 'SPLIT', bothWays(outward(storm))),
+  oneWay: (storm) => cut(storm, 'ONE WAY', eitherWay(storm)),
+  brokenLinks: (storm) => cut(storm, 'CUT', bothWays(scattered(storm))),
+
+  firewall(storm) {
+    const refuse = storm.dice.chance(0.5);
+    return onLinks(storm, 'FIREWALL', eitherWay(storm), (from, to) =>
+      storm.world.network.firewall(from, to, { refuse }),
+    );
+  },
+
+  lag(storm) {
+    const ms = storm.dice.spread(50, 1500);
+    return onLinks(storm, 'LAG', scattered(storm), (from, to) => storm.world.network.lag(from, to, ms));
+  },
+
+  reset(storm) {
+    return onLinks(storm, 'RESET', scattered(storm), (from, to) => storm.world.network.reset(from, to));
+  },
+
+  clockJump({ cluster, dice, world }) {
+    const { machine } = dice.pick(cluster.hosts);
+    machine.skewMs = Math.round(dice.pick([-1, 1]) * dice.spread(100, 48 * HOUR_MS));
+    world.note(machine.ip, 'CLOCK JUMPS', { skewMs: machine.skewMs });
+  },
+
+  async slowDisk(storm) {
+    const { ip, drive } = storm.dice.pick(storm.cluster.hosts).machine;
+    const extraMs = storm.dice.between(100, 800);
+    storm.world.note(ip, 'SLOW DISK', { extraMs });
+    drive.syncMs += extraMs;
+    await storm.hold();
+    drive.syncMs -= extraMs;
+  },
+
+  async fullDisk(storm) {
+    const { ip, drive } = storm.dice.pick(storm.cluster.hosts).machine;
+    storm.world.note(ip, 'DISK FULL');
+    drive.fill(storm.dice.pick([0, 300, 20_000]));
+    await storm.hold();
+    storm.world.note(ip, 'DISK HAS ROOM');
+    drive.makeRoom();
+  },
+};

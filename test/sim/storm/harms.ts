@@ -1,0 +1,76 @@
+import { tolerate } from './operator.js';
+
+/** A node knows of a rollback only from its peers, so they must have heard, and stored, a later beat. */
+const BEATS_HEARD_MS = 8000;
+/** Until then a row may be the only copy of a write that is still under way. */
+const SETTLED_ROW_MS = 3000;
+
+/** Spoils the drive of a node that is down, starts it, and has it join. */
+async function replaceDisk(storm, host, name, spoil) {
+  storm.operator.wanted.add(host);
+  await storm.outage([host], 'crash', async () => {
+    storm.world.note(host.ip, name);
+    await spoil(host.machine.drive);
+    await storm.hold();
+  });
+  await storm.hold(storm.dice.spread(10, 2000));
+  await storm.operator.join(host);
+}
+
+/**
+ * What happens to one disk. Each may resolve to a function that says whether the harm is gone from the drive, where
+ * the nodes cannot know of it yet.
+ */
+export const HARMS = {
+  wipe: (storm, host) => replaceDisk(storm, host, 'WIPE', (drive) => drive.wipe()),
+
+  unopenable: (storm, host) =>
+    replaceDisk(storm, host, 'DATABASE WILL NOT OPEN', (drive) => (drive.table(host.databasePath).unopenable = true)),
+
+  forcedEviction(storm, host) {
+    if (!storm.operator.removable().includes(host)) return undefined;
+    storm.operator.wanted.delete(host);
+    return storm.outage([host], 'kill', async () => {
+      await storm.dice.pick(storm.operator.reachable())?.evict(host, { force: true }).catch(tolerate);
+      await storm.hold();
+    });
+  },
+
+  /** Never the last batch: losing that is a rollback that nobody has had time to witness. */
+  async droppedBatch(storm, host) {
+    await storm.outage([host], 'crash', () => {
+      storm.world.note(host.ip, 'BATCH DROPPED');
+      host.machine.drive.table(host.databasePath).dropBatch(storm.dice.between(1, 6));
+      return storm.hold();
+    });
+    storm.operator.wanted.add(host);
+  },
+
+  flippedRow({ world, dice }, host) {
+    const { drive } = host.machine;
+    const { writtenAt } = drive.table(host.databasePath);
+    const [key, record] =
+      dice.pick([...host.stored()].filter(([, { row }]) => writtenAt.get(row) < world.now - SETTLED_ROW_MS)) ?? [];
+    if (!record) return undefined;
+    world.note(host.ip, 'BIT FLIPS', { key });
+    drive.flipRowBit(host.databasePath, record.row);
+    return () => [...host.stored().values()].every(({ head }) => head);
+  },
+
+  flippedFile({ world, dice }, host) {
+    const { drive } = host.machine;
+    const path = dice.pick(host.valueFiles().filter((name) => !name.endsWith('.tmp')));
+    if (!path) return undefined;
+    world.note(host.ip, 'BIT FLIPS', { path });
+    drive.flipFileBit(path);
+    const { bytes } = drive.find(path);
+    return () => !drive.find(path)?.bytes.equals(bytes);
+  },
+};
+
+/** Takes snapshots, lets the cluster go on for a while, and resolves to the harm of restoring one. */
+export async function rollBack({ cluster, world }) {
+  const snapshots = new Map(cluster.hosts.map((host) => [host, host.machine.drive.snapshot()]));
+  await world.pass(BEATS_HEARD_MS);
+  return (storm, host) => replaceDisk(storm, host, 'ROLLBACK', (drive) => drive.restore(snapshots.get(host)));
+}

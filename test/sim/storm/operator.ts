@@ -1,0 +1,61 @@
+import { StoreError } from '../../../src/runtime/errors.js';
+
+/** A request that fails as documented is part of the weather. Any other error is a finding. */
+export function tolerate(error) {
+  if (!(error instanceof StoreError)) throw error;
+}
+
+/** Joins and removes nodes as a careful person would, and remembers which are meant to be in. */
+export class Operator {
+  wanted;
+  /** Nodes that may be in a cluster of their own, which promise 2 does not cover until it has settled with the rest. */
+  #apart = new Set();
+  #joining = new Set();
+
+  constructor(
+    readonly cluster,
+    readonly fewest,
+  ) {
+    this.wanted = new Set(cluster.members());
+  }
+
+  /** The nodes that clients may ask. Some are frozen, some are outside. */
+  reachable() {
+    if (this.#apart.size > 0 && this.#joining.size === 0 && this.cluster.isSettled()) this.#apart.clear();
+    return this.cluster.hosts.filter((host) => host.node && !this.#apart.has(host) && !this.#joining.has(host));
+  }
+
+  /** The members that can go without leaving too few. */
+  removable() {
+    const members = this.reachable().filter((host) => this.wanted.has(host) && host.phase === 'member');
+    return members.length > this.fewest ? members : [];
+  }
+
+  async join(host) {
+    if (this.#joining.has(host)) return;
+    this.wanted.add(host);
+    this.#joining.add(host);
+    try {
+      const { notice } = await host.join();
+      if (notice?.includes('founded') || this.#apart.size > 0) this.#apart.add(host);
+    } catch (error) {
+      tolerate(error);
+      if (error.code === 'OUTCOME_UNKNOWN') this.#apart.add(host);
+    }
+    this.#joining.delete(host);
+  }
+
+  async leave(host) {
+    this.wanted.delete(host);
+    await host.leave().catch(tolerate);
+  }
+
+  /** Brings in every node that is meant to be, and waits for the cluster to settle. */
+  async finish() {
+    const missing = () => [...this.wanted].filter((host) => host.phase === 'outside');
+    for (const giveUpAt = this.cluster.world.now + 120_000; missing().length > 0 || !this.cluster.isSettled();) {
+      if (this.cluster.world.now > giveUpAt) throw new Error('The cluster never settled.');
+      await Promise.all([this.cluster.world.pass(200), ...missing().map((host) => this.join(host))]);
+    }
+  }
+}

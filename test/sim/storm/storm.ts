@@ -1,0 +1,106 @@
+import { Changes } from '../../../src/runtime/changes.js';
+import { FAULTS } from './faults.js';
+import { HARMS, rollBack } from './harms.js';
+import { MOVES } from './moves.js';
+import { tolerate } from './operator.js';
+
+/** The time of faults. Episodes start at random moments and overlap, and each undoes its fault when it ends. */
+export class Storm {
+  /** Something has just happened, so now is the time for clients to look. */
+  stirred = new Changes();
+  over = false;
+  #ended = new Changes();
+  #taken = new Set();
+  /** Tells whether the last harm to a disk is gone from it. */
+  #isHealed;
+  #harmed;
+
+  constructor(
+    readonly cluster,
+    readonly operator,
+    readonly plan,
+    readonly dice,
+    /** Whether the workloads' own data could stand the loss of another disk. */
+    readonly isWhole,
+  ) {}
+
+  get world() {
+    return this.cluster.world;
+  }
+
+  async run() {
+    const { plan, dice, world } = this;
+    const kinds = plan.faults.map((name) => FAULTS[name] ?? MOVES[name]);
+    const harms = plan.harms && plan.fewest >= 3;
+    const episodes = [];
+    if (harms) kinds.push(() => this.#harm(dice.pick(Object.values(HARMS))));
+    if (harms && dice.chance(0.15)) episodes.push(this.#harm(await rollBack(this)));
+
+    for (let i = 0; i < plan.episodes && kinds.length > 0; i++) {
+      const startMs = dice.between(0, plan.stormMs);
+      episodes.push(world.pass(startMs).then(() => this.#play(dice.pick(kinds))));
+    }
+    const ending = world.pass(plan.stormMs + 300).then(() => {
+      world.note('storm', 'ends');
+      this.over = true;
+      this.#ended.announce();
+    });
+    await Promise.all([ending, ...episodes]);
+    await this.#calm();
+  }
+
+  /** Waits so long, or until the storm ends. */
+  async hold(ms = this.dice.spread(20, 6000)) {
+    this.stirred.announce();
+    await this.world.run(this.#ended.until(this.world.clock, ms, () => this.over));
+  }
+
+  /** Some running nodes that no other episode has in hand. */
+  free(among = this.cluster.hosts) {
+    return this.dice.sample(among.filter((host) => host.isUp && !this.#taken.has(host)));
+  }
+
+  /** Keeps other episodes from stopping or starting these nodes meanwhile. */
+  async take(hosts, episode) {
+    for (const host of hosts) this.#taken.add(host);
+    await episode();
+    for (const host of hosts) this.#taken.delete(host);
+  }
+
+  /** Takes nodes down, does `meanwhile`, and starts them again. */
+  outage(hosts, how = this.dice.pick(['crash', 'kill']), meanwhile = () => this.hold()) {
+    return this.take(hosts, async () => {
+      await Promise.all(hosts.map((host) => host[how]()));
+      await meanwhile();
+      await Promise.all(hosts.map((host) => host.start().catch(tolerate)));
+    });
+  }
+
+  async #play(episode) {
+    await episode(this);
+    this.stirred.announce();
+  }
+
+  /** The promises cover one harmed disk at a time. */
+  async #harm(harm) {
+    const { cluster } = this;
+    const isSound = (host) => host.node && host.report.damaged === 0;
+    const wasHealed = () => this.#isHealed() && cluster.hosts.every(isSound) && cluster.isSettled();
+    if ((this.#isHealed && !wasHealed()) || !this.isWhole()) return;
+    const [host] = this.free(cluster.members());
+    if (!host) return;
+    this.#harmed = host;
+    this.#isHealed = () => false;
+    this.#isHealed = (await harm(this, host)) ?? (() => true);
+  }
+
+  async #calm() {
+    const { cluster, world } = this;
+    world.network.heal();
+    Object.assign(world.network.conditions, { spike: 0, drop: 0 });
+    for (const { machine } of cluster.hosts) machine.skewMs = 0;
+    // A scrub begins at each start. The next one is hours away, which is too long to wait for flipped bits to be found.
+    if (this.#harmed && !this.#isHealed()) this.#harmed.kill();
+    await Promise.all(cluster.hosts.map((host) => host.start()));
+  }
+}
