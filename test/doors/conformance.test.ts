@@ -1,0 +1,127 @@
+// The same promises at every door of real nodes, with and without TLS.
+import { randomBytes, randomUUID } from 'node:crypto';
+import path from 'node:path';
+import { afterAll, beforeAll, describe, expect, test } from 'vitest';
+import { PortBlock } from '../../src/drill/ports.js';
+import { writeCredentials } from '../../src/node/credential-folders.js';
+import { makeCerts } from '../security/certificates.js';
+import { Sandbox, until } from '../support/sandbox.js';
+import { DOORS, httpRequest, redisClient, tlsOptions } from './door-clients.js';
+import { exchange } from './memory-doors.js';
+
+const NAMES = Object.keys(DOORS);
+const freshKey = () => Buffer.from(randomUUID());
+const same = (actual, expected) => expect(actual?.equals(expected)).toBe(true);
+
+describe.for(['plain', 'TLS'])('%s', (transport) => {
+  let box;
+  let nodes;
+  beforeAll(async () => {
+    box = new Sandbox(await PortBlock.claim());
+    const certs = transport === 'TLS' ? box.file('certs') : undefined;
+    if (certs) await writeCredentials(certs, ['127.0.0.1'], false);
+    // With four, each node is no replica of some keys.
+    nodes = await box.cluster(4, { doors: true, certs });
+  });
+  afterAll(() => box.discard(false));
+
+  describe.for(NAMES)('the %s door', (name) => {
+    test('stores values of any size, which every door of another node reads back', async () => {
+      const door = await DOORS[name](nodes[0]);
+      const readers = await Promise.all(NAMES.map((other, at) => DOORS[other](nodes[at + 1])));
+      for (const size of [0, 1, 32_000, 33_000, 2 ** 20 + 1, 3_000_000]) {
+        const [key, value] = [freshKey(), randomBytes(size)];
+        await door.put(key, value);
+        for (const reader of readers) same(await reader.get(key), value);
+      }
+    });
+
+    test('takes any bytes as a key, up to the limit', async () => {
+      const [door, native] = [await DOORS[name](nodes[1]), await DOORS.native(nodes[0])];
+      const everyByte = Buffer.from(Array.from({ length: 256 }, (_, byte) => byte));
+      for (const key of [Buffer.from('a/../b c%20?é\r\n'), everyByte, Buffer.alloc(1024, 0xff), Buffer.of(0)]) {
+        const value = freshKey();
+        await door.put(key, value);
+        same(await native.get(key), value);
+        same(await door.get(key), value);
+      }
+      await expect(door.put(Buffer.alloc(1025), freshKey())).rejects.toThrow(/1024/);
+    });
+
+    test('overwrites, deletes and brings back, on any node', async () => {
+      const doors = await Promise.all(nodes.map(DOORS[name]));
+      const key = freshKey();
+      expect(await doors[0].delete(key)).toBe(false);
+      for (const [at, door] of doors.entries()) {
+        const [value, next] = [freshKey(), doors[(at + 1) % doors.length]];
+        await next.put(key, randomBytes(40_000));
+        await door.put(key, value);
+        same(await next.get(key), value);
+        expect(await door.delete(key)).toBe(true);
+        expect(await next.get(key)).toBeUndefined();
+      }
+    });
+
+    test('lets a key expire without uncovering the value before it', async () => {
+      const [door, redis] = [await DOORS[name](nodes[2]), redisClient(nodes[3])];
+      const [brief, lasting, value] = [freshKey(), freshKey(), freshKey()];
+      await door.put(brief, Buffer.from('older'));
+      await door.put(brief, value, 100);
+      await until('it has expired', async () => !(await door.get(brief))?.equals(value));
+      expect(await door.get(brief)).toBeUndefined();
+      expect(await door.delete(brief)).toBe(false);
+      expect(await redis.pttl(brief)).toBe(-2);
+
+      await door.put(lasting, value, 3_600_000);
+      same(await door.get(lasting), value);
+      expect(Math.ceil((await redis.ttl(lasting)) / 600)).toBe(6);
+      await door.put(lasting, value);
+      expect(await redis.ttl(lasting)).toBe(-1);
+      await expect(door.put(lasting, value, 2 ** 52)).rejects.toThrow();
+    });
+
+    test('serves many requests at once', async () => {
+      const door = await DOORS[name](nodes[3]);
+      const keys = Array.from({ length: 40 }, freshKey);
+      await Promise.all(keys.map((key) => door.put(key, key)));
+      expect(await Promise.all(keys.map((key) => door.get(key)))).toEqual(keys);
+    });
+  });
+
+  test('/v1/state is what testclient prints, and /metrics counts all three doors', async () => {
+    const shapeOf = (state) => ({ fields: Object.keys(state).sort(), node: state.node, backup: state.backup });
+    const printed = JSON.parse(await box.must(nodes[0], 'state', '--json'));
+    expect(shapeOf(JSON.parse((await httpRequest(nodes[0], 'GET', '/v1/state')).bytes))).toEqual(shapeOf(printed));
+    const doors = await Promise.all(NAMES.map((name) => DOORS[name](nodes[0])));
+    await until('all are counted', async () => {
+      for (const door of doors) await door.get(freshKey());
+      const metrics = String((await httpRequest(nodes[0], 'GET', '/metrics')).bytes);
+      return NAMES.every((name) => metrics.includes(`_count{door="${name}",operation="get"}`));
+    });
+  });
+
+  if (transport === 'TLS') {
+    test('strangers are turned away, each in the words of its protocol', async () => {
+      const [node] = nodes;
+      const { ca } = tlsOptions(node.plan.clientCerts);
+      const foreign = { ...tlsOptions(path.join(await makeCerts('127.0.0.1'), 'client')), ca };
+      for (const tls of [null, { ca }, foreign]) {
+        const { status, bytes } = await httpRequest(node, 'PUT', '/v1/keys/stranger', 'x', tls);
+        expect([status, JSON.parse(bytes).error.message]).toEqual([403, expect.stringMatching(/certificate|TLS/)]);
+        const redis = redisClient(node, tls).on('error', () => {});
+        await expect(redis.set('stranger', 'x')).rejects.toThrow();
+      }
+      expect(await exchange(node.respPort, 'SET stranger x\r\n')).toMatch(/^-ERR .*(certificate|TLS)/);
+      expect(await redisClient(node).exists('stranger')).toBe(0);
+    });
+  }
+
+  test('without a quorum every door says that nothing changed', async () => {
+    const doors = await Promise.all(NAMES.map((name) => DOORS[name](nodes[0])));
+    await Promise.all(nodes.slice(1).map((node) => node.kill()));
+    for (const door of doors) {
+      await expect(door.get(freshKey())).rejects.toMatchObject({ code: 'UNAVAILABLE' });
+      await expect(door.put(freshKey(), freshKey())).rejects.toMatchObject({ code: 'UNAVAILABLE' });
+    }
+  });
+});
