@@ -11,10 +11,14 @@ import { partitionOfSection } from '../storage/stored-key.js';
 import type { ExchangeSender } from './exchange-sender.js';
 import { standIns } from './stand-ins.js';
 
+/** A replica that is up and keeps failing, as with a full disk, then counts as down. Adding a node is how it gets room. */
+const TRIES_FOR_ALL = 4;
+
 /** Brings what this node holds to the replicas of the highest layout, and marks the node drained for it. */
 export class Drain implements Worker {
   readonly name = 'drain';
   readonly intervalMs = 60_000;
+  #tries = { fence: 0, count: 0 };
 
   constructor(
     private readonly standing: Standing,
@@ -39,11 +43,12 @@ export class Drain implements Worker {
     const receivers = (section: number): AccessPoint[] => this.#receivers(view, layout, partitionOfSection(section));
     const { missing, reason } = await this.sender.deliver(view, moving, receivers, progress);
 
+    this.#tries = { fence: view.fence, count: this.#tries.fence === view.fence ? this.#tries.count + 1 : 1 };
     for (const [section, nodes] of missing) {
       const quorum = quorumOf(layout.replicas(partitionOfSection(section)), view.lost);
       const reached = isMet(quorum, ({ node }) => node === self || !nodes.includes(node));
       const waitsFor = quorum.replicas.some(({ node }) => nodes.includes(node) && this.liveness.isUp(node));
-      if (!reached || waitsFor) throw new Error(reason);
+      if (!reached || (waitsFor && this.#tries.count < TRIES_FOR_ALL)) throw new Error(reason);
     }
     await this.keeper.update((current) => current.markDrained(layout, storeId));
   }
