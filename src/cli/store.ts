@@ -8,6 +8,7 @@ import { drillCommand } from './drill-command.js';
 import { reportFailure } from './failure.js';
 import { GivenOptions, nodeOptions } from './node-options.js';
 import { readSettings, type Operands } from './node-settings.js';
+import { peerCommand } from './peer-command.js';
 
 const { version } = createRequire(import.meta.url)('../../package.json') as { version: string };
 
@@ -40,7 +41,7 @@ const program = new Command('store')
   .action(runOneNode);
 
 for (const option of nodeOptions()) program.addOption(option);
-for (const command of [clusterCommand(), drillCommand(), certsCommand()]) {
+for (const command of [clusterCommand(), drillCommand(), certsCommand(), peerCommand()]) {
   program.addCommand(command.copyInheritedSettings(program));
 }
 
