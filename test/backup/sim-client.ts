@@ -1,0 +1,74 @@
+// What the client does over the wire, done straight on a simulated node; and what the drives really hold.
+import { sha256 } from '../../src/backup/records.js';
+import { CHUNK_BYTES, runsOf } from '../../src/protocol/backup-chunks.js';
+import { StoreError } from '../../src/runtime/errors.js';
+import { seededRandom } from '../../src/runtime/random.js';
+
+/** The same `version` gives the same bytes. */
+export function fileOf(name, size, degree, version = 1) {
+  return {
+    description: { name, size, degree, mode: 0o644, mtimeMs: version },
+    bytes: seededRandom(version).bytes(size),
+  };
+}
+
+/** Opens an upload, whose `send` takes the indexes of runs, by default all, and resolves to the node's answers. */
+export async function begin(host, { description, bytes }, options?) {
+  const upload = await host.ask(({ backups }) => backups.backup(description, options));
+  const runs = runsOf(description.size);
+  const { node } = host;
+  // An upload does not outlive its process.
+  const ask = (work) => (host.node === node ? host.ask(work) : host.ask(() => Promise.reject(restarted())));
+  const sendOne = async (index) => {
+    const body = bytes.subarray(runs[index].first * CHUNK_BYTES).subarray(0, runs[index].size);
+    const answer = upload.resumed ? await upload.offer(index, sha256(body)) : 'wanted';
+    if (answer === 'wanted') await upload.put(index, sha256(body), body);
+    return answer;
+  };
+  return {
+    id: upload.id,
+    resumed: upload.resumed,
+    send: (indexes = [...runs.keys()]) => ask(() => Promise.all(indexes.map(sendOne))),
+    finish: () => ask(() => upload.finish()),
+    close: () => upload.close(),
+  };
+}
+
+export async function backUp(host, file) {
+  const upload = await begin(host, file);
+  try {
+    await upload.send();
+    return await upload.finish();
+  } finally {
+    upload.close();
+  }
+}
+
+export function restore(host, name, options?) {
+  return host.ask(async ({ backups }) => {
+    const download = await backups.restore(name, options);
+    return Buffer.concat(await Promise.all(runsOf(download.backup.size).map((_, index) => download.read(index))));
+  });
+}
+
+export const remove = (host, name) => host.ask(({ backups }) => backups.delete(name));
+export const reclaim = (host, bytes, options?) => host.ask(({ backups }) => backups.reclaim(bytes, options));
+export const stateOf = (host) => host.ask(({ backups }) => backups.state());
+
+/** The names of the run files in a folder of a simulated drive that has a `chunks` folder in it. */
+export function runFilesIn(folder) {
+  return [...(folder?.entries.get('chunks')?.entries.keys() ?? [])].filter((name) => name.endsWith('.v1'));
+}
+
+export function runFilesOf(host, id = '') {
+  return runFilesIn(host.machine.drive.find(`${host.folder}/current`)).filter((name) => name.startsWith(id));
+}
+
+/** For each run of a backup, the hosts that have it on their drives. */
+export function holdersOf(hosts, id, size) {
+  return runsOf(size).map(({ first }) => hosts.filter((host) => runFilesOf(host, `${id}.${first}.`).length > 0));
+}
+
+function restarted() {
+  return new StoreError('UNAVAILABLE', 'the node has restarted');
+}
