@@ -17,7 +17,7 @@ export class Layout {
   /** The entries with an even counter, by access point. */
   readonly members: readonly LogEntry[];
   readonly #storeIds: ReadonlySet<string>;
-  readonly #replicas = new Array<readonly LogEntry[] | undefined>(PARTITIONS);
+  readonly #replicas = new Map<readonly string[], readonly LogEntry[]>();
   #ring: Ring | undefined;
   #replicaSets: (readonly LogEntry[])[] | undefined;
 
@@ -77,7 +77,10 @@ export class Layout {
 
   /** Owner first. */
   replicas(partition: number): readonly LogEntry[] {
-    return (this.#replicas[partition] ??= this.ring.replicas(partition).map((node) => this.entries.get(node)!));
+    const nodes = this.ring.replicas(partition);
+    let replicas = this.#replicas.get(nodes);
+    if (!replicas) this.#replicas.set(nodes, (replicas = nodes.map((node) => this.entries.get(node)!)));
+    return replicas;
   }
 
   /** Each set of nodes that shares some partition, once. */
@@ -85,6 +88,7 @@ export class Layout {
     if (!this.#replicaSets) {
       const sets = new Map<string, readonly LogEntry[]>();
       for (let partition = 0; partition < PARTITIONS; partition++) {
+        if (partition > 0 && this.ring.replicas(partition) === this.ring.replicas(partition - 1)) continue;
         const name = this.ring.replicas(partition).toSorted().join();
         if (!sets.has(name)) sets.set(name, this.replicas(partition));
       }

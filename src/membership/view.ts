@@ -113,6 +113,10 @@ export class View {
   placement(partition: number): Placement {
     let placement = this.#placements[partition];
     if (!placement) {
+      const before = this.#placements[partition - 1];
+      if (before && this.layouts.every(({ layout }) => layout.replicas(partition) === layout.replicas(partition - 1))) {
+        return (this.#placements[partition] = before);
+      }
       const quorums = this.layouts.map(({ layout }) => quorumOf(layout.replicas(partition), this.lost));
       const nodes = [...new Set(quorums.flatMap(({ replicas }) => replicas.map(({ node }) => node)))].sort();
       if (this.#placements.length === 0) this.#placements.length = PARTITIONS;

@@ -1,7 +1,7 @@
 import { z } from 'zod';
 import type { Gossip } from '../membership/gossip.js';
 import type { Liveness } from '../membership/liveness.js';
-import { isMet } from '../membership/quorum.js';
+import { isMet, type Placement } from '../membership/quorum.js';
 import type { Standing } from '../membership/standing.js';
 import type { View } from '../membership/view.js';
 import type { AccessPoint } from '../protocol/access-point.js';
@@ -139,8 +139,12 @@ export class Scan {
       range.before,
     );
     const last = sectionOfKey(reached) - (reached.length === SECTION_BYTES ? 1 : 0);
+    const hasSuspects = [...pages.values()].some(({ suspect }) => suspect.length > 0);
+    let checked: Placement | undefined;
     for (let section = sectionOfKey(range.from); section <= last; section++) {
-      const { quorums, nodes } = view.placement(partitionOfSection(section));
+      const placement = view.placement(partitionOfSection(section));
+      if (placement === checked && !hasSuspects) continue;
+      const { quorums, nodes } = (checked = placement);
       const counts = ({ node, storeId }: { node: AccessPoint; storeId: string }): boolean =>
         pages.get(node)?.storeId === storeId && !pages.get(node)!.suspect.includes(section);
       const met =

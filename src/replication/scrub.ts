@@ -22,9 +22,8 @@ export class Scrub implements Worker {
   ) {}
 
   async run(progress: Progress): Promise<void> {
-    const { records, values, damage } = this.folder;
+    const { records, damage } = this.folder;
     if (damage) return;
-    await values.sweep();
     // What was written last was in LevelDB's log at the start, which is where it drops damage without a word.
     const sections = records.sections().sort((a, b) => records.tally(b).batch - records.tally(a).batch);
     progress.total = sections.length;

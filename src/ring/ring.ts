@@ -39,7 +39,8 @@ export class Ring {
   readonly #tokens: Token[];
   /** Per partition, the first token at or after its end. */
   readonly #owners = new Uint32Array(PARTITIONS);
-  readonly #replicas = new Array<readonly string[] | undefined>(PARTITIONS);
+  /** By owning token. */
+  readonly #replicas = new Map<number, readonly string[]>();
 
   constructor(readonly members: readonly RingMember[]) {
     this.#tokens = members.flatMap(tokensOf).sort((a, b) => a.position - b.position || (a.node < b.node ? -1 : 1));
@@ -49,9 +50,12 @@ export class Ring {
     }
   }
 
-  /** The owner and the next two distinct nodes. The same array every time: do not change it. */
+  /** The owner and the next two distinct nodes. Partitions of one token share one array. */
   replicas(partition: number): readonly string[] {
-    return (this.#replicas[partition] ??= this.#first(this.#owners[partition]!));
+    const owner = this.#owners[partition]!;
+    let replicas = this.#replicas.get(owner);
+    if (!replicas) this.#replicas.set(owner, (replicas = this.#first(owner)));
+    return replicas;
   }
 
   /** Every member once, in ring order from the partition's owner. */

@@ -26,6 +26,8 @@ export class ValueFiles {
     private readonly committer: Committer,
     private readonly clock: Clock,
   ) {
+    // Files cannot be let go of while the database is closed, as it is when the disk has filled.
+    committer.attached.listen(() => void this.sweep().catch(() => {}));
     committer.committed.listen(({ replacements }) => {
       for (const { replaced } of replacements.values()) if (replaced?.file) this.#removeIfUnused(replaced.file.id);
     });
