@@ -6,7 +6,7 @@ const OURS = '#2f81f7';
 const THEIRS = '#8b949e';
 
 const COLUMNS = 2;
-const PANEL = { width: 400, height: 112, name: 72, longestBar: 250 };
+const PANEL = { width: 400, height: 112, name: 76, longestBar: 236 };
 const BAR = { height: 16, pitch: 22 };
 const HEADING_HEIGHT = 40;
 
@@ -14,7 +14,8 @@ const escaped = (text) => text.replace(/[&<>]/g, (character) => `&#${character.c
 
 /** One panel of bars for each { title, bars }, each to its own scale from zero. */
 export function drawChart(rows) {
-  const heading = 'Operations a second on 3 nodes, 1 kB values. Longer is better; each panel has its own scale.';
+  const heading =
+    'Operations a second: 3 nodes, 1 kB values, every write synced and replicated. Each panel has its own scale.';
   const [width, height] = [
     COLUMNS * PANEL.width,
     HEADING_HEIGHT + Math.ceil(rows.length / COLUMNS) * PANEL.height - 16,
