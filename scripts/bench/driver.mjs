@@ -4,7 +4,7 @@
 // (key, [value,] lane), such as through the leader or through any member.
 // A workload is { inFlight, readShare, zipfian }.
 import { setTimeout as sleep } from 'node:timers/promises';
-import { median, memoryText, spread } from './findings.mjs';
+import { atMost, median, memoryText, spread } from './findings.mjs';
 import { cpuMs, highest, untilQuiet, watchMemory } from './usage.mjs';
 
 /** The skew that YCSB uses. */
@@ -36,27 +36,42 @@ function zipfian(size) {
 }
 
 /**
- * Keeps `inFlight` operations under way until `end` settles. Resolves to their number, their rate, and the latencies
- * in milliseconds of the puts and of the gets.
+ * Keeps `inFlight` operations under way until `end` settles. Resolves to the number and rate of those that succeeded,
+ * the latencies in milliseconds of all puts and of all gets, and the messages of those that went unanswered.
  */
 export async function drive({ dataset, put, get }, workload, end) {
   const pick = (workload.zipfian ? zipfian : uniform)(dataset.size);
   const latencies = { put: [], get: [] };
+  const failures = [];
   let running = true;
   async function lane(_, number) {
     while (running) {
       const reads = Math.random() < workload.readShare;
       const index = pick();
       const began = performance.now();
-      await (reads ? dataset.read(index, get, number) : dataset.write(index, put, number));
+      try {
+        await (reads ? dataset.read(index, get, number) : dataset.write(index, put, number));
+      } catch (error) {
+        if (!isUnanswered(error)) throw error;
+        failures.push(error.message);
+      }
       (reads ? latencies.get : latencies.put).push(performance.now() - began);
     }
   }
   const began = performance.now();
   const stop = () => (running = false);
   await Promise.all([...Array.from({ length: workload.inFlight }, lane), end.then(stop)]).finally(stop);
-  const operations = latencies.put.length + latencies.get.length;
-  return { operations, perSecond: (operations * 1000) / (performance.now() - began), latencies };
+  const operations = latencies.put.length + latencies.get.length - failures.length;
+  return { operations, perSecond: (operations * 1000) / (performance.now() - began), latencies, failures };
+}
+
+/** ringstore's client gives up on a node that is silent for a moment. That is a missed target, and not wrong data. */
+export const isUnanswered = (error) => ['UNAVAILABLE', 'OUTCOME_UNKNOWN'].includes(error.code);
+
+/** A finding only if some operation of these rounds failed. */
+export function judgeFailures(rounds) {
+  const failures = rounds.flatMap((round) => round.failures);
+  return failures.length > 0 ? [atMost(`failed operations, such as "${failures[0]}"`, failures.length, 0, '')] : [];
 }
 
 export function percentiles(latencies) {
@@ -103,7 +118,7 @@ async function prepare(system, { inFlight, readShare }, pace) {
 
 async function measureRound({ system, client }, workload, pace) {
   const [serverBefore, clientBefore, peaks] = [cpuMs(system.pids), process.cpuUsage(), watchMemory(system.pids)];
-  const { operations, perSecond, latencies } = await drive(client, workload, sleep(pace.roundMs));
+  const { operations, perSecond, latencies, failures } = await drive(client, workload, sleep(pace.roundMs));
   const clientUsed = process.cpuUsage(clientBefore);
   await untilQuiet(system.pids, pace.quietMs);
   return {
@@ -112,6 +127,7 @@ async function measureRound({ system, client }, workload, pace) {
     serverUs: ((cpuMs(system.pids) - serverBefore) * 1000) / operations,
     clientUs: (clientUsed.user + clientUsed.system) / operations,
     memory: peaks(),
+    failures,
   };
 }
 

@@ -2,7 +2,7 @@ import { setImmediate as turn, setTimeout as sleep } from 'node:timers/promises'
 import { gzipSync } from 'node:zlib';
 import { expect, test } from 'vitest';
 import { Dataset, keyOf, valueOf } from '../../scripts/bench/dataset.mjs';
-import { alternate, drive, only, paceOf, percentiles } from '../../scripts/bench/driver.mjs';
+import { alternate, drive, judgeFailures, only, paceOf, percentiles } from '../../scripts/bench/driver.mjs';
 
 async function mapSystem(keys) {
   const map = new Map();
@@ -45,6 +45,18 @@ test('writes that overlap may take effect in either order', async () => {
   const late = (key, value) => turn().then(() => put(key, value));
   await Promise.all([dataset.write(0, late), dataset.write(0, put)]);
   expect(await get(keyOf(0))).toEqual(valueOf(0, 1));
+  await expect(dataset.read(0, get)).resolves.toBeUndefined();
+});
+
+test('an unanswered write misses a target, is no throughput, and may still take effect later', async () => {
+  const { dataset, put, get } = await mapSystem(1);
+  const silent = () => Promise.reject(Object.assign(new Error('silent'), { code: 'OUTCOME_UNKNOWN' }));
+  const round = await drive({ dataset, put: () => turn().then(silent) }, only('put', 1), Promise.resolve());
+  expect(round.operations).toBe(0);
+  expect(judgeFailures([round])).toMatchObject([{ measured: '1', met: false }]);
+
+  await dataset.write(0, put);
+  await put(keyOf(0), valueOf(0, 1));
   await expect(dataset.read(0, get)).resolves.toBeUndefined();
 });
 

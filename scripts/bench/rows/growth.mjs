@@ -33,7 +33,7 @@ async function catchUp(bench) {
   const [away, ...others] = nodes;
   await away.stop();
   await cluster.settled(others, [away]);
-  await dataset.grow(keys, ([[key, value]]) => store.put(key, value), { batch: 1, inFlight: 64 });
+  await system.grow(keys);
 
   const began = performance.now();
   await away.start();

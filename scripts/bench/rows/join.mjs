@@ -1,7 +1,7 @@
 // A fourth node joins three that hold data: once idle, for the bytes, and once under load, for the latency.
 import { setTimeout as sleep } from 'node:timers/promises';
 import { keyOf, VALUE_BYTES } from '../dataset.mjs';
-import { drive, paceOf, percentiles } from '../driver.mjs';
+import { drive, judgeFailures, paceOf, percentiles } from '../driver.mjs';
 import { atMost, figure, noted } from '../findings.mjs';
 import { sharedRingstore, untilRested } from '../systems/ringstore.mjs';
 
@@ -50,7 +50,7 @@ async function joinBusy(system, joiner, { roundMs }) {
     return atMost(`${verb} p99 during the join against before`, meanwhile / before, 3, '×');
   });
   findings.push(noted('the join under load', `${figure(during.operations / during.perSecond)} s`));
-  return { findings, table };
+  return { findings: [...findings, ...judgeFailures([quiet, during])], table };
 }
 
 export const joinRow = {

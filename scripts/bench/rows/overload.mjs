@@ -4,6 +4,7 @@ import net from 'node:net';
 import readline from 'node:readline';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { openNode } from '../../../dist/client/node-link.js';
+import { until } from '../../../dist/drill/until.js';
 import { parseAddress } from '../../../dist/protocol/access-point.js';
 import { keyOf, VALUE_BYTES, valueOf } from '../dataset.mjs';
 import { drive, paceOf } from '../driver.mjs';
@@ -12,9 +13,10 @@ import { startRingstore, usualKeys } from '../systems/ringstore.mjs';
 import { watchMemory } from '../usage.mjs';
 import { BUSY } from './throughput.mjs';
 
-const CONNECTIONS = 64;
+/** Few enough that the socket buffers of the kernel cannot swallow the flood, and hide the pushback. */
+const CONNECTIONS = 16;
 /** One batch on every connection is enough to saturate the node, and too little for it to push back. */
-const BATCH = 16;
+const BATCH = 64;
 const TICK_MS = 5;
 
 /** Pipelined puts on raw sockets, encoded beforehand so that the sender can outrun the node. */
@@ -58,9 +60,9 @@ class Flood {
       connection.answered();
     }
     // The first half warms up.
-    await sleep(ms);
+    await this.#serveFor(ms);
     const [began, before] = [performance.now(), this.#counts.served];
-    await sleep(ms);
+    await this.#serveFor(ms);
     for (const connection of this.#connections) connection.answered = undefined;
     return ((this.#counts.served - before) * 1000) / (performance.now() - began);
   }
@@ -85,6 +87,13 @@ class Flood {
     for (const { socket } of this.#connections) if (!socket.destroyed) socket.resetAndDestroy();
   }
 
+  /** On a slow machine, until at least as many puts have been served as are under way. */
+  async #serveFor(ms) {
+    const enough = this.#counts.served + CONNECTIONS * BATCH;
+    await sleep(ms);
+    await until('the node serves puts', () => this.#counts.served >= enough);
+  }
+
   #send(connection) {
     connection.unanswered += BATCH;
     connection.socket.write(this.#batches[this.#next++ % this.#batches.length]);
@@ -102,7 +111,7 @@ async function run(bench) {
 
   const flood = new Flood(system.dataset.size);
   await flood.connect(scope, accessPoint);
-  const capacity = await flood.capacity(quick ? 500 : 1500);
+  const capacity = await flood.capacity(quick ? 100 : 1500);
   const [floodMs, peaks] = [10 * roundMs, watchMemory(system.pids)];
   const { offered, heldBack, served, refused, dropped } = await flood.offer(10 * capacity, floodMs);
   flood.hangUp();

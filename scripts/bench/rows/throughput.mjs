@@ -1,5 +1,5 @@
 // Small values: ringstore against etcd and Redis, and with TLS against without.
-import { alternate, describeRun, only, paceOf, rateOf, ratios, RUN_COLUMNS } from '../driver.mjs';
+import { alternate, describeRun, judgeFailures, only, paceOf, rateOf, ratios, RUN_COLUMNS } from '../driver.mjs';
 import { atLeast, atMost, noted, spread } from '../findings.mjs';
 import { startEtcd } from '../systems/etcd.mjs';
 import { startRedis } from '../systems/redis.mjs';
@@ -27,7 +27,7 @@ function sideBySide(name, title, workload, targets) {
     const etcd = theirs.find(({ system }) => system.name === 'etcd');
     if (etcd && !workload.zipfian) findings.push(atMost('p99 against etcd', ratios(ours, etcd, 'p99'), 1, '×'));
     return {
-      findings,
+      findings: [...findings, ...judgeFailures(ours.rounds)],
       table: [RUN_COLUMNS, ...runs.map((run) => describeRun(run))],
       bars: Object.fromEntries(runs.slice(0, systems.length).map((run) => [run.system.name, Math.round(rateOf(run))])),
     };
@@ -52,6 +52,7 @@ export async function compareClusters(bench, variant, baseline, share) {
   for (const [verb, workload] of Object.entries(BUSY)) {
     const runs = await alternate([variant, baseline], workload, paceOf(bench.quick));
     findings.push(atLeast(`${verb} throughput against ${baseline.name}`, ratios(...runs, 'perSecond'), share, '×'));
+    findings.push(...judgeFailures(runs.flatMap(({ rounds }) => rounds)));
     table.push(...runs.map((run) => describeRun(run, `${verb}, ${run.system.name}`)));
   }
   return { findings, table };

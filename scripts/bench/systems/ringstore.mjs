@@ -4,10 +4,11 @@ import { LOCAL_GROUP, LocalCluster } from '../../../dist/drill/local-cluster.js'
 import { connect } from '../../../dist/index.js';
 import { STORE } from '../commands.mjs';
 import { Dataset } from '../dataset.mjs';
+import { isUnanswered } from '../driver.mjs';
 import { untilQuiet } from '../usage.mjs';
 
 const HOST = '127.0.0.1';
-const LOAD = { batch: 64, inFlight: 16 };
+const LOAD = { batch: 64, inFlight: 8 };
 const LONGEST_REST_MS = 5000;
 
 export const pidsOf = (nodes) => nodes.map(({ pid }) => pid);
@@ -60,7 +61,15 @@ export async function startRingstore(scope, bench, { keys, capacity = keys, tls,
   const put = (key, value) => store.put(key, value);
   const get = (key) => store.get(key);
   async function grow(size) {
-    await dataset.grow(size, (entries) => Promise.all(entries.map(([key, value]) => put(key, value))), LOAD);
+    const unanswered = [];
+    const load = ([key, value]) =>
+      put(key, value).catch((error) => {
+        if (!isUnanswered(error)) throw error;
+        unanswered.push(error.message);
+        return started.cluster.until(`${key} is loaded`, () => put(key, value).then(() => true));
+      });
+    await dataset.grow(size, (entries) => Promise.all(entries.map(load)), LOAD);
+    if (unanswered.length > 0) console.log(`  Loading had to repeat ${unanswered.length} puts: ${unanswered[0]}`);
     await untilRested(bench, nodes);
   }
   await grow(keys);
