@@ -64,7 +64,7 @@ export class Join {
     if (!force) this.#refuseToLose(replaced);
 
     const notices: string[] = [];
-    if (standing.trouble && (!standing.isSound || this.folder.records.sections().length > 0)) {
+    if (this.#isUnusable()) {
       notices.push(`What was on its disk is now in ${await this.folder.renew('keep')}; delete that when all is well.`);
     }
     const entry = {
@@ -86,6 +86,13 @@ export class Join {
     return { changed: true, notice: notices.join(' ') || null };
   }
 
+  /** Damaged, rolled back, given up, or from an earlier life of this address. */
+  #isUnusable(): boolean {
+    const { isSound, view, storeId, entry, ownsEntry } = this.standing;
+    const isFromBefore = entry !== undefined && !ownsEntry && this.folder.records.sections().length > 0;
+    return !isSound || view.lost.has(storeId) || isFromBefore;
+  }
+
   #nextCounter(): number {
     const { entry } = this.standing;
     return entry ? entry.counter + (isIn(entry) ? 2 : 1) : 0;
@@ -94,7 +101,8 @@ export class Join {
   /** A store that was out may have missed deletes that are purged by now, so it never comes back with its data. */
   async #finishLeaving(): Promise<void> {
     const { standing } = this;
-    if (await standing.changes.until(this.clock, FINISH_LEAVING_MS, () => !standing.isLeaving)) return;
+    const isDone = (): boolean => !standing.isLeaving && (standing.ownsEntry || !standing.isReplica);
+    if (await standing.changes.until(this.clock, FINISH_LEAVING_MS, isDone)) return;
     const advice = `"testclient ${standing.self} state" shows what it waits for. Join again afterwards.`;
     throw new StoreError('UNAVAILABLE', `${standing.self} is still handing its data over. ${advice}`);
   }

@@ -47,6 +47,7 @@ export class ExchangeReceiver {
   async pull(section: number, terms: Terms): Promise<void> {
     const { source, fence, healing } = terms;
     const end = keyInSection(section + 1);
+    const allOnDisk = this.records.barrier();
     for (let from = keyInSection(section); !from.equals(end);) {
       const horizon = terms.staleHorizon ?? this.pulses.marks.horizon;
       const isEmpty = !healing && sameDigest(this.records.tally(section), EMPTY);
@@ -86,7 +87,7 @@ export class ExchangeReceiver {
       await this.scheduler.pace(bytes);
       from = reached;
     }
-    await this.records.flushed();
+    await allOnDisk();
   }
 
   async #takeOffer(

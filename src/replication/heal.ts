@@ -118,7 +118,12 @@ export class Heal implements Worker {
    */
   async #dropLeftovers(view: View, section: number, witnesses: Witness[]): Promise<void> {
     const { records } = this.folder;
-    const trusted = witnesses.some(({ digest }) => digest);
+    const trusted = view.layouts.some(({ layout, settled }) => {
+      const replicas = layout.replicas(partitionOfSection(section)).map(({ node }) => node);
+      // A node that is only now getting the partition has no trace of anything.
+      const sharedIt = settled && (view.settled || replicas.includes(this.standing.self));
+      return sharedIt && witnesses.some(({ node, digest }) => digest && replicas.includes(node));
+    });
     for await (const { entries, damaged } of records.scanSection(section)) {
       const old = entries.filter(({ head }) => head.time < this.pulses.marks.purged);
       const doubtful: { key: Buffer; head?: Head }[] = [...old, ...damaged.map((key) => ({ key }))];

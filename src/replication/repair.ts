@@ -44,11 +44,13 @@ export class Repair implements Worker {
     // While a drain is under way it does the moving. One that is stuck must not keep the rest from being repaired.
     if (!votes || (!view.settled && !this.#hasDrained(view))) return;
     const finish = view.settled ? this.horizon.beginRepair(view) : undefined;
-    await this.records.flushed();
+    const allOnDisk = this.records.barrier();
+    await allOnDisk();
 
     const own = this.records.sections().filter((section) => view.places(partitionOfSection(section), storeId));
     const deliveries = [await this.#deliver(view, own, progress)];
     for await (const lot of this.#lots(view)) deliveries.push(await this.#handBack(view, lot, progress));
+    await allOnDisk();
 
     this.backlog = deliveries.reduce((sum, { missing }) => sum + missing.size, 0);
     if (this.backlog > 0)
@@ -79,7 +81,6 @@ export class Repair implements Worker {
       for (const { key, head } of strays) void this.records.erase(key, head);
       await this.scheduler.pace(strays.length * 100);
     }
-    await this.records.flushed();
     return delivery;
   }
 

@@ -61,6 +61,15 @@ export class Committer {
     return (this.gathering ?? this.writing)?.synced ?? SYNCED;
   }
 
+  /** Returns a `flushed` that also fails if any write from now until then has, though the database is open again. */
+  barrier(): () => Promise<void> {
+    const { database } = this;
+    return async () => {
+      await this.flushed();
+      if (this.#database !== database) throw this.#refusal;
+    };
+  }
+
   /** Throws DAMAGED if the note fails its checksum. */
   note(name: string): Buffer | undefined {
     return readCheckedRow(this.database, noteKey(name));

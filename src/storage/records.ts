@@ -63,6 +63,10 @@ export class Records {
     return this.committer.flushed();
   }
 
+  barrier(): () => Promise<void> {
+    return this.committer.barrier();
+  }
+
   head(key: Buffer, name = nameOf(key)): Head | undefined | typeof DAMAGED {
     const cached = this.committer.isOpen ? this.#heads.get(name) : undefined;
     if (cached !== undefined) return cached ?? undefined;
