@@ -1,6 +1,6 @@
 import type { Gossip } from '../membership/gossip.js';
 import type { Liveness } from '../membership/liveness.js';
-import type { Quorum } from '../membership/quorum.js';
+import { isMet, type Quorum } from '../membership/quorum.js';
 import type { Standing } from '../membership/standing.js';
 import type { AccessPoint } from '../protocol/access-point.js';
 import type { Clock } from '../runtime/clock.js';
@@ -13,6 +13,8 @@ import { FENCED, NO_VOTE, type Vote } from './votes.js';
 const TICK_MS = 25;
 /** A replica that could not vote yet, being just restarted or under repair, is asked again this often. */
 const ASK_AGAIN_TICKS = 4;
+/** A query that needs replicas believed down gives them this long, so that its client soon tries the other side of a split. */
+const DOWN_TICKS = 12;
 
 export interface Question<V extends Vote> {
   readonly partition: number;
@@ -140,8 +142,17 @@ class Round<V extends Vote> implements Outcome<V> {
     if (this.#over) return;
     if (++this.#ticks * TICK_MS > this.question.timeoutMs) return this.#fail();
     if (this.#ticks === 1) return;
+    if (this.question.thrifty && this.#ticks > DOWN_TICKS && this.#needsTheDown()) return this.#fail();
     if (this.#fence !== this.rounds.standing.view.fence && this.#progress.includes(ASK_AGAIN)) return this.start();
     this.#askTheRest(this.#ticks % ASK_AGAIN_TICKS === 0);
+  }
+
+  #needsTheDown(): boolean {
+    const mayVote = ({ node }: { node: AccessPoint }): boolean =>
+      this.#progress[this.nodes.indexOf(node)] === VOTED || this.rounds.liveness.isUp(node);
+    return this.quorums.some((quorum) =>
+      this.question.all ? !quorum.replicas.every(mayVote) : !isMet(quorum, mayVote),
+    );
   }
 
   /** Whether some quorum that this node is part of is still short of replicas that were asked. */
