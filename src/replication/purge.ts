@@ -9,6 +9,7 @@ import { partitionOfSection, sectionOfKey } from '../storage/stored-key.js';
 import type { ExchangeSender } from './exchange-sender.js';
 import type { Horizon } from './horizon.js';
 import type { Intake } from './intake.js';
+import type { VersionClock } from './version-clock.js';
 
 const AT_ONCE = 8192;
 /** A run reads the index of all tombstones, so there are only so many runs in one grace. */
@@ -24,6 +25,7 @@ export class Purge implements Worker {
     private readonly standing: Standing,
     private readonly pulses: Pulses,
     private readonly horizon: Horizon,
+    private readonly versions: VersionClock,
     private readonly intake: Intake,
     private readonly records: Records,
     private readonly sender: ExchangeSender,
@@ -42,7 +44,10 @@ export class Purge implements Worker {
     for await (const keys of this.records.mortals()) {
       for (const key of keys) {
         const entry = this.records.read(key);
-        if (entry && entry !== DAMAGED && this.intake.isSpent(entry.head)) due.push({ key, head: entry.head });
+        if (!entry || entry === DAMAGED) continue;
+        if (this.intake.isSpent(entry.head)) due.push({ key, head: entry.head });
+        // The node whose fast clock made this version may be gone. The horizon passes it only if some clock follows.
+        this.versions.observe(entry.head.time);
       }
       await this.scheduler.pace(keys.length * 200);
       if (due.length < AT_ONCE) continue;

@@ -79,7 +79,7 @@ export function startReplication(parts: ReplicationParts): Replication {
   ];
   const wakeRepair = scheduler.add(repair);
   horizon.aged.listen(
-    scheduler.add(new Purge(standing, pulses, horizon, intake, records, sender, scheduler, clock, graceMs)),
+    scheduler.add(new Purge(standing, pulses, horizon, versions, intake, records, sender, scheduler, clock, graceMs)),
   );
   scheduler.add(new Scrub(folder, largeValues, scheduler, clock));
 
