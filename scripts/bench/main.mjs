@@ -11,6 +11,7 @@ import { backupRows } from './rows/backups.mjs';
 import { emptyClusterRows } from './rows/empty-cluster.mjs';
 import { growthRows } from './rows/growth.mjs';
 import { joinRow } from './rows/join.mjs';
+import { lanRows } from './rows/lan.mjs';
 import { largeValueRows } from './rows/large-values.mjs';
 import { overloadRow } from './rows/overload.mjs';
 import { scaleRows } from './rows/scale.mjs';
@@ -22,6 +23,7 @@ const SUITES = [
   [tlsRow, overloadRow],
   growthRows,
   [...largeValueRows, ...backupRows],
+  lanRows,
   emptyClusterRows,
   scaleRows,
 ];

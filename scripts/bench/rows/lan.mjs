@@ -1,10 +1,10 @@
 // The LAN backup peer: real peers on loopback, timed from the start of testclient to its end.
 import path from 'node:path';
-import { PortBlock } from '../../dist/drill/ports.js';
-import { until } from '../../dist/drill/until.js';
-import { STORE, testclient } from './commands.mjs';
-import { atMost } from './findings.mjs';
-import { checkCopy, randomFile } from './random-file.mjs';
+import { PortBlock } from '../../../dist/drill/ports.js';
+import { until } from '../../../dist/drill/until.js';
+import { STORE, testclient } from '../commands.mjs';
+import { atMost } from '../findings.mjs';
+import { checkCopy, randomFile } from '../random-file.mjs';
 
 const DEGREE = 2;
 
