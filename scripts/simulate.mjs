@@ -57,7 +57,11 @@ function makeCopy() {
 }
 
 async function startWorker() {
-  const worker = new Worker(inCopy('test/sim/worker.ts'), { workerData: { transcript: options.seed !== undefined } });
+  const worker = new Worker(inCopy('test/sim/worker.ts'), {
+    workerData: { transcript: options.seed !== undefined },
+    // Most of a seed's objects die with it, and are cheapest to collect if they are still young then.
+    resourceLimits: { maxYoungGenerationSizeMb: 192 },
+  });
   await once(worker, 'message');
   return worker;
 }
