@@ -2,6 +2,7 @@ import assert from 'node:assert';
 import { describeOperation, History } from '../../src/drill/history.js';
 import { findViolations } from '../../src/drill/linearizability.js';
 import { StoreError } from '../../src/runtime/errors.js';
+import { backupWorkload } from '../backup/sim-workload.js';
 import { Cluster } from './cluster.js';
 import { diceOf } from './dice.js';
 import { planOf } from './plan.js';
@@ -24,8 +25,8 @@ export class Simulation {
   #history;
   #cluster;
   /**
-   * Each has a `share` of the requests and a `step(host)`. It may have `keys()` to `read(host, key)` at the end, a
-   * `check(host)` for when the cluster is at rest, and an `isHealed()` that holds back the next harm to a disk.
+   * Each has a `share` of the requests and a `step(host)`. It may have `keys()` to `read(host, key)` at the end, and
+   * a `check(host)` for when the cluster is at rest.
    */
   #workloads;
   #requests = [];
@@ -56,12 +57,10 @@ export class Simulation {
     for (const { machine } of cluster.hosts) machine.drive.syncMs = dice.spread(1, plan.slowestSyncMs);
 
     const context = { cluster, plan, dice, record: this.#record };
-    this.#workloads = [registerWorkload, ledgerWorkload, ...(plan.loose ? [looseWorkload] : [])].map((make) =>
-      make(context),
-    );
+    const makers = [registerWorkload, ledgerWorkload, plan.loose && looseWorkload, plan.backups && backupWorkload];
+    this.#workloads = makers.filter(Boolean).map((make) => make(context));
     const operator = new Operator(cluster, plan.fewest);
-    const isWhole = () => this.#workloads.every((workload) => workload.isHealed?.() ?? true);
-    const storm = new Storm(cluster, operator, plan, dice, isWhole);
+    const storm = new Storm(cluster, operator, plan, dice);
     const clients = Array.from({ length: CLIENTS }, () => this.#client(storm, operator));
     await Promise.all([storm.run(), ...clients]);
 
@@ -79,9 +78,15 @@ export class Simulation {
     const [world, dice] = [this.#world, this.#dice];
     const workloads = this.#workloads.flatMap((workload) => Array(workload.share).fill(workload));
     let burst = 3;
-    storm.stirred.listen(() => (burst = dice.between(1, 5)));
+    let focus;
+    storm.stirred.listen((host) => {
+      burst = dice.between(1, 5);
+      focus = host;
+    });
     while (!storm.over) {
-      const host = dice.pick(operator.reachable().filter(({ phase }) => phase !== 'outside' || dice.chance(0.1)));
+      const hosts = operator.reachable().filter(({ phase }) => phase !== 'outside' || dice.chance(0.1));
+      const host = hosts.includes(focus) ? focus : dice.pick(hosts);
+      focus = undefined;
       const request = host && Promise.resolve(dice.pick(workloads).step(host)).catch(tolerate).catch(this.fail);
       this.#requests.push(request);
       await Promise.race([request, world.pass(CLIENT_PATIENCE_MS)]);

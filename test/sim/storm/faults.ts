@@ -1,11 +1,11 @@
 const HOUR_MS = 3_600_000;
 
 /** Puts a fault on some links for a while. */
-async function onLinks(storm, name, links, apply) {
+async function onLinks(storm, name, links, apply, meanwhile = () => storm.hold()) {
   const { world } = storm;
   world.note('network', name, { links: links.map(([from, to]) => `${from.ip}>${to.ip}`).join(' ') });
   for (const [from, to] of links) apply(from, to);
-  await storm.hold();
+  await meanwhile();
   world.note('network', `${name} ends`);
   for (const [from, to] of links) world.network.mend(from, to);
 }
@@ -17,10 +17,21 @@ function outward({ cluster, dice }) {
 }
 
 const reversed = (links) => links.map(([from, to]) => [to, from]);
-const bothWays = (links) => [...links, ...reversed(links)];
+export const bothWays = (links) => [...links, ...reversed(links)];
 const eitherWay = (storm) => (storm.dice.chance(0.5) ? outward(storm) : reversed(outward(storm)));
 const scattered = (storm) => storm.dice.sample(bothWays(outward(storm)), storm.dice.between(1, 6));
-const cut = (storm, name, links) => onLinks(storm, name, links, (from, to) => storm.world.network.cut(from, to));
+
+export function cut(storm, name, links, meanwhile?) {
+  return onLinks(storm, name, links, (from, to) => storm.world.network.cut(from, to), meanwhile);
+}
+
+export function freeze(storm, hosts, meanwhile = () => storm.hold()) {
+  return storm.take(hosts, async () => {
+    for (const { machine } of hosts) machine.freeze();
+    await meanwhile();
+    for (const { machine } of hosts) machine.thaw();
+  });
+}
 
 /** Faults that destroy no synced data. Any number may overlap. */
 export const FAULTS = {
@@ -41,15 +52,7 @@ export const FAULTS = {
   /** Longer than the tombstone grace and the pulses that a purge needs. */
   longAbsence: (storm) => storm.outage(storm.free().slice(0, 1), 'crash', () => storm.hold(storm.plan.stormMs)),
 
-  freeze(storm) {
-    const hosts = storm.free().slice(0, 1);
-    return storm.take(hosts, async () => {
-      for (const { machine } of hosts) machine.freeze();
-      await storm.hold();
-      for (const { machine } of hosts) machine.thaw();
-    });
-  },
-
+  freeze: (storm) => freeze(storm, storm.free().slice(0, 1)),
   split: (storm) => cut(storm, 'SPLIT', bothWays(outward(storm))),
   oneWay: (storm) => cut(storm, 'ONE WAY', eitherWay(storm)),
   brokenLinks: (storm) => cut(storm, 'CUT', bothWays(scattered(storm))),

@@ -1,3 +1,4 @@
+import { bothWays, cut, freeze } from './faults.js';
 import { tolerate } from './operator.js';
 
 function joins(storm, most) {
@@ -21,11 +22,53 @@ async function watch(storm, ...moves) {
   await Promise.all([storm.hold(100), ...moves.map(({ done }) => done)]);
 }
 
-/** Changes of membership. */
+const someMoves = (storm) =>
+  storm.dice.pick([[joins], [leaves], [joins, leaves]]).map((move) => move(storm, move === joins ? 3 : 2));
+const linksOf = ({ cluster }, host) => cluster.hosts.filter((other) => other !== host).map((other) => [host, other]);
+
+/** Changes of membership, alone and at the worst of times. */
 export const MOVES = {
   join: (storm) => watch(storm, joins(storm, 3)),
   leave: (storm) => watch(storm, leaves(storm, 2)),
   replace: (storm) => watch(storm, joins(storm, 3), leaves(storm, 2)),
+
+  /** A node sleeps through the change, and is asked under its old view as it wakes. */
+  async moveUnseen(storm) {
+    const [sleeper] = storm.free(storm.cluster.members());
+    let moves;
+    await freeze(storm, sleeper ? [sleeper] : [], async () => {
+      moves = someMoves(storm);
+      await storm.hold(storm.dice.spread(300, 5000));
+      await storm.hold(storm.dice.spread(5, 100), sleeper);
+    });
+    await watch(storm, ...moves);
+  },
+
+  /** A replica has missed writes, and the change begins before it can catch up. Others may be cut off in its place. */
+  async moveWithStaleReplica(storm) {
+    const { cluster, dice } = storm;
+    const [stale, next] = dice.sample(cluster.members());
+    if (!next) return;
+    await cut(storm, 'ISOLATED', bothWays(linksOf(storm, stale)), () => storm.hold(dice.spread(100, 1500)));
+    const links = dice.chance(0.5)
+      ? linksOf(storm, next)
+      : cluster
+          .members()
+          .map((host) => [stale, host])
+          .filter(([, to]) => to !== stale);
+    await Promise.all([cut(storm, 'CUT', bothWays(links)), watch(storm, ...someMoves(storm))]);
+  },
+
+  /** The moving nodes reach only some of the others. */
+  async moveOverBadLinks(storm) {
+    const moves = someMoves(storm);
+    await storm.hold(storm.dice.spread(5, 150));
+    const links = moves.flatMap(({ hosts }) => hosts.flatMap((host) => linksOf(storm, host)));
+    await Promise.all([
+      cut(storm, 'CUT', bothWays(links.filter(() => storm.dice.chance(0.5)))),
+      watch(storm, ...moves),
+    ]);
+  },
 
   async crashInMove(storm) {
     const { hosts, done } = storm.dice.pick([joins, leaves])(storm, 2);

@@ -6,7 +6,7 @@ import { tolerate } from './operator.js';
 
 /** The time of faults. Episodes start at random moments and overlap, and each undoes its fault when it ends. */
 export class Storm {
-  /** Something has just happened, so now is the time for clients to look. */
+  /** Something has just happened, so now is the time for clients to look. It may name the host to ask. */
   stirred = new Changes();
   over = false;
   #ended = new Changes();
@@ -20,8 +20,6 @@ export class Storm {
     readonly operator,
     readonly plan,
     readonly dice,
-    /** Whether the workloads' own data could stand the loss of another disk. */
-    readonly isWhole,
   ) {}
 
   get world() {
@@ -36,8 +34,9 @@ export class Storm {
     if (harms) kinds.push(() => this.#harm(dice.pick(Object.values(HARMS))));
     if (harms && dice.chance(0.15)) episodes.push(this.#harm(await rollBack(this)));
 
-    for (let i = 0; i < plan.episodes && kinds.length > 0; i++) {
-      const startMs = dice.between(0, plan.stormMs);
+    for (let i = 0, startMs = 0; i < plan.episodes && kinds.length > 0; i++) {
+      if (i === 0 || dice.chance(0.6)) startMs = dice.between(0, plan.stormMs);
+      else startMs = Math.min(startMs + dice.spread(1, 300), plan.stormMs);
       episodes.push(world.pass(startMs).then(() => this.#play(dice.pick(kinds))));
     }
     const ending = world.pass(plan.stormMs + 300).then(() => {
@@ -50,8 +49,8 @@ export class Storm {
   }
 
   /** Waits so long, or until the storm ends. */
-  async hold(ms = this.dice.spread(20, 6000)) {
-    this.stirred.announce();
+  async hold(ms = this.dice.spread(20, 6000), focus?) {
+    this.stirred.announce(focus);
     await this.world.run(this.#ended.until(this.world.clock, ms, () => this.over));
   }
 
@@ -86,7 +85,7 @@ export class Storm {
     const { cluster } = this;
     const isSound = (host) => host.node && host.report.damaged === 0;
     const wasHealed = () => this.#isHealed() && cluster.hosts.every(isSound) && cluster.isSettled();
-    if ((this.#isHealed && !wasHealed()) || !this.isWhole()) return;
+    if (this.#isHealed && !wasHealed()) return;
     const [host] = this.free(cluster.members());
     if (!host) return;
     this.#harmed = host;

@@ -108,7 +108,7 @@ export class World {
   }
 
   /** Ends every wait with this error. */
-  #abort(error) {
+  abort(error) {
     this.failure ??= error;
     for (const fail of [...this.#waits]) fail(error);
   }
@@ -123,7 +123,7 @@ export class World {
     try {
       if (this.#conditions.size === 0 || ![...this.#conditions].some((ask) => ask())) this.timeline.step();
     } catch (error) {
-      this.#abort(error);
+      this.abort(error);
     }
     if (++this.events % EVENTS_PER_TURN === 0) setImmediate(this.#afterPromises);
     else this.#afterPromises();
