@@ -61,22 +61,26 @@ export class LargeValues {
   async withNewFile<T>(body: AsyncIterable<Buffer>, use: (file: ValueFile) => Promise<T>): Promise<T> {
     const id = this.random.bytes(16).toString('hex');
     let size = 0;
+    let bodyFailure: unknown;
     async function* counted(): AsyncGenerator<Buffer> {
-      for await (const piece of body) {
-        size += piece.length;
-        if (size > LIMITS.valueBytes)
-          throw new StoreError('TOO_LARGE', `A value is at most ${LIMITS.valueBytes} bytes.`);
-        yield piece;
+      try {
+        for await (const piece of body) {
+          size += piece.length;
+          if (size > LIMITS.valueBytes)
+            throw new StoreError('TOO_LARGE', `A value is at most ${LIMITS.valueBytes} bytes.`);
+          yield piece;
+        }
+      } catch (error) {
+        throw (bodyFailure = error);
       }
     }
     const release = this.files.hold(id);
     try {
       await this.files.write(id, sealSpans(id, counted())).catch((error: unknown) => {
-        if (codeOf(error) !== 'ENOSPC') throw error;
-        throw new StoreError(
-          'NO_ROOM',
-          `put failed, nothing was written: the disk of ${this.standing.self} cannot take the value.`,
-        );
+        if (error === bodyFailure) throw error;
+        const failed = `put failed, nothing was written: the disk of ${this.standing.self} cannot take the value`;
+        if (codeOf(error) === 'ENOSPC') throw new StoreError('NO_ROOM', `${failed}. Free space on it, or add a node.`);
+        throw new StoreError('UNAVAILABLE', `${failed} (${messageOf(error)}). Try another node.`, { cause: error });
       });
       return await use({ id, size });
     } finally {
