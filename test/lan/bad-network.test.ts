@@ -2,7 +2,7 @@ import { describe, expect, test } from 'vitest';
 import { FILE } from './foreign-peer.js';
 import { copies, Group, seeds, TEN_MB } from './group.js';
 
-const ROUNDS = Number(process.env.LAN_SEEDS ?? 3);
+const ROUNDS = 4;
 const BODY = Buffer.from('x');
 
 test('many chunks wait at once: 10 MB takes 4 peers of 1.0 under 3 and 2 s of virtual time', async () => {

@@ -115,7 +115,7 @@ describe.each(['1.0', '2.0'])('after a power cut, a peer of version %s', (versio
     await owner.backup('f', group.bytes(2_000_000), 2);
     await group.add(1, version);
     void leaver.backups.reclaim(0);
-    await world.until(() => group.sent('REMOVED').length === 5);
+    await world.until(() => group.sent('REMOVED').length >= 5);
     await leaver.restart();
     await world.pass(10_000);
     expect(await leaver.held()).toEqual([]);

@@ -35,7 +35,7 @@ describe.each(['1.0', '2.0'])('reclaim in version %s', (version) => {
     await world.pass(10);
 
     expect(await peers[0].reclaim(2500)).toEqual({ capacity: 2500, used: 2000, warning: null });
-    expect(foreign.heardOf('REMOVED').map(({ no }) => no)).toEqual([3, 1]);
+    expect(group.sent('REMOVED').map(({ header }) => header.split(' ')[4])).toEqual(['3', '1']);
     expect(group.sent('PUTCHUNK')).toEqual([]);
 
     foreign.say('PUTCHUNK', [FILE, 4, 2], BODY);

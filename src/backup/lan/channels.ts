@@ -22,6 +22,8 @@ export const LONGEST_RANDOM_WAIT_MS = 400;
 /** Between two chunks: about 10 MB/s, which a receiver with room for three and 5 ms of work for each keeps up with. */
 export const CHUNK_QUIET_MS = 6;
 const HEADER_QUIET_MS = 1;
+/** Any buffer takes a burst of a few dozen headers, so a busy machine need not wait for a timer before each. */
+const HEADER_CATCH_UP_MS = 32;
 
 interface Pacing {
   quietMs?: number;
@@ -47,7 +49,11 @@ export class Channels {
     private readonly random: Random,
     private readonly logger: Logger,
   ) {
-    this.#pacers = { control: new Pacer(clock), backup: new Pacer(clock), restore: new Pacer(clock) };
+    this.#pacers = {
+      control: new Pacer(clock, HEADER_CATCH_UP_MS),
+      backup: new Pacer(clock),
+      restore: new Pacer(clock),
+    };
   }
 
   async open(network: Network, addresses: Record<Channel, Address>): Promise<void> {

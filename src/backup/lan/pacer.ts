@@ -1,14 +1,15 @@
 import { sleep, type Clock } from '../../runtime/clock.js';
 
-/**
- * Spaces out sends, first come first served. The quiet comes before a send, because that is when a slow receiver makes
- * room for it, and time that was missed is never caught up on, because that would be a burst.
- */
+/** Spaces out sends, first come first served. The quiet comes before a send: that is when a receiver makes room for it. */
 export class Pacer {
   #queue = Promise.resolve();
   #sentAt = -Infinity;
 
-  constructor(private readonly clock: Clock) {}
+  /** Up to `catchUpMs` that were idle, or lost to a late timer, are made up for with a burst. */
+  constructor(
+    private readonly clock: Clock,
+    private readonly catchUpMs = 0,
+  ) {}
 
   /** Resolves to false, having used up no time, if the send is no longer `wanted` when its turn comes. */
   inTurn(quietMs: number, wanted: () => boolean, send: () => void): Promise<boolean> {
@@ -17,7 +18,7 @@ export class Pacer {
       if (waitMs > 0 && wanted()) await sleep(this.clock, Math.ceil(waitMs));
       if (!wanted()) return false;
       send();
-      this.#sentAt = this.clock.now();
+      this.#sentAt = Math.max(this.#sentAt + quietMs, this.clock.now() - this.catchUpMs);
       return true;
     });
     const next = (): void => {};
