@@ -6,10 +6,10 @@ import { decodeWord, encodeOptions, encodeWord } from '../protocol/request.js';
 import { partitionOf } from '../ring/partition.js';
 import { codeOf, StoreError } from '../runtime/errors.js';
 import { checkKeyArgument, checkOptions, checkSize, toBytes } from './arguments.js';
-import { clientClosed, collect, parseJson, refusalOf } from './node-link.js';
+import { clientClosed, collect, parseJson, refusalOf, type Download } from './node-link.js';
 import type { Call } from './requests.js';
 import { anyPartition, type Router } from './router.js';
-import { download, transfer, whileWatched, type ValueDownload } from './transfers.js';
+import { download, transfer, whileWatched } from './transfers.js';
 
 /** A string stands for its UTF-8 bytes. */
 export type Bytes = string | Uint8Array;
@@ -142,7 +142,7 @@ export class Keys {
     }).catch(absent);
   }
 
-  #download(key: Bytes, partition: number, options: ReadOptions | undefined): Promise<ValueDownload | undefined> {
+  #download(key: Bytes, partition: number, options: ReadOptions | undefined): Promise<Download | undefined> {
     return download(this.router, callOf('GET', key, { consistency: options?.consistency }), partition).catch(absent);
   }
 

@@ -6,7 +6,7 @@ import { Channel, type Exchange } from './channel.js';
 import { dialer, type Dial } from './dial.js';
 import { failureOf, fault, foreign } from './faults.js';
 import { Line } from './line.js';
-import type { Call, Download, Requests } from './requests.js';
+import type { Call, Requests } from './requests.js';
 
 export interface ConnectOptions {
   /** A folder with `ca.pem`, `cert.pem` and `key.pem`, for a cluster that runs with certificates. */
@@ -18,6 +18,12 @@ export interface ConnectOptions {
 /** A reply line, and the body that follows it. */
 export interface Response extends Download {
   readonly reply: ReplyLine;
+}
+
+export interface Download {
+  readonly size: number;
+  /** Throws if the bytes break off. Reading it to its end, or leaving it early, frees the connection. */
+  readonly pieces: AsyncIterable<Buffer>;
   /** Frees the connection if the body will not be read. */
   cancel(): void;
 }
@@ -56,17 +62,13 @@ export class NodeLink implements Requests {
   ) {}
 
   async call(call: Call): Promise<Buffer> {
-    return collect(await this.download(call));
+    const response = await this.request(call, false);
+    if (response.reply.kind === 'done') return collect(response);
+    throw response.reply.kind === 'refusal' ? refusalOf(response.reply) : failureOf(this.node, foreign(), false);
   }
 
   async json<T>(call: Call): Promise<T> {
     return parseJson(this.node, await this.call(call));
-  }
-
-  async download(call: Call): Promise<Download> {
-    const response = await this.request(call, false);
-    if (response.reply.kind === 'done') return response;
-    throw response.reply.kind === 'refusal' ? refusalOf(response.reply) : failureOf(this.node, foreign(), false);
   }
 
   /** Runs a call on a line of its own. Rejects only if no reply comes. */

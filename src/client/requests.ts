@@ -7,11 +7,6 @@ export interface Stream {
   readonly pieces: AsyncIterable<Uint8Array>;
 }
 
-export interface Download extends Stream {
-  /** Throws if the bytes break off. Read it to its end, or leave the loop early, to free the connection. */
-  readonly pieces: AsyncIterable<Buffer>;
-}
-
 export interface Call {
   verb: string;
   /** Percent-encoded on the way. A body's length is added after them. */
@@ -33,5 +28,4 @@ export interface Requests {
   /** Resolves to the reply's body, which is empty if it has none. */
   call(call: Call): Promise<Buffer>;
   json<T>(call: Call): Promise<T>;
-  download(call: Call): Promise<Download>;
 }

@@ -2,12 +2,12 @@
 import { StoreError } from '../runtime/errors.js';
 import { Detours } from './detours.js';
 import { failureOf, foreign } from './faults.js';
-import { refusalOf, type Response } from './node-link.js';
+import { refusalOf, type Download, type Response } from './node-link.js';
 import type { Call } from './requests.js';
 import type { Router } from './router.js';
 import type { Target } from './target.js';
 
-export interface Transfer {
+interface Transfer {
   readonly call: Call;
   readonly partition: number;
   /** Whether the verb can be redirected, and so takes `proxy=1`. */
@@ -51,15 +51,8 @@ export async function transfer<T>(
   }
 }
 
-export interface ValueDownload {
-  readonly size: number;
-  readonly pieces: AsyncIterable<Buffer>;
-  /** Frees the connection if the pieces will not be read. */
-  cancel(): void;
-}
-
 /** A GET that goes on at another node where it broke off, as long as the value is still the same. */
-export async function download(router: Router, call: Call, partition: number): Promise<ValueDownload> {
+export async function download(router: Router, call: Call, partition: number): Promise<Download> {
   let detours = new Detours();
   const open = (from: number): Promise<[Response, Target]> => {
     const request = { call: { ...call, options: { ...call.options, from } }, partition, keyed: true };
