@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { pick, sample } from '../runtime/random.js';
+import { backupDrill } from './backup-drill.js';
 import { whileSplit, whyNoSplit } from './namespace.js';
 import type { NodeProcess } from './node-process.js';
 import type { Drill } from './run-drill.js';
@@ -175,4 +176,5 @@ export const DRILLS: readonly Drill[] = [
   joinLeave,
   crashJoin,
   split,
+  backupDrill,
 ];

@@ -17,10 +17,8 @@ export interface Drill {
   /** Only one node is ever away, so no read may fail, and pauses are held against the target. */
   seamless?: boolean;
   whyNotHere?(): string | undefined;
-  /** Causes the faults, and returns as soon as the last one is over. */
-  run(stage: Stage): Promise<void>;
-  /** What else must come true before the cluster counts as healed. */
-  healed?(stage: Stage): Promise<void>;
+  /** Causes the faults, and returns as soon as the last one is over: with a further wait, if healing means more here. */
+  run(stage: Stage): Promise<void | (() => Promise<void>)>;
 }
 
 /** Scripts rely on these JSON fields: add, never rename. */
@@ -98,11 +96,11 @@ export async function runDrill(drill: Drill, options: DrillOptions): Promise<Dri
 /** Resolves to the time to heal. */
 async function play(drill: Drill, stage: Stage): Promise<number> {
   await stage.open(drill.nodes, drill.ownIps ?? false);
-  await drill.run(stage);
+  const alsoHealed = await drill.run(stage);
   const faultsOver = stage.now();
   try {
     await stage.healed();
-    await drill.healed?.(stage);
+    if (alsoHealed) await alsoHealed();
     stage.note('healed: one layout, and every key on all its replicas');
     return Math.round(stage.now() - faultsOver);
   } finally {

@@ -1,0 +1,129 @@
+import { createHash, hash } from 'node:crypto';
+import fs from 'node:fs/promises';
+import { join } from 'node:path';
+import type { Backups } from '../client/backups.js';
+import { connect } from '../client/store.js';
+import { CHUNK_BYTES } from '../protocol/backup-chunks.js';
+import { codeOf } from '../runtime/errors.js';
+import { sample } from '../runtime/random.js';
+import type { Request } from './history.js';
+import type { NodeProcess } from './node-process.js';
+import type { Drill } from './run-drill.js';
+import type { Stage } from './stage.js';
+
+const DEGREE = 2;
+const NAMES = ['kept', 'changed', 'deleted'];
+const SMALL_FILE_BYTES = 3_000_000;
+/** Takes long enough to back up that a crash can come in the middle. */
+const LARGE_FILE_BYTES = 24_000_000;
+
+export const backupDrill: Drill = {
+  name: 'backup',
+  summary: 'back files up, restore and delete them while holders and the home node die',
+  nodes: 5,
+  async run(stage) {
+    const [home, holder, reclaimer, other] = sample(stage.random, stage.members);
+    const shelf = new Shelf(stage, home!);
+    for (const name of NAMES) await shelf.backUp(name, SMALL_FILE_BYTES);
+    stage.note(`${NAMES.length} files are backed up at degree ${DEGREE}, with ${home!.accessPoint} as their home`);
+
+    let crash: Promise<void> | undefined;
+    await shelf.backUp('changed', LARGE_FILE_BYTES, () => void (crash ??= holder!.kill()));
+    await crash;
+    stage.note(`kill -9 ${holder!.accessPoint} came during the backup of a changed file, which has finished`);
+    await shelf.delete('deleted');
+    await shelf.restoreAll(home!);
+    await holder!.start();
+    stage.note(`one backup is deleted and the others restore; ${holder!.accessPoint} started again`);
+
+    await stage.cluster.settled(stage.members);
+    stage.note(`kill -9 the home node`);
+    await home!.kill();
+    await shelf.restoreAll(other!);
+    await home!.start();
+    stage.note('the backups restore without it; it started again');
+
+    await stage.cluster.settled(stage.members);
+    await through(reclaimer!, (backups) => backups.reclaim(0));
+    stage.note(`${reclaimer!.accessPoint} has reclaimed all its space`);
+
+    return async () => {
+      await stage.cluster.until('every chunk is at its degree, and no other is left', () => shelf.checkChunks());
+      await shelf.restoreAll(holder!);
+    };
+  },
+};
+
+async function through<T>(node: NodeProcess, use: (backups: Backups) => Promise<T>): Promise<T> {
+  const store = await connect(node.accessPoint);
+  return use(store.backups).finally(() => store.close());
+}
+
+/** The drill's backups. In the history each name is a key, and the hash of the file its value. */
+class Shelf {
+  readonly #live = new Map<string, { id: string; chunks: number }>();
+
+  constructor(
+    private readonly stage: Stage,
+    private readonly home: NodeProcess,
+  ) {}
+
+  /** A backup that is cut short is run again, as a user would. */
+  async backUp(name: string, size: number, underWay?: () => void): Promise<void> {
+    const { cluster, random } = this.stage;
+    const [path, bytes] = [join(cluster.dir, `${name}.bin`), random.bytes(size)];
+    await fs.writeFile(path, bytes);
+    const onProgress = (done: number): void => void (done > 0 && underWay?.());
+    await this.#record({ kind: 'put', key: name, value: hash('sha256', bytes) }, async () => {
+      const { id } = await cluster.until(`${name} is backed up`, () =>
+        through(this.home, (backups) => backups.backup(path, DEGREE, { name, onProgress })),
+      );
+      this.#live.set(name, { id, chunks: Math.floor(size / CHUNK_BYTES) + 1 });
+    });
+  }
+
+  async delete(name: string): Promise<void> {
+    await this.#record({ kind: 'delete', key: name }, () => through(this.home, (backups) => backups.delete(name)));
+    this.#live.delete(name);
+  }
+
+  async restoreAll(node: NodeProcess): Promise<void> {
+    for (const name of NAMES) {
+      await this.#record({ kind: 'get', key: name }, () => through(node, (backups) => hashOfRestored(backups, name)));
+    }
+  }
+
+  /** Throws unless the nodes hold exactly the chunks of the live backups, and the home node none. */
+  async checkChunks(): Promise<true> {
+    const missing = new Map<string, number>();
+    for (const { id, chunks } of this.#live.values()) {
+      for (let no = 0; no < chunks; no++) missing.set(`${no} of ${id}`, DEGREE);
+    }
+    for (const node of this.stage.members) {
+      const { backup } = await node.control((control) => control.state());
+      for (const { fileId, no } of backup?.chunks ?? []) {
+        const chunk = `${no} of ${fileId}`;
+        if (node === this.home || !missing.has(chunk)) throw new Error(`${node.accessPoint} holds chunk ${chunk}`);
+        missing.set(chunk, missing.get(chunk)! - 1);
+      }
+    }
+    for (const [chunk, short] of missing)
+      if (short !== 0) throw new Error(`chunk ${chunk} has ${DEGREE - short} copies`);
+    return true;
+  }
+
+  async #record(request: Request, perform: () => Promise<unknown>): Promise<void> {
+    const { error } = await this.stage.history.record({ ...request, key: `backup ${request.key}` }, perform);
+    if (error) throw new Error(`${request.kind} of the backup "${request.key}" failed: ${error}`);
+  }
+}
+
+async function hashOfRestored(backups: Backups, name: string): Promise<string | undefined> {
+  const stream = await backups.restoreStream(name).catch((error: unknown) => {
+    if (codeOf(error) !== 'NOT_FOUND') throw error;
+  });
+  if (!stream) return undefined;
+  const digest = createHash('sha256');
+  for await (const piece of stream.pieces) digest.update(piece);
+  return digest.digest('hex');
+}
