@@ -1,6 +1,8 @@
 import fs from 'node:fs';
+import { basename, join } from 'node:path';
 import type { ChangeOptions } from '../client/node-control.js';
 import { parseAddress, type AccessPoint } from '../protocol/access-point.js';
+import type { NodeReport } from '../protocol/reports.js';
 import { messageOf, StoreError } from '../runtime/errors.js';
 import { LOCAL_GROUP, LocalCluster } from './local-cluster.js';
 import type { NodeProcess } from './node-process.js';
@@ -8,6 +10,7 @@ import { isFree } from './ports.js';
 
 const HOST = '127.0.0.1';
 const FIRST_PORT = 9001;
+const NODE_NAME = /^127\.0\.0\.1_90\d\d$/;
 const DOORS = [
   { name: 'http', option: '--http-port', firstPort: 8001 },
   { name: 'redis', option: '--resp-port', firstPort: 7001 },
@@ -33,15 +36,18 @@ export class DemoCluster extends LocalCluster {
     const wanted: DemoNode[] = [];
     while (wanted.length < size) wanted.push(await this.#addNode(FIRST_PORT + wanted.length));
     const nodes = wanted.map((node) => node.process);
-    await this.#makeFolder();
+    this.#prepareFolder();
     await Promise.all(nodes.map((node) => node.start()));
 
     const surplus = await this.#startOtherMembers();
-    // Whoever is a member already goes first, so that nobody founds a second cluster.
-    const phases = await Promise.all(nodes.map(async (node) => (await node.state()).phase));
-    if (surplus.length === 0 && !phases.includes('member')) await nodes[0]!.join();
+    const reports = await Promise.all(nodes.map((node) => node.state()));
+    // Giving up a lost disk is for the user to decide, and the problem says how.
+    const hasLostDisk = ({ phase, problem }: NodeReport): boolean => phase === 'outside' && problem !== null;
+    for (const { node, problem } of reports.filter(hasLostDisk)) this.tell(`${node} stays outside: ${problem}`);
+    const sound = nodes.filter((_, i) => !hasLostDisk(reports[i]!));
+    if (surplus.length === 0 && reports.every(({ phase }) => phase === 'outside')) await sound[0]?.join();
     const watch = this.#watchForBlocks();
-    await Promise.all(nodes.map((node) => node.join(watch)));
+    await Promise.all(sound.map((node) => node.join(watch)));
     await Promise.all(surplus.map((node) => node.leave(watch)));
     await Promise.all(surplus.map((node) => node.stop()));
     return wanted;
@@ -60,12 +66,17 @@ export class DemoCluster extends LocalCluster {
     return { process: this.add({ host: HOST, port }, options), doors };
   }
 
-  async #makeFolder(): Promise<void> {
-    await fs.promises.mkdir(`${this.dir}/data`, { recursive: true }).catch((cause: unknown) => {
-      throw new StoreError('LOCAL_FILE', `Cannot keep data there (${messageOf(cause)}). Choose another --dir.`, {
-        cause,
-      });
-    });
+  #prepareFolder(): void {
+    const logs = join(this.dir, 'membership-logs');
+    try {
+      for (const folder of [join(this.dir, 'data'), logs]) fs.mkdirSync(folder, { recursive: true });
+    } catch (cause) {
+      const message = `Cannot keep data there (${messageOf(cause)}). Choose another --dir.`;
+      throw new StoreError('LOCAL_FILE', message, { cause });
+    }
+    // Whoever deletes data/ wants a fresh start, and the old logs would make each node take that for a lost disk.
+    if (fs.readdirSync(join(this.dir, 'data')).some((name) => NODE_NAME.test(name))) return;
+    for (const name of fs.readdirSync(logs)) if (NODE_NAME.test(basename(name, '.log'))) fs.rmSync(join(logs, name));
   }
 
   /** Members from an earlier, larger run hold data that they must hand over. */
