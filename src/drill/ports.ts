@@ -8,7 +8,8 @@ const LOWEST_PORT = 12_000;
 const BLOCK_PORTS = 100;
 const BLOCKS = 200;
 
-function tryListen({ host, port }: Address): Promise<Server | undefined> {
+/** `undefined` if the port is in use. */
+export function tryListen({ host, port }: Address): Promise<Server | undefined> {
   return new Promise((resolve, reject) => {
     const server = createServer((socket) => socket.destroy());
     server.once('error', (error) => (codeOf(error) === 'EADDRINUSE' ? resolve(undefined) : reject(error)));
