@@ -138,7 +138,7 @@ export class NodeProcess {
   }
 
   state(): Promise<NodeReport> {
-    return this.control((node) => node.state({ summary: true }));
+    return this.control((node) => node.state());
   }
 
   join(options: ChangeOptions & { force?: boolean } = {}): Promise<ChangeReport> {
