@@ -121,7 +121,7 @@ export class HolderService {
 
   #serve(calls: Calls): void {
     const [store, holdings] = [this.#store, this.#holdings];
-    calls.serve(STORE, ({ run, hash, bytes }) => (this.#isInside() ? holdings.receive(run, hash, bytes) : 'busy'));
+    calls.serve(STORE, (parcel) => (this.#isInside() ? holdings.receive(parcel) : 'busy'));
     calls.serve(FETCH, async (run) => (await holdings.read(run)) ?? null);
     calls.serve(VOUCH, ({ run, read }) => this.#isInside() && holdings.vouch(run, read));
     calls.serve(CENSUS, (fileIds) =>

@@ -2,6 +2,7 @@ import { Changes } from '../runtime/changes.js';
 import { StoreError } from '../runtime/errors.js';
 import { runKey, type ChunkStore, type Copy, type FileRun } from './chunk-store.js';
 import type { Holder, HolderRecords } from './holder-records.js';
+import type { Parcel } from './placement.js';
 import { sha256 } from './records.js';
 import { Turns } from './turns.js';
 
@@ -34,12 +35,17 @@ export class Holdings {
     return held !== undefined && this.#damaged.has(held);
   }
 
-  async receive(run: FileRun, hash: Buffer, bytes: Buffer): Promise<'held' | 'full' | 'busy'> {
+  /** Only with `mending`, when `hash` is the manifest's, do the bytes replace others that are on record. */
+  async receive({ run, hash, bytes }: Parcel, { mending = false } = {}): Promise<'held' | 'full' | 'busy'> {
     // Waiting for the turn instead would deadlock two holders that each move their copy to the other.
     if (this.#dropping.has(runKey(run))) return 'busy';
     return this.#turns.take(runKey(run), async () => {
       if (!sha256(bytes).equals(hash)) {
         throw new StoreError('DAMAGED', 'the chunks changed on their way, and do not match their hash');
+      }
+      const recorded = this.#holds(run) && !mending ? await this.holders.of(run) : [];
+      if (recorded.some((holder) => this.holders.isOwn(holder) && !holder.hash.equals(hash))) {
+        throw new StoreError('NOT_ALLOWED', 'it holds other chunks under the same file id');
       }
       if (!(await this.store.put(run, bytes))) return 'full';
       await this.holders.writeOwn(run, hash, false).finally(() => this.toCheck.announce(run));

@@ -25,7 +25,7 @@ export interface Parcel {
 
 export interface Placed {
   nodes: AccessPoint[];
-  /** Why nodes that may have room took no copy, each as "<node>: <reason>". */
+  /** Why nodes that may have room took no copy. Each begins with the node. */
   failures: string[];
 }
 
@@ -64,7 +64,8 @@ export class Placement {
         try {
           if (await this.#store(node, parcel)) return void placed.nodes.push(node);
         } catch (error) {
-          placed.failures.push(`${node}: ${messageOf(error)}`);
+          const reason = messageOf(error);
+          placed.failures.push(reason.startsWith(node) ? reason : `${node}: ${reason}`);
         }
       }
     };

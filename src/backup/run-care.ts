@@ -66,7 +66,7 @@ export class RunCare {
       const wanted = backup.degree - nodes.length;
       const { nodes: added, failures } = await this.#spread(charge, nodes, wanted);
       await pace(added.length * run.size);
-      if (added.length < wanted && failures.length > 0) throw new Error(`cannot copy chunks to ${failures[0]}`);
+      if (added.length < wanted && failures.length > 0) throw new Error(`chunks cannot be copied: ${failures[0]}`);
       if (added.length < wanted) return 'short';
     }
     await this.#eraseFormer(run, recorded);
@@ -118,7 +118,7 @@ export class RunCare {
   /** A bad copy is kept until a good one replaces it: its other chunks may be the last of their kind. */
   async #mend({ backup, run, hash }: Charge): Promise<boolean> {
     const bytes = await this.retrieval.fetch(backup, run, hash);
-    return bytes !== undefined && (await this.holdings.receive(run, hash, bytes)) === 'held';
+    return bytes !== undefined && (await this.holdings.receive({ run, hash, bytes }, { mending: true })) === 'held';
   }
 
   async #eraseFormer(run: FileRun, recorded: readonly Holder[]): Promise<void> {

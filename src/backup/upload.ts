@@ -37,9 +37,13 @@ export class ClusterUpload implements Upload {
   async offer(index: number, hash: Buffer): Promise<'held' | 'wanted' | 'differs'> {
     const { backup, hashes } = this.beginning;
     if (this.#contradicts(index, hash)) return 'differs';
-    const recorded = await this.holders.of(this.#run(index));
+    const run = this.#run(index);
+    const recorded = await this.holders.of(run);
     if (!hashes && recorded.some((holder) => !holder.hash.equals(hash))) return 'differs';
-    const nodes = this.holders.counted(recorded, hash).map(({ node }) => node);
+    // Holders read their copies back, so backing up again also replaces a run whose every copy has gone bad.
+    const counted = this.holders.counted(recorded, hash).map(({ node }) => node);
+    const { good, away } = await this.placement.ask(counted, run, true);
+    const nodes = [...good, ...away];
     // Once there is a manifest the holders see to the degree themselves.
     if (nodes.length >= (hashes ? 1 : backup.degree)) {
       this.#note(index, hash, nodes.length);

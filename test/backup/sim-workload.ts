@@ -136,8 +136,9 @@ function watchLosses(cluster) {
     explain({ id, size }, index) {
       const inUse = cluster.members().map(currentOf);
       const taken = [...folders].filter(([folder, phase]) => !inUse.includes(folder) && phase !== 'leaving');
-      const names = [...forced, ...taken.flatMap(([folder]) => runFilesIn(folder))];
-      return names.some((name) => name.startsWith(`${id}.${runsOf(size)[index].first}.`));
+      const aside = cluster.hosts.flatMap(({ machine }) => machine.drive.files());
+      const names = [...forced, ...aside, ...taken.flatMap(([folder]) => runFilesIn(folder))];
+      return names.some((name) => name.includes(`${id}.${runsOf(size)[index].first}.`));
     },
   };
 }

@@ -2,6 +2,7 @@
 import { describe, expect, test } from 'vitest';
 import { Catalog } from '../../src/backup/catalog.js';
 import { Lifecycle } from '../../src/backup/lifecycle.js';
+import { sha256 } from '../../src/backup/records.js';
 import { Cluster } from '../sim/cluster.js';
 import { World } from '../sim/world/world.js';
 import { backUp, begin, fileOf, holdersOf, reclaim, remove, restore, runFilesOf, stateOf } from './sim-client.js';
@@ -114,6 +115,27 @@ describe('placement', () => {
     await expectRestores(survivor, file);
   });
 
+  test('the chunk files of an evicted node count again once they are copied to a member', async () => {
+    const { hosts, cluster, crash, reaches } = await stage(3, { spares: 1 });
+    const [home, evicted, full, heir] = hosts;
+    await reclaim(full, 0);
+    const file = fileOf('f', SIZE, 1);
+    const { id } = await backUp(home, file);
+    await crash(evicted);
+    await home.evict(evicted);
+    await heir.join();
+    await cluster.settle();
+    await expect(restore(home, 'f')).rejects.toThrow(`${evicted.name} (no member)`);
+    await heir.stop();
+    const { entries } = evicted.machine.drive.find(`${evicted.folder}/current/chunks`);
+    heir.machine.drive.makeFolder(`${heir.folder}/current/chunks`).entries = new Map(entries);
+    await heir.start();
+    await reclaim(full, PLENTY);
+    await reclaim(heir, 0);
+    await reaches(id, 1);
+    await expectRestores(home, file);
+  });
+
   test('a holder that comes back with an empty disk counts for nothing', async () => {
     const { hosts, reaches } = await stage(3);
     const { id } = await backUp(hosts[0], fileOf('f', SIZE, 2));
@@ -182,6 +204,28 @@ describe('uploads', () => {
     expect(await again.finish()).toEqual({ id, degree: 2, warning: null });
     file.bytes[130_000] ^= 1;
     expect(await (await begin(hosts[0], file)).send()).toEqual(['held', 'held', 'differs', 'held']);
+  });
+
+  test('backing an unchanged file up again replaces a run whose only copy is bad', async () => {
+    const { hosts } = await stage(2);
+    const file = fileOf('f', SIZE, 1);
+    const { id } = await backUp(hosts[0], file);
+    flip(hosts[1], id, 1);
+    expect(await (await begin(hosts[0], file)).send()).toEqual(['held', 'wanted', 'held', 'held']);
+    await expectRestores(hosts[0], file);
+  });
+
+  test('of two files that look alike and are uploaded at once, the later cannot spoil the one that finished', async () => {
+    const { hosts } = await stage(2);
+    const file = fileOf('f', 300, 1);
+    const first = await begin(hosts[0], file);
+    const other = Buffer.alloc(300);
+    const second = await hosts[0].ask(({ backups }) => backups.backup(file.description));
+    expect(await hosts[0].ask(() => second.offer(0, sha256(other)))).toBe('wanted');
+    await first.send();
+    await first.finish();
+    await expect(hosts[0].ask(() => second.put(0, sha256(other), other))).rejects.toThrow(/holds other chunks/);
+    await expectRestores(hosts[0], file);
   });
 
   test('the previous backup restores until the new one is whole, and is freed then', async () => {
