@@ -53,7 +53,7 @@ export async function readSettings(operands: Operands, options: GivenOptions): P
     const secured = `store certs certs ${host} && store ${operands.join(' ')} --certs certs/${host}`;
     throw wrongUsage(
       `Other machines can reach ${host}, so the node needs --certs, or --insecure to let anyone there read and write. ` +
-        `To secure it:\n  ${secured}`,
+        `To secure it (other nodes get their folders from the same \`store certs\` folder):\n  ${secured}`,
     );
   }
   return [settings, around];

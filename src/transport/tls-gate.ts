@@ -10,6 +10,7 @@ export const HANDSHAKE_MS = 10_000;
 /** Beyond it the oldest makes room, so that strangers who connect and say nothing cannot lock anyone out. */
 const HANDSHAKES_AT_ONCE = 1024;
 const TLS_HANDSHAKE_RECORD = 0x16;
+const REMEDY = "Connect with a certificate of the cluster's authority, as --certs does.";
 
 export interface GateEvents {
   admitted(socket: TLSSocket, mayActAsNode: boolean): void;
@@ -54,7 +55,7 @@ export class TlsGate {
     const first = socket.read() as Buffer | null;
     if (!first) return void socket.destroy();
     if (first[0] !== TLS_HANDSHAKE_RECORD) {
-      return this.#refuse(socket, 'this port takes only TLS with a client certificate (use --certs <dir>/client)');
+      return this.#refuse(socket, `This port takes only TLS. ${REMEDY}`);
     }
     if (this.#inUse !== this.credentials()) this.#server.setSecureContext((this.#inUse = this.credentials()).options);
     socket.unshift(first);
@@ -64,10 +65,10 @@ export class TlsGate {
   #judge(socket: TLSSocket): void {
     socket.on('error', () => socket.destroy());
     const certificate = socket.getPeerX509Certificate();
-    if (!certificate) return this.#refuse(socket, 'no client certificate was shown (use the one in <dir>/client)');
+    if (!certificate) return this.#refuse(socket, `No certificate was shown. ${REMEDY}`);
     if (!socket.authorized) {
       const fault = describeCertificateFault(String(socket.authorizationError));
-      return this.#refuse(socket, `the certificate shown to this node ${fault}`);
+      return this.#refuse(socket, `The certificate shown to this node ${fault}.`);
     }
     if (this.#release(remoteOf(socket))) this.events.admitted(socket, isNodeCertificate(certificate));
     else socket.destroy();

@@ -1,3 +1,4 @@
+import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
 import fs from 'node:fs';
 import net from 'node:net';
@@ -9,7 +10,7 @@ import { writeCredentials } from '../../src/node/credential-folders.js';
 import { readCredentials } from '../../src/runtime/credentials.js';
 import { silentLogger } from '../../src/runtime/logger.js';
 import { SystemNetwork } from '../../src/transport/system-network.js';
-import { freePort, record } from '../transport/recorded.js';
+import { deferred, freePort, record } from '../transport/recorded.js';
 import {
   issueWithOpenssl,
   makeCerts,
@@ -85,6 +86,24 @@ describe('with certificates of one authority', () => {
     expect([asClient.received, asOther.received]).toEqual(['', '?']);
   });
 
+  test('a large write arrives whole at a reader that paused', async () => {
+    const { node, client } = await cluster();
+    const [port, accepted] = [await freePort(), deferred()];
+    const listener = await new SystemNetwork(host, silentLogger, () => node).listen({ host, port }, (connection) => {
+      connection.pause();
+      accepted.resolve(record(connection));
+    });
+    onTestFinished(() => listener.close());
+    const sent = randomBytes(8e6).toString('hex');
+    const { connection } = record(new SystemNetwork(host, silentLogger, () => client).connect(`${host}:${port}`));
+    expect(connection.write(Buffer.from(sent.slice(0, 5)), Buffer.from(sent.slice(5)))).toBe(false);
+    connection.end();
+    const reader = await accepted.promise;
+    reader.connection.resume();
+    expect(await reader.closed).toBeUndefined();
+    expect(reader.text() === sent).toBe(true);
+  });
+
   test('renewed ones are used from the next connection on', async () => {
     const { server, client } = await cluster();
     const next = await cluster();
@@ -97,7 +116,7 @@ describe('with certificates of one authority', () => {
 describe('a stranger is told why, and never reaches the node', () => {
   test('without TLS', async () => {
     const { server } = await cluster();
-    expect(await ask(server, undefined)).toMatch(/^403 this port takes only TLS .*--certs.*\r\n$/);
+    expect(await ask(server, undefined)).toMatch(/^403 This port takes only TLS.*--certs.*\r\n$/);
     expect(server.admitted).toBe(0);
   });
 
@@ -107,7 +126,7 @@ describe('a stranger is told why, and never reaches the node', () => {
     for (let attempt = 0; attempt < 2; attempt++) {
       const socket = tls.connect({ host, port: server.port, ca: client.options.ca, session });
       socket.on('session', (offered) => (session = offered));
-      expect(await text(socket)).toMatch(/^403 no client certificate was shown/);
+      expect(await text(socket)).toMatch(/^403 No certificate was shown/);
     }
     expect(server.admitted).toBe(0);
   });
@@ -117,7 +136,7 @@ describe('a stranger is told why, and never reaches the node', () => {
     const { client } = await cluster();
     expect(await ask(server, client)).toMatch(/^NOT_ALLOWED: showed a certificate that is from another authority/);
     const trusting = tls.connect({ host, port: server.port, ...client.options, ca: node.options.ca });
-    expect(await text(trusting)).toMatch(/^403 the certificate shown to this node is from another authority/);
+    expect(await text(trusting)).toMatch(/^403 The certificate shown to this node is from another authority/);
     expect(server.admitted).toBe(0);
   });
 
@@ -133,7 +152,7 @@ describe('a stranger is told why, and never reaches the node', () => {
     const [oldNode, oldClient] = await onAnotherDay(-500, () => Promise.all([read(dir, host), read(dir, 'client')]));
     await writeCredentials(dir, [], true);
     const server = await serve(await read(dir, host));
-    expect(await ask(server, oldClient)).toMatch(/^403 the certificate shown to this node has expired/);
+    expect(await ask(server, oldClient)).toMatch(/^403 The certificate shown to this node has expired/);
     expect(server.admitted).toBe(0);
     expect(await ask(await serve(oldNode), await read(dir, 'client'))).toMatch(/showed a certificate that has expired/);
   });
