@@ -119,7 +119,7 @@ describe('errors', () => {
       [400, 'MALFORMED', /path is not valid/, 'GET', '/%zz'],
       [400, 'MALFORMED', /%25/, 'PUT', '/v1/keys/100%'],
       [413, 'TOO_LARGE', /may have 1024/, 'PUT', `/v1/keys/${'k'.repeat(1025)}`],
-      [413, 'TOO_LARGE', /headers may have/, 'PUT', `/v1/keys/${'k'.repeat(20_000)}`],
+      [431, 'TOO_LARGE', /headers may have/, 'PUT', `/v1/keys/${'k'.repeat(20_000)}`],
       [400, 'MALFORMED', /"tll" is not a parameter/, 'PUT', '/v1/keys/k?tll=1s'],
       [400, 'MALFORMED', /not a time/, 'PUT', '/v1/keys/k?ttl=0'],
       [400, 'MALFORMED', /one, quorum or all/, 'GET', '/v1/keys/k?consistency=two'],
@@ -319,6 +319,8 @@ describe('monitoring', () => {
     };
     expect(await health({})).toBe('200 {"status":"ok"}');
     expect(await health({ phase: 'outside' })).toMatch(/^503 .*NOT_MEMBER.*join/);
+    expect(await health({ phase: 'joining' })).toMatch(/^503 .*is joining/);
+    expect(await health({ phase: 'leaving' })).toMatch(/^503 .*is leaving/);
     expect(await health({ problem: 'The disk is full.' })).toMatch(/^503 .*The disk is full/);
   });
 });

@@ -43,7 +43,7 @@ export async function httpDoor(parts: HttpDoorParts): Promise<Door> {
     rewriteUrl: ({ url = '' }) => routeOf(url),
     routerOptions: { ignoreTrailingSlash: true },
     frameworkErrors: (_, __, reply) => void sendError(reply, new StoreError('MALFORMED', 'The path is not valid.')),
-    clientErrorHandler: (error, socket) => (socket as unknown as ClientSocket).refuse(lastResponse(unreadable(error))),
+    clientErrorHandler: (error, socket) => (socket as unknown as ClientSocket).refuse(unreadable(error)),
   });
   // Values are bytes whatever their Content-Type claims, so the framework must not look at any body.
   for (const method of ['PUT', 'POST', 'DELETE', 'PATCH', 'OPTIONS']) {
@@ -85,8 +85,11 @@ function noSuchRoute({ server, method, url }: FastifyRequest, reply: FastifyRepl
   return sendError(reply.header('allow', allowed), error, 405);
 }
 
-function unreadable(error: Error): StoreError {
-  return codeOf(error) === 'HPE_HEADER_OVERFLOW'
-    ? new StoreError('TOO_LARGE', `The path and the headers may have ${HEADER_BYTES} bytes together. Send fewer.`)
-    : new StoreError('MALFORMED', `This port speaks HTTP/1.1, and the request is not that (${error.message}).`);
+function unreadable(error: Error): string {
+  if (codeOf(error) === 'HPE_HEADER_OVERFLOW') {
+    const reason = `The path and the headers may have ${HEADER_BYTES} bytes together. Send fewer.`;
+    return lastResponse(new StoreError('TOO_LARGE', reason), 431);
+  }
+  const reason = `This port speaks HTTP/1.1, and the request is not that (${error.message}).`;
+  return lastResponse(new StoreError('MALFORMED', reason));
 }

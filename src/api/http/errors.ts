@@ -13,8 +13,7 @@ export function sendError(reply: FastifyReply, error: StoreError, status?: numbe
 }
 
 /** A whole response, for a connection that has no request to answer. */
-export function lastResponse(error: StoreError): string {
-  const { status } = ERROR_CODES[error.code];
+export function lastResponse(error: StoreError, status: number = ERROR_CODES[error.code].status): string {
   const body = bodyOf(error);
   return [
     `HTTP/1.1 ${status} ${STATUS_CODES[status]}`,

@@ -33,6 +33,8 @@ export function addStatusRoutes(
     const { node, phase, problem } = cluster.report();
     if (phase === 'outside')
       throw new StoreError('NOT_MEMBER', problem ?? `Not a member. Run: testclient ${node} join`);
+    // A joiner serves nothing until it has found the cluster, and a leaver is about to stop.
+    if (phase !== 'member') throw new StoreError('NOT_MEMBER', problem ?? `The node is ${phase}. Use another.`);
     if (problem) throw new StoreError('UNAVAILABLE', problem);
     return { status: 'ok' };
   });
