@@ -14,6 +14,8 @@ import { registerWorkload } from './workloads/registers.js';
 import { World } from './world/world.js';
 
 const CLIENTS = 3;
+/** Keys of each workload that a client reads at once from a node that a fault points it to. */
+const SURVEYED_KEYS = 3;
 /** A client that has waited this long goes on to its next request, and the old one stays open. */
 const CLIENT_PATIENCE_MS = 250;
 
@@ -86,6 +88,7 @@ export class Simulation {
     while (!storm.over) {
       const hosts = operator.reachable().filter(({ phase }) => phase !== 'outside' || dice.chance(0.1));
       const host = hosts.includes(focus) ? focus : dice.pick(hosts);
+      if (host && host === focus) this.#requests.push(...this.#reads(() => host, SURVEYED_KEYS));
       focus = undefined;
       const request = host && Promise.resolve(dice.pick(workloads).step(host)).catch(tolerate).catch(this.fail);
       this.#requests.push(request);
@@ -107,11 +110,16 @@ export class Simulation {
     return operation;
   };
 
+  /** Begins reads of up to `count` keys of each workload. */
+  #reads(chooseHost, count?) {
+    return this.#workloads.flatMap(({ keys, read }) =>
+      this.#dice.sample(keys?.() ?? [], count).map((key) => read(chooseHost(), key)),
+    );
+  }
+
   async #readEverything() {
     const members = this.#cluster.members();
-    const reads = this.#workloads.flatMap(
-      ({ keys, read }) => keys?.().map((key) => read(this.#dice.pick(members), key)) ?? [],
-    );
+    const reads = this.#reads(() => this.#dice.pick(members));
     for (const read of await Promise.all(reads)) {
       assert(read.outcome === 'ok', `A read failed in a cluster at rest: ${describeOperation(read)}`);
     }

@@ -4,6 +4,8 @@ import { tolerate } from './operator.js';
 const BEATS_HEARD_MS = 8000;
 /** Until then a row may be the only copy of a write that is still under way. */
 const SETTLED_ROW_MS = 3000;
+const NOTES = ['\xf0', '\xf1'];
+const JOURNAL = ['\xf1', '\xf2'];
 
 /** Spoils the drive of a node that is down, starts it, and has it join. */
 async function replaceDisk(storm, host, name, spoil) {
@@ -23,6 +25,16 @@ async function replaceDisk(storm, host, name, spoil) {
  */
 export const HARMS = {
   wipe: (storm, host) => replaceDisk(storm, host, 'WIPE', (drive) => drive.wipe()),
+
+  // The membership log is kept elsewhere, and outlasts this.
+  forgottenMount: (storm, host) => replaceDisk(storm, host, 'DATA FOLDER EMPTY', (drive) => drive.wipe(host.folder)),
+
+  flippedBookkeeping: (storm, host) =>
+    replaceDisk(storm, host, 'BIT FLIPS IN BOOKKEEPING', (drive) => {
+      const [from, before] = storm.dice.pick([NOTES, JOURNAL]);
+      const [row] = storm.dice.pick(drive.table(host.databasePath).range(from, before));
+      drive.flipRowBit(host.databasePath, row);
+    }),
 
   unopenable: (storm, host) =>
     replaceDisk(storm, host, 'DATABASE WILL NOT OPEN', (drive) => (drive.table(host.databasePath).unopenable = true)),

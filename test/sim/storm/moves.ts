@@ -1,6 +1,8 @@
 import { bothWays, cut, freeze } from './faults.js';
 import { tolerate } from './operator.js';
 
+const WATCH_MS = 3000;
+
 function joins(storm, most) {
   const { cluster, operator, dice } = storm;
   const outside = cluster.hosts.filter((host) => host.isUp && host.phase !== 'member');
@@ -18,8 +20,16 @@ function leaves({ operator, dice }, most) {
   return { hosts, done: Promise.all(requests) };
 }
 
+/** Has clients look as the moves begin, and again at the moment when one of the moving nodes thinks them over. */
 async function watch(storm, ...moves) {
-  await Promise.all([storm.hold(100), ...moves.map(({ done }) => done)]);
+  const { world } = storm;
+  const giveUpAt = world.now + WATCH_MS;
+  storm.stirred.announce();
+  await Promise.all(moves.map(({ done }) => done));
+  const hosts = moves.flatMap((move) => move.hosts);
+  const finisher = () => hosts.find((host) => host.isUp && host.movement.finished);
+  await world.until(() => hosts.length === 0 || storm.over || world.now > giveUpAt || finisher(), { everyMs: 30 });
+  storm.stirred.announce(finisher());
 }
 
 const someMoves = (storm) =>
@@ -35,13 +45,11 @@ export const MOVES = {
   /** A node sleeps through the change, and is asked under its old view as it wakes. */
   async moveUnseen(storm) {
     const [sleeper] = storm.free(storm.cluster.members());
-    let moves;
     await freeze(storm, sleeper ? [sleeper] : [], async () => {
-      moves = someMoves(storm);
-      await storm.hold(storm.dice.spread(300, 5000));
+      await Promise.race([watch(storm, ...someMoves(storm)), storm.hold(2 * WATCH_MS)]);
+      await storm.hold(storm.dice.spread(100, 1500));
       await storm.hold(storm.dice.spread(5, 100), sleeper);
     });
-    await watch(storm, ...moves);
   },
 
   /** A replica has missed writes, and the change begins before it can catch up. Others may be cut off in its place. */

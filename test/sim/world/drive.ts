@@ -95,8 +95,10 @@ export class Drive {
   }
 
   /** Wipe and restore only while no process runs. */
-  wipe() {
-    this.restore(new Folder());
+  wipe(path = '/') {
+    const folder = this.find(path);
+    Object.assign(folder, new Folder());
+    this.#journal = this.#journal.filter((links) => links.every((link) => link[0] !== folder));
   }
 
   snapshot() {
