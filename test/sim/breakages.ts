@@ -21,11 +21,11 @@ export const BREAKAGES = {
     find: 'if (fence !== standing.view.fence) return false;',
     put: '',
   },
-  // A node marks itself drained though its data has not arrived.
+  // A node marks itself drained without bringing its data along.
   drain: {
     file: 'src/replication/drain.ts',
-    find: 'if (!reached || waitsFor) throw new Error(reason);',
-    put: '',
+    find: 'this.sender.deliver(view, moving,',
+    put: 'this.sender.deliver(view, [],',
   },
   // One drained replica of a partition is enough to settle.
   settle: {

@@ -6,7 +6,7 @@ import { MOVES } from './storm/moves.js';
  * would bring out, and gives them a network and drives on which they are either rare events or overlap all the time.
  */
 export function planOf(dice) {
-  const size = dice.pick([1, 2, 3, 3, 3, 3, 4, 4, 5]);
+  const size = dice.pick([1, 2, 3, 3, 3, 4, 4, 4, 5]);
   const evicts = dice.chance(0.08);
   const moving = dice.chance(0.7);
   const share = dice.pick([0.15, 0.3, 0.6]);
@@ -29,6 +29,8 @@ export function planOf(dice) {
       drop: dice.pick([0, 0.05, 0.4]),
       duplicate: dice.pick([0, 0.1]),
     },
+    /** How far apart the wall clocks are from the start. */
+    skewMs: dice.pick([0, 0, 200, 7_200_000]),
     slowestSyncMs: dice.pick([2, 20, 100]),
     faults: [
       ...Object.keys(FAULTS).filter(() => dice.chance(share)),
@@ -36,7 +38,7 @@ export function planOf(dice) {
     ],
     /** Promise 1 needs three members, and `--evict-after` does not stop at three. */
     harms: size >= 3 && !evicts && dice.chance(0.4),
-    stormMs: dice.spread(1500, 12_000),
+    stormMs: dice.spread(1000, 10_000),
     episodes: dice.between(3, 14),
     registers: dice.between(1, 6),
     largeValues: dice.chance(0.15),

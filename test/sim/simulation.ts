@@ -56,7 +56,10 @@ export class Simulation {
     world.note('plan', JSON.stringify(plan));
     const cluster = (this.#cluster = await Cluster.form(world, plan.size, plan.settings, plan.spares));
     Object.assign(world.network.conditions, plan.network);
-    for (const { machine } of cluster.hosts) machine.drive.syncMs = dice.spread(1, plan.slowestSyncMs);
+    for (const { machine } of cluster.hosts) {
+      machine.drive.syncMs = dice.spread(1, plan.slowestSyncMs);
+      machine.skewMs = dice.between(-plan.skewMs, plan.skewMs);
+    }
 
     const context = { cluster, plan, dice, record: this.#record };
     const makers = [registerWorkload, ledgerWorkload, plan.loose && looseWorkload, plan.backups && backupWorkload];

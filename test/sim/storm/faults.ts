@@ -22,7 +22,14 @@ const eitherWay = (storm) => (storm.dice.chance(0.5) ? outward(storm) : reversed
 const scattered = (storm) => storm.dice.sample(bothWays(outward(storm)), storm.dice.between(1, 6));
 
 export function cut(storm, name, links, meanwhile?) {
-  return onLinks(storm, name, links, (from, to) => storm.world.network.cut(from, to), meanwhile);
+  const { network } = storm.world;
+  // Silence takes seconds to notice, and a reset no time at all.
+  if (storm.dice.chance(0.6)) for (const [from, to] of links) network.reset(from, to);
+  return onLinks(storm, name, links, (from, to) => network.cut(from, to), meanwhile);
+}
+
+export function firewall(storm, links, refuse, meanwhile?) {
+  return onLinks(storm, 'FIREWALL', links, (from, to) => storm.world.network.firewall(from, to, { refuse }), meanwhile);
 }
 
 export function freeze(storm, hosts, meanwhile = () => storm.hold()) {
@@ -57,12 +64,7 @@ export const FAULTS = {
   oneWay: (storm) => cut(storm, 'ONE WAY', eitherWay(storm)),
   brokenLinks: (storm) => cut(storm, 'CUT', bothWays(scattered(storm))),
 
-  firewall(storm) {
-    const refuse = storm.dice.chance(0.5);
-    return onLinks(storm, 'FIREWALL', eitherWay(storm), (from, to) =>
-      storm.world.network.firewall(from, to, { refuse }),
-    );
-  },
+  firewall: (storm) => firewall(storm, eitherWay(storm), storm.dice.chance(0.5)),
 
   lag(storm) {
     const ms = storm.dice.spread(50, 1500);

@@ -1,5 +1,3 @@
-import { tolerate } from './operator.js';
-
 /** A node knows of a rollback only from its peers, so they must have heard, and stored, a later beat. */
 const BEATS_HEARD_MS = 8000;
 /** Until then a row may be the only copy of a write that is still under way. */
@@ -43,7 +41,7 @@ export const HARMS = {
     if (!storm.operator.removable().includes(host)) return undefined;
     storm.operator.wanted.delete(host);
     return storm.outage([host], 'kill', async () => {
-      await storm.dice.pick(storm.operator.reachable())?.evict(host, { force: true }).catch(tolerate);
+      await storm.operator.evict(storm.dice.pick(storm.operator.reachable()), host, { force: true });
       await storm.hold();
     });
   },

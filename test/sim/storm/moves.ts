@@ -1,5 +1,4 @@
-import { bothWays, cut, freeze } from './faults.js';
-import { tolerate } from './operator.js';
+import { bothWays, cut, firewall, freeze } from './faults.js';
 
 const WATCH_MS = 3000;
 
@@ -45,7 +44,9 @@ export const MOVES = {
   /** A node sleeps through the change, and is asked under its old view as it wakes. */
   async moveUnseen(storm) {
     const [sleeper] = storm.free(storm.cluster.members());
-    await freeze(storm, sleeper ? [sleeper] : [], async () => {
+    if (!sleeper) return;
+    await freeze(storm, [sleeper], async () => {
+      for (const [, other] of linksOf(storm, sleeper)) storm.world.network.reset(sleeper, other);
       await Promise.race([watch(storm, ...someMoves(storm)), storm.hold(2 * WATCH_MS)]);
       await storm.hold(storm.dice.spread(100, 1500));
       await storm.hold(storm.dice.spread(5, 100), sleeper);
@@ -85,6 +86,24 @@ export const MOVES = {
     await Promise.all([done, storm.outage(victims)]);
   },
 
+  /** Each side of a split takes the other for dead. */
+  async evictAcrossSplit(storm) {
+    const { cluster, operator, dice } = storm;
+    const left = dice.sample(cluster.hosts, Math.ceil(cluster.hosts.length / 2));
+    const across = (host) => cluster.hosts.filter((other) => left.includes(other) !== left.includes(host));
+    const links = left.flatMap((from) => across(from).map((to) => [from, to]));
+    await firewall(storm, bothWays(links), true, async () => {
+      await storm.hold(dice.spread(100, 1000));
+      let evictor;
+      for (let count = dice.between(1, 3), host; count > 0 && (host = dice.pick(operator.removable())); count--) {
+        evictor = dice.pick(across(host).filter((other) => operator.reachable().includes(other)));
+        await operator.evict(evictor, host);
+      }
+      await storm.hold(dice.spread(200, 1000));
+      await storm.hold(dice.spread(50, 1000), evictor);
+    });
+  },
+
   evict(storm) {
     const { operator, dice } = storm;
     const [host] = storm.free(operator.removable());
@@ -92,7 +111,7 @@ export const MOVES = {
     operator.wanted.delete(host);
     return storm.outage([host], 'kill', async () => {
       await storm.hold(dice.spread(20, 1000));
-      await dice.pick(operator.reachable())?.evict(host).catch(tolerate);
+      await operator.evict(dice.pick(operator.reachable()), host);
       await storm.hold();
     });
   },

@@ -50,6 +50,11 @@ export class Operator {
     await host.leave().catch(tolerate);
   }
 
+  async evict(evictor, host, options?) {
+    this.wanted.delete(host);
+    await evictor?.evict(host, options).catch(tolerate);
+  }
+
   /** Brings in every node that is meant to be, and waits for the cluster to settle. */
   async finish() {
     const missing = () => [...this.wanted].filter((host) => host.phase === 'outside');

@@ -4,6 +4,9 @@ import { HARMS, rollBack } from './harms.js';
 import { MOVES } from './moves.js';
 import { tolerate } from './operator.js';
 
+/** The storm goes on for up to this long while a move is being played out. */
+const OVERTIME_MS = 6000;
+
 /** The time of faults. Episodes start at random moments and overlap, and each undoes its fault when it ends. */
 export class Storm {
   /** Something has just happened, so now is the time for clients to look. It may name the host to ask. */
@@ -11,6 +14,7 @@ export class Storm {
   over = false;
   #ended = new Changes();
   #taken = new Set();
+  #moves = 0;
   /** Tells whether the last harm to a disk is gone from it. */
   #isHealed;
   #harmed;
@@ -39,7 +43,9 @@ export class Storm {
       else startMs = Math.min(startMs + dice.spread(1, 300), plan.stormMs);
       episodes.push(world.pass(startMs).then(() => this.#play(dice.pick(kinds))));
     }
-    const ending = world.pass(plan.stormMs + 300).then(() => {
+    const ending = world.pass(plan.stormMs + 300).then(async () => {
+      const latest = world.now + OVERTIME_MS;
+      await world.until(() => this.#moves === 0 || world.now > latest, { everyMs: 100 });
       world.note('storm', 'ends');
       this.over = true;
       this.#ended.announce();
@@ -76,7 +82,10 @@ export class Storm {
   }
 
   async #play(episode) {
+    const weight = Number(Object.values(MOVES).includes(episode));
+    this.#moves += weight;
     await episode(this);
+    this.#moves -= weight;
     this.stirred.announce();
   }
 
