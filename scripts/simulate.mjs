@@ -67,12 +67,12 @@ async function startWorker() {
 }
 
 /** Hands seeds out in order, and stops doing so once `onResult` returns false. */
-async function runSeeds(onResult) {
-  let next = first;
+async function runSeeds(onResult, from = first, before = first + count) {
+  let next = from;
   let wanted = true;
   async function job() {
     let worker;
-    while (wanted && next < first + count) {
+    while (wanted && next < before) {
       const seed = next++;
       worker ??= await startWorker();
       worker.postMessage(seed);
@@ -106,12 +106,13 @@ async function hunt() {
   return total.failures === 0;
 }
 
-async function firstFailure() {
+async function firstFailure(from, before) {
   let earliest;
-  await runSeeds((result) => {
+  const onResult = (result) => {
     if (result.failure && !(earliest?.seed < result.seed)) earliest = result;
     return !earliest;
-  });
+  };
+  await runSeeds(onResult, from, before);
   return earliest;
 }
 
@@ -125,6 +126,10 @@ async function plant() {
     transpile(file, broken(name, sourceOf(file)));
     const caught = await firstFailure();
     transpile(file);
+    if (caught && options.seed === undefined && (await firstFailure(caught.seed, caught.seed + 1))) {
+      console.log(`Seed ${caught.seed} fails without a breakage too: npm run simulate -- --seed ${caught.seed}`);
+      return false;
+    }
     allCaught &&= caught !== undefined;
     const verdict = caught
       ? `caught by seed ${caught.seed}: ${options.seed === undefined ? caught.failure.split('\n')[0] : caught.failure}`

@@ -12,7 +12,7 @@ export function planOf(dice) {
   const share = dice.pick([0.15, 0.3, 0.6]);
   return {
     size,
-    spares: moving ? dice.pick([1, 2, 3, 3]) : 0,
+    spares: moving ? dice.pick([1, 2, 3, 4]) : 0,
     /** Leaves and evictions stop at this many members. */
     fewest: Math.min(size, dice.pick([1, 3, 3])),
     settings: {

@@ -5,7 +5,7 @@ const WATCH_MS = 3000;
 function joins(storm, most) {
   const { cluster, operator, dice } = storm;
   const outside = cluster.hosts.filter((host) => host.isUp && host.phase !== 'member');
-  const hosts = dice.sample(outside, dice.between(1, most));
+  const hosts = dice.sample(outside, dice.pick([1, 2, most, most]));
   return { hosts, done: Promise.all(hosts.map((host) => operator.join(host))) };
 }
 
@@ -48,7 +48,7 @@ export const MOVES = {
     await freeze(storm, [sleeper], async () => {
       for (const [, other] of linksOf(storm, sleeper)) storm.world.network.reset(sleeper, other);
       await Promise.race([watch(storm, ...someMoves(storm)), storm.hold(2 * WATCH_MS)]);
-      await storm.hold(storm.dice.spread(100, 1500));
+      for (let bursts = 3; bursts > 0; bursts--) await storm.hold(storm.dice.spread(100, 600));
       await storm.hold(storm.dice.spread(5, 100), sleeper);
     });
   },
