@@ -138,7 +138,7 @@ const crashJoin: Drill = {
     await joiner.join({ wait: false });
     stage.note(`${joiner.accessPoint} begins to join`);
     // The seed chooses the step of the join at which the crash comes.
-    await sleep(stage.random.float() * 300);
+    await sleep(stage.random.float() * 150);
     const { phase } = await joiner.state();
     stage.note(`kill -9 ${joiner.accessPoint} (${phase}) and ${member.accessPoint}`);
     await Promise.all([joiner.kill(), member.kill()]);

@@ -14,7 +14,8 @@ const ALL = { consistency: 'all' } as const;
 let nodes, victim, others, store, edition;
 
 beforeAll(async () => {
-  [victim, ...others] = nodes = await box.cluster(3);
+  // A short grace quickens the beat, and purges the tombstones that would hide a resurrection.
+  [victim, ...others] = nodes = await box.cluster(3, { args: ['--tombstone-grace', '1s'] });
   store = await box.connect(nodes);
   await store.put('large', LARGE, ALL);
 });
