@@ -96,7 +96,12 @@ export class ChunkStore {
   /** Removes nothing. Once it resolves, `used` includes whatever was let in under the old limit. */
   async setCapacity(bytes: number | null): Promise<void> {
     await this.#turns.take('limit', async () => {
-      await writeLimit(this.disk, this.limitFile, bytes);
+      await writeLimit(this.disk, this.limitFile, bytes).catch((cause: unknown) => {
+        if (!isDiskFull(cause)) throw cause;
+        throw new StoreError('NO_ROOM', 'The disk is too full to record the limit. Make room, or set a lower one.', {
+          cause,
+        });
+      });
       this.limit = bytes;
     });
     await this.#turns.over();
@@ -113,6 +118,10 @@ export class ChunkStore {
 
   fileIds(): string[] {
     return [...this.#files.keys()];
+  }
+
+  holds(fileId: string): boolean {
+    return this.#files.has(fileId);
   }
 
   /** In order. */
@@ -194,7 +203,7 @@ export class ChunkStore {
       return true;
     } catch (error) {
       this.#folderMade = false;
-      if (codeOf(error) === 'ENOSPC' || codeOf(error) === 'EDQUOT') return false;
+      if (isDiskFull(error)) return false;
       throw error;
     }
   }
@@ -223,6 +232,10 @@ export class ChunkStore {
     const run = { fileId, first: Number(first), count: Number(count), size: Number(size) };
     return isWellFormed(run) && this.#pathOf(run) === join(this.folder, name) ? run : undefined;
   }
+}
+
+function isDiskFull(error: unknown): boolean {
+  return codeOf(error) === 'ENOSPC' || codeOf(error) === 'EDQUOT';
 }
 
 /** Each covers the chunk's file id and number too, so that good bytes under the wrong name do not pass. */

@@ -13,7 +13,7 @@ import type { HolderRecords } from './holder-records.js';
 import { Holdings } from './holdings.js';
 import { Keeper } from './keeper.js';
 import type { Lifecycle } from './lifecycle.js';
-import { CENSUS, CHECK_FILE, CHECK_RUN, FETCH, ROOM, STORE, VOUCH } from './methods.js';
+import { CENSUS, CHECK_FILE, CHECK_RUN, FETCH, PLACED, ROOM, STORE, VOUCH } from './methods.js';
 import type { Placement } from './placement.js';
 import type { Retrieval } from './retrieval.js';
 import { RunCare } from './run-care.js';
@@ -73,7 +73,7 @@ export class HolderService {
 
     holdings.toCheck.listen((run) => keeper.check(run) && this.#wake.keeper());
     sweep.finished.listen((fileId) => {
-      keeper.checkFiles([fileId]);
+      keeper.takeOver(fileId);
       this.#wake.keeper();
     });
     sweep.freed.listen(() => store.capacity !== null && void placement.hint(ROOM, null));
@@ -90,13 +90,17 @@ export class HolderService {
   reclaim(goal: Goal): Promise<ReclaimOutcome> {
     return this.#turns.take('evacuation', async () => {
       const before = this.#store.capacity;
-      await this.#store.setCapacity(goal.capacity);
+      // A full disk, which is when a reclaim is wanted most, has room for the limit only afterwards.
+      await this.#store.setCapacity(goal.capacity).catch((error: unknown) => {
+        if (codeOf(error) !== 'NO_ROOM') throw error;
+      });
       try {
         const toll = await this.#evacuation.reach(goal);
+        if (this.#store.capacity !== goal.capacity) await this.#store.setCapacity(goal.capacity);
         if (goal.capacity > (before ?? Infinity)) await this.#placement.hint(ROOM, null);
         return { capacity: goal.capacity, used: this.#store.used, warning: warningOf(toll) };
       } catch (error) {
-        if (codeOf(error) === 'NO_ROOM') {
+        if (codeOf(error) === 'NO_ROOM' && this.#store.capacity !== before) {
           await this.#store.setCapacity(before);
           await this.#placement.hint(ROOM, null);
         }
@@ -121,7 +125,11 @@ export class HolderService {
 
   #serve(calls: Calls): void {
     const [store, holdings] = [this.#store, this.#holdings];
-    calls.serve(STORE, (parcel) => (this.#isInside() ? holdings.receive(parcel) : 'busy'));
+    calls.serve(STORE, (parcel) => {
+      if (!this.#isInside()) return 'busy';
+      this.#keeper.arriving(parcel.run.fileId);
+      return holdings.receive(parcel);
+    });
     calls.serve(FETCH, async (run) => (await holdings.read(run)) ?? null);
     calls.serve(VOUCH, ({ run, read }) => this.#isInside() && holdings.vouch(run, read));
     calls.serve(CENSUS, (fileIds) =>
@@ -135,6 +143,10 @@ export class HolderService {
       if (this.#keeper.check(run, 'asked')) this.#wake.keeper();
       return null;
     });
+    calls.serve(PLACED, (fileId) => {
+      this.#keeper.placed(fileId);
+      return null;
+    });
     calls.serve(ROOM, (_, from) => {
       this.#placement.noteRoom(from);
       this.#keeper.checkAmiss();
@@ -143,16 +155,13 @@ export class HolderService {
     });
   }
 
-  /** Any run may have had a copy on a store that has left. Other changes only matter to runs that are amiss. */
   #rosterChanged(): void {
     const roster = this.#roster;
     const someoneLeft = [...this.#storeIds].some(([node, storeId]) => roster.storeIdOf(node) !== storeId);
     this.#storeIds = new Map(roster.ring().members.map(({ node }) => [node, roster.storeIdOf(node)]));
-    const fileIds = this.#store.fileIds();
-    if (fileIds.length === 0) return;
-    if (someoneLeft) this.#keeper.checkFiles(fileIds);
+    if (someoneLeft) this.#keeper.checkAll();
     else this.#keeper.checkAmiss();
-    for (const wake of Object.values(this.#wake)) wake();
+    if (this.#store.fileIds().length > 0) for (const wake of Object.values(this.#wake)) wake();
   }
 
   /** Finishes a reclaim that a crash or an outage cut short. */

@@ -20,6 +20,8 @@ const PATROL_REST_MS = 30_000;
 export class Keeper {
   readonly #due = new Map<string, { run: FileRun; occasion: Occasion }>();
   readonly #amiss = new Map<string, { run: FileRun; finding: Finding }>();
+  /** Uploads that this node has seen from its first chunk on, with nothing happening that could upset a degree. */
+  readonly #calm = new Map<string, 'arriving' | 'placed'>();
   #patrol: Iterator<FileRun> | undefined;
   #nextStepAt: number;
 
@@ -43,13 +45,31 @@ export class Keeper {
 
   /** False if there is nothing to check. The runs of an upload are left to its uploader until it has a manifest. */
   check(run: FileRun, occasion: Occasion = 'change'): boolean {
+    if (occasion === 'asked') this.#calm.delete(run.fileId);
     if (!this.sweep.known(run.fileId)?.hashes) return false;
     if (occasion === 'patrol' || !this.#due.has(runKey(run))) this.#due.set(runKey(run), { run, occasion });
     return true;
   }
 
-  checkFiles(fileIds: readonly string[]): void {
-    for (const fileId of fileIds) for (const run of this.store.runsOf(fileId)) this.check(run);
+  /** For when a holder has left: any run may have had a copy there. */
+  checkAll(): void {
+    this.#calm.clear();
+    for (const run of this.#everyRun()) this.check(run);
+  }
+
+  /** A run of this backup is about to be stored. */
+  arriving(fileId: string): void {
+    if (!this.store.holds(fileId)) this.#calm.set(fileId, 'arriving');
+  }
+
+  placed(fileId: string): void {
+    if (this.#calm.has(fileId)) this.#calm.set(fileId, 'placed');
+  }
+
+  /** The backup was found to have a manifest, so its runs are the holders' business from now on. */
+  takeOver(fileId: string): void {
+    if (this.#calm.get(fileId) !== 'placed') for (const run of this.store.runsOf(fileId)) this.check(run);
+    this.#calm.delete(fileId);
   }
 
   /** For when a node or room has appeared. */
@@ -96,7 +116,7 @@ export class Keeper {
   #stepPatrol(): void {
     if (this.clock.now() < this.#nextStepAt) return;
     this.#nextStepAt = this.clock.now() + PATROL_STEP.everyMs;
-    this.#patrol ??= this.#everyRun();
+    this.#patrol ??= this.#beginPatrol();
     for (let runs = 0, bytes = 0; runs < PATROL_STEP.runs && bytes < PATROL_STEP.bytes; runs++) {
       const next = this.#patrol.next();
       if (next.done) {
@@ -109,8 +129,13 @@ export class Keeper {
     }
   }
 
-  *#everyRun(): Generator<FileRun> {
+  #beginPatrol(): Iterator<FileRun> {
     for (const [key, { run }] of this.#amiss) if (!this.#holds(run)) this.#amiss.delete(key);
+    for (const fileId of this.#calm.keys()) if (!this.store.holds(fileId)) this.#calm.delete(fileId);
+    return this.#everyRun();
+  }
+
+  *#everyRun(): Generator<FileRun> {
     for (const fileId of this.store.fileIds()) yield* this.store.runsOf(fileId);
   }
 

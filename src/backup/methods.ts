@@ -32,13 +32,16 @@ export const VOUCH = method('chunks.vouch', 'quick', z.object({ run, read: z.boo
 /** For each of these files, the first chunks of the runs that you hold. */
 export const CENSUS = method('chunks.census', 'quick', z.array(fileId).max(CENSUS_FILES), z.array(z.array(z.int())));
 
-// Hints. The receiver looks at the records for itself, so one that is lost, late or wrong only costs time.
+// Hints. Nothing is dropped on their word, so one that is lost, late or wrong only costs time.
 
 /** This backup may be gone. */
 export const CHECK_FILE = method('chunks.check-file', 'quick', fileId, z.null());
 
 /** This run may have too few copies, or too many. */
 export const CHECK_RUN = method('chunks.check-run', 'quick', run, z.null());
+
+/** Every run of this upload got exactly its degree at the first try. Saves its holders a look at each. */
+export const PLACED = method('chunks.placed', 'quick', fileId, z.null());
 
 /** The caller has more room than it had. */
 export const ROOM = method('chunks.room', 'quick', z.null(), z.null());

@@ -66,7 +66,7 @@ export class Sweep {
   /** Looks a backup up, and frees its chunks if it is gone. A look-up that fails frees nothing. */
   lookUp(fileId: string): Promise<Standing | undefined> {
     return this.#turns.take(fileId, async () => {
-      if (this.store.runsOf(fileId).length === 0) return undefined;
+      if (!this.store.holds(fileId)) return undefined;
       const standing = await this.lifecycle.standingOf(fileId);
       const before = this.#sightings.get(fileId);
       this.#sightings.delete(fileId);

@@ -6,6 +6,7 @@ import { messageOf, StoreError } from '../runtime/errors.js';
 import type { FileRun } from './chunk-store.js';
 import type { HolderRecords } from './holder-records.js';
 import type { Beginning, Lifecycle } from './lifecycle.js';
+import { PLACED } from './methods.js';
 import type { Upload } from './operations.js';
 import type { Placement } from './placement.js';
 import { HASH_BYTES, hashAt } from './records.js';
@@ -19,6 +20,9 @@ export class ClusterUpload implements Upload {
   readonly #copies: Uint8Array;
   /** Of runs that were offered and are wanted for more copies. */
   readonly #earlierHolders = new Map<number, AccessPoint[]>();
+  readonly #takers = new Set<AccessPoint>();
+  /** A call that failed may have left a copy all the same. */
+  #anyFailed = false;
 
   constructor(
     private readonly beginning: Beginning,
@@ -63,6 +67,8 @@ export class ClusterUpload implements Upload {
     this.#earlierHolders.delete(index);
     const takers = this.placement.takers(run, home, earlier);
     const { nodes, failures } = await this.placement.place({ run, hash, bytes }, takers, degree - earlier.length);
+    for (const node of nodes) this.#takers.add(node);
+    this.#anyFailed ||= failures.length > 0;
     if (earlier.length + nodes.length > 0) return this.#note(index, hash, earlier.length + nodes.length);
     const what = `The backup failed: no node took chunks ${describeChunks([run])}`;
     const reasons = [...failures, ...this.placement.down(run, home).map((node) => `${node} is down`)];
@@ -78,6 +84,8 @@ export class ClusterUpload implements Upload {
       describeChunks(runsOf(backup.size).filter((_, index) => this.#copies[index]! < copies));
     if (degree === 0) throw new StoreError('MALFORMED', `Chunks ${below(1)} have not been sent. Send them first.`);
     this.close();
+    if (degree === backup.degree && !this.resumed && !this.#anyFailed)
+      void this.placement.hint(PLACED, this.id, [...this.#takers]);
     try {
       if (!(await this.lifecycle.commit({ backup, hashes: this.#hashes }))) return undefined;
     } catch (cause) {

@@ -8,8 +8,10 @@ import { sideBySide } from '../runtime/side-by-side.js';
 import type { BackupSource } from './backup-source.js';
 import type { Call, Requests } from './requests.js';
 
-/** A megabyte each. A LAN peer answers up to 400 ms late, and needs this many to stay busy. */
-const RUNS_AT_ONCE = 16;
+/** A megabyte each. More would only wait in the node, long enough to escape its quick garbage collections. */
+const RUNS_SENT_AT_ONCE = 6;
+/** A LAN peer gets each answer up to 400 ms late, and needs this many to stay busy. */
+const RUNS_ASKED_AT_ONCE = 16;
 const BEGINNINGS = 4;
 const POLL_MS = 500;
 
@@ -68,7 +70,7 @@ async function sendRuns(
 ): Promise<void> {
   const spare: Buffer[] = [];
   let done = 0;
-  await sideBySide(Array(runCountOf(source.size)).keys(), RUNS_AT_ONCE, async (index) => {
+  await sideBySide(Array(runCountOf(source.size)).keys(), RUNS_SENT_AT_ONCE, async (index) => {
     const buffer = spare.pop() ?? Buffer.allocUnsafe(runAt(source.size, 0).size + 1);
     const body = await source.read(runAt(source.size, index), buffer);
     const call = { operands: [session, index, hash('sha256', body, 'hex')], patient: true };
@@ -90,7 +92,7 @@ export async function* download(
   const ahead: Promise<Buffer>[] = [];
   try {
     for (let index = 0, asked = 0, done = 0; index < runCountOf(size); index++) {
-      for (; asked < Math.min(runCountOf(size), index + RUNS_AT_ONCE); asked++) {
+      for (; asked < Math.min(runCountOf(size), index + RUNS_ASKED_AT_ONCE); asked++) {
         ahead.push(requests.call({ verb: 'RESTORE-GET', operands: [session, asked], patient: true }));
         ahead.at(-1)!.catch(() => {});
       }

@@ -3,8 +3,7 @@ import { describe, expect, test } from 'vitest';
 import { Catalog } from '../../src/backup/catalog.js';
 import { Lifecycle } from '../../src/backup/lifecycle.js';
 import { sha256 } from '../../src/backup/records.js';
-import { Cluster } from '../sim/cluster.js';
-import { World } from '../sim/world/world.js';
+import { stage as settledCluster, untilSeenDown } from '../sim/faults/stage.js';
 import { backUp, begin, fileOf, holdersOf, reclaim, remove, restore, runFilesOf, stateOf } from './sim-client.js';
 
 /** Four runs of one chunk. */
@@ -13,10 +12,8 @@ const PLENTY = 1e9;
 /** Longer than it takes to give an upload up and to free it. */
 const LONG_MS = 90_000;
 
-async function stage(size, { spares = 0, seed = 1 } = {}) {
-  const world = new World(seed);
-  const cluster = await Cluster.form(world, size, { tokens: 16 }, spares);
-  const { hosts } = cluster;
+async function stage(size, options?) {
+  const { world, cluster, hosts } = await settledCluster(size, options);
   const soon = (what, holds) => world.until(holds, { withinMs: LONG_MS, everyMs: 100, what });
   const counts = (id, among = cluster.members()) => holdersOf(among, id, SIZE).map(({ length }) => length);
   return {
@@ -30,8 +27,7 @@ async function stage(size, { spares = 0, seed = 1 } = {}) {
     isFreed: (id) => soon('the chunks are freed', () => hosts.every((host) => runFilesOf(host, id).length === 0)),
     async crash(...victims) {
       for (const victim of victims) victim.crash();
-      const knows = ({ report }) => victims.every(({ name }) => !report.members.find(({ node }) => node === name).up);
-      await soon('the others know', () => cluster.members().every(knows));
+      await Promise.all(cluster.members().map((host) => untilSeenDown(host, ...victims)));
     },
   };
 }
@@ -369,6 +365,15 @@ describe('reclaim and leave', () => {
     hosts[1].crash();
     await hosts[1].start();
     expect((await stateOf(hosts[1])).capacity).toBe(130_000);
+  });
+
+  test('a node whose disk is full can still reclaim', async () => {
+    const { hosts, counts } = await stage(4);
+    const { id } = await backUp(hosts[0], fileOf('f', SIZE, 2));
+    const [[holder]] = holdersOf(hosts, id, SIZE);
+    holder.machine.drive.fill(0);
+    expect(await reclaim(holder, 0)).toEqual({ capacity: 0, used: 0, warning: null });
+    expect([counts(id), (await stateOf(holder)).capacity]).toEqual([[2, 2, 2, 2], 0]);
   });
 
   test('surplus copies go first, and in the end by themselves', async () => {

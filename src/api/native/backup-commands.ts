@@ -1,3 +1,4 @@
+import { Readable } from 'node:stream';
 import type { BackupOperations, Download, Upload } from '../../backup/operations.js';
 import {
   checkCapacity,
@@ -16,7 +17,7 @@ import type { Random } from '../../runtime/random.js';
 import type { Progress } from '../../runtime/scheduler.js';
 import { whole } from '../bodies.js';
 import { BackupSessions } from './backup-sessions.js';
-import { bytesReply, doneReply, jsonReply, type Commands, type Request } from './command.js';
+import { doneReply, jsonReply, streamReply, type Commands, type Request } from './command.js';
 
 interface Uploading {
   upload: Upload;
@@ -80,7 +81,9 @@ export function backupCommands(backups: BackupOperations, clock: Clock, random: 
       operands: ['session', 'run'],
       async run(request) {
         const download = downloads.get(sessionIn(request));
-        return bytesReply(await download.read(indexIn(request, download.backup.size)));
+        const bytes = await download.read(indexIn(request, download.backup.size));
+        // A whole reply would be copied into a batch.
+        return streamReply(bytes.length, Readable.from([bytes]));
       },
     },
     'SESSION-PROGRESS': {
