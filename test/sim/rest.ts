@@ -17,8 +17,9 @@ export function firstUnrest(hosts, replicasOf) {
       if (!replicas.includes(host)) return `${host.name} holds "${key}", and is not one of its replicas`;
       const other = replicas.find((replica) => !stored.get(replica)?.get(key)?.bytes.equals(bytes));
       if (other) return `${host.name} and ${other.name} differ on "${key}"`;
-      if (head.kind === TOMBSTONE) return `${host.name} holds a tombstone of "${key}"`;
-      if (head.expiry > 0 && head.expiry <= host.world.clock.wall()) return `${host.name} holds the expired "${key}"`;
+      // What a fast clock saw expire early keeps its tombstone until the time has really come.
+      const isDue = head.expiry > 0 ? head.expiry <= host.world.clock.wall() : head.kind === TOMBSTONE;
+      if (isDue) return `${host.name} holds ${head.kind === TOMBSTONE ? 'a tombstone of' : 'the expired'} "${key}"`;
       if (!head.file) continue;
       const content = fileOf(host, head.file);
       if (!content) return `${host.name} lacks the file of "${key}"`;
@@ -29,10 +30,11 @@ export function firstUnrest(hosts, replicasOf) {
     const leftover = host.valueFiles().find((path) => !named.includes(path));
     if (leftover) return `${host.name} has no record for ${leftover}`;
   }
-  for (const [{ name, report }, { size }] of stored) {
+  for (const [{ name, report }, records] of stored) {
     const { keys, tombstones, strays, damaged } = report;
-    if (keys !== size || tombstones + strays + damaged > 0) {
-      return `${name} holds ${size} values, but reports ${JSON.stringify({ keys, tombstones, strays, damaged })}`;
+    const values = [...records.values()].filter(({ head }) => head.kind !== TOMBSTONE).length;
+    if (keys !== values || keys + tombstones !== records.size || strays + damaged > 0) {
+      return `${name} holds ${values} values, but reports ${JSON.stringify({ keys, tombstones, strays, damaged })}`;
     }
   }
   return undefined;
