@@ -58,10 +58,10 @@ async function assemble(
   const scheduler = new Scheduler(clock, logger);
 
   const folder = new DataFolder(join(settings.dataDir, fileNameOf(self)), disk, clock, random);
-  const room = new Room(folder, disk, clock, logger, settings.reserveBytes);
+  const room = new Room(self, folder, disk, logger, settings.reserveBytes);
   atStop(() => folder.close());
   await room.open();
-  folder.committer.failed.listen(scheduler.add(room));
+  room.outdated.listen(scheduler.add(room));
   const keeper = new ViewKeeper(folder, new LogFile(join(settings.logDir, `${fileNameOf(self)}.log`), disk));
   await keeper.load();
 

@@ -37,11 +37,14 @@ export const OFFER: Method<Offer, { failed: number[]; reason: string } | null> =
 };
 
 const digestsRequest = asking.extend({ sections });
-export const DIGESTS: Method<z.infer<typeof digestsRequest>, { digests: Buffer; suspect: number[] }> = {
+export const DIGESTS: Method<
+  z.infer<typeof digestsRequest>,
+  { digests: Buffer; counts: number[]; suspect: number[] }
+> = {
   name: 'digests',
   lane: 'quick',
   request: digestsRequest,
-  response: z.object({ digests: bufferShape, suspect: sections }),
+  response: z.object({ digests: bufferShape, counts: z.array(z.number()), suspect: sections }),
 };
 
 const listRequest = asking.extend({ from: bufferShape, before: bufferShape, buckets: bufferShape });

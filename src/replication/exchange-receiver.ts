@@ -2,7 +2,7 @@ import PQueue from 'p-queue';
 import type { Pulses } from '../membership/pulses.js';
 import type { Standing } from '../membership/standing.js';
 import type { AccessPoint } from '../protocol/access-point.js';
-import { compareStamps, decodeRecord, TOMBSTONE } from '../protocol/record.js';
+import { compareStamps, decodeRecord, TOMBSTONE, type Stamp } from '../protocol/record.js';
 import { codeOf, messageOf, StoreError } from '../runtime/errors.js';
 import type { Scheduler } from '../runtime/scheduler.js';
 import type { Entry, Records } from '../storage/records.js';
@@ -16,6 +16,8 @@ import { FENCED } from './votes.js';
 
 /** For each sender, so that a frozen one holds up nobody else. Exchanges that run together share their syncs. */
 const EXCHANGES_AT_ONCE = 8;
+/** A source with this many times fewer records, a stand-in most likely, sends them all. That spares reading the section. */
+const FEW_HINTS = 16;
 const EMPTY = emptyTally();
 
 /** Who records come from, and on what terms. */
@@ -43,15 +45,14 @@ export class ExchangeReceiver {
     calls.serve(OFFER, (offer, from) => this.#takeOffer(offer, from));
   }
 
-  /** Resolves once this node holds, on disk, all that the source has of the section. */
-  async pull(section: number, terms: Terms): Promise<void> {
+  /** Resolves once this node holds, on disk, all that the source has of the section. With no `compare`, all is sent. */
+  async pull(section: number, terms: Terms, compare = true): Promise<void> {
     const { source, fence, healing } = terms;
     const end = keyInSection(section + 1);
     const allOnDisk = this.records.barrier();
     for (let from = keyInSection(section); !from.equals(end);) {
       const horizon = terms.staleHorizon ?? this.pulses.marks.horizon;
-      const isEmpty = !healing && sameDigest(this.records.tally(section), EMPTY);
-      const own = isEmpty ? { entries: [], reached: end, bytes: 0 } : await readPage(this.records, from);
+      const own = compare ? await readPage(this.records, from) : { entries: [], reached: end, bytes: 0 };
       const buckets = bucketDigests(own.entries);
       const { rows, reached } = await this.calls.call(source, LIST, {
         fence,
@@ -65,7 +66,7 @@ export class ExchangeReceiver {
 
       const wanted = rows.filter((row) => {
         const latest = this.records.latest(row.key);
-        return !latest || compareStamps(row, latest) > 0;
+        return latest ? compareStamps(row, latest) > 0 : !this.#isForgotten(row);
       });
       let bytes =
         own.bytes +
@@ -84,6 +85,12 @@ export class ExchangeReceiver {
         );
         keys = keys.slice(found.length);
       }
+      if (healing)
+        await this.records.requireInOrder(
+          rows.map(({ key }) => key),
+          from,
+          reached,
+        );
       await this.scheduler.pace(bytes);
       from = reached;
     }
@@ -132,17 +139,14 @@ export class ExchangeReceiver {
     if (this.#holds(section, offered)) return;
     if (this.records.suspects.has(section))
       throw new StoreError('UNAVAILABLE', `${this.standing.self} is repairing damage`);
+    if (sameDigest(this.records.tally(section), EMPTY)) return this.pull(section, terms, false);
     // Under writes a digest is out of date by the time it arrives. A fresh one costs far less than two scans.
-    if (!sameDigest(this.records.tally(section), EMPTY)) {
-      const { digests, suspect } = await this.calls.call(terms.source, DIGESTS, {
-        fence: terms.fence,
-        healing: false,
-        sections: [section],
-      });
-      await this.records.flushed();
-      if (suspect.length === 0 && this.#holds(section, digestAt(digests, 0))) return;
-    }
-    await this.pull(section, terms);
+    const request = { fence: terms.fence, healing: false, sections: [section] };
+    const { digests, counts, suspect } = await this.calls.call(terms.source, DIGESTS, request);
+    await this.records.flushed();
+    if (suspect.length === 0 && this.#holds(section, digestAt(digests, 0))) return;
+    const { values, tombstones } = this.records.tally(section);
+    await this.pull(section, terms, counts[0]! * FEW_HINTS > values + tombstones);
   }
 
   #holds(section: number, digest: Digest): boolean {
@@ -178,22 +182,25 @@ export class ExchangeReceiver {
     const keep = (): Promise<void> =>
       this.#admits(entry, terms, horizon) ? this.records.keep(entry) : Promise.resolve();
     try {
-      await this.largeValues.withCopy(entry, [terms.source], keep);
+      await this.largeValues.withCopy(entry, [terms.source], keep, (bytes) => this.scheduler.pace(bytes));
     } catch (error) {
       if (codeOf(error) !== 'DAMAGED') throw error;
       // No good copy anywhere. The record is kept without it, so that reads fail rather than find an older value.
       await keep();
       this.largeValues.reportBroken(entry.key, entry.head.file!);
     }
-    await this.scheduler.pace(entry.head.file!.size);
+  }
+
+  /** While data moves, even a tombstone that is due to go must move with it: an older value may follow. */
+  #isForgotten(stamp: Stamp): boolean {
+    return this.standing.view.settled && this.intake.isSpent(stamp);
   }
 
   /** False for a record that is of no use here. Throws if it is of use, and cannot be taken now. */
   #admits({ key, head }: Entry, terms: Terms, horizon: number): boolean {
     const { view, self, storeId } = this.standing;
     if (view.fence !== terms.fence) throw new StoreError('UNAVAILABLE', `${self} has other layouts`);
-    // While data moves, even a tombstone that is due to go must move with it: an older value may follow.
-    if (view.settled && this.intake.isSpent(head) && !this.records.latest(key)) return false;
+    if (this.#isForgotten(head) && !this.records.latest(key)) return false;
     if (this.intake.isStale(key, head, horizon)) {
       const isReplica = view.places(partitionOfKey(key), storeId);
       if (terms.staleHorizon !== undefined || !isReplica) return false;

@@ -49,7 +49,10 @@ export function serveExchanges(standing: Standing, records: Records, calls: Call
     await records.flushed();
     requireFit(request);
     const suspect = request.sections.filter((section) => records.suspects.has(section));
-    return { digests: encodeDigests(records, request.sections), suspect };
+    const counts = request.sections
+      .map((section) => records.tally(section))
+      .map((tally) => tally.values + tally.tombstones);
+    return { digests: encodeDigests(records, request.sections), counts, suspect };
   });
 
   calls.serve(FETCH, (request) => {

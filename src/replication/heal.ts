@@ -5,9 +5,9 @@ import type { Standing } from '../membership/standing.js';
 import type { View } from '../membership/view.js';
 import type { AccessPoint } from '../protocol/access-point.js';
 import type { Head } from '../protocol/record.js';
-import { messageOf } from '../runtime/errors.js';
+import { codeOf, messageOf } from '../runtime/errors.js';
 import type { Logger } from '../runtime/logger.js';
-import type { Progress, Worker } from '../runtime/scheduler.js';
+import type { Progress, Scheduler, Worker } from '../runtime/scheduler.js';
 import type { DataFolder } from '../storage/data-folder.js';
 import { partitionOfSection } from '../storage/stored-key.js';
 import { emptyTally, sameDigest, type Digest } from '../storage/tallies.js';
@@ -37,6 +37,7 @@ export class Heal implements Worker {
     private readonly folder: DataFolder,
     private readonly receiver: ExchangeReceiver,
     private readonly largeValues: LargeValues,
+    private readonly scheduler: Scheduler,
     private readonly calls: Calls,
     private readonly logger: Logger,
   ) {}
@@ -143,7 +144,14 @@ export class Heal implements Worker {
     const release = this.folder.values.hold(id);
     try {
       const file = this.folder.records.latest(key)?.file;
-      if (file?.id === id) await this.largeValues.copy(key, file, []);
+      if (file?.id === id) {
+        await this.folder.values.name(id);
+        await this.largeValues.copy(key, file, [], (bytes) => this.scheduler.pace(bytes));
+      }
+      this.largeValues.broken.delete(id);
+    } catch (error) {
+      if (codeOf(error) !== 'DAMAGED') throw error;
+      this.logger.error({ file: id }, 'every copy of a value is damaged');
       this.largeValues.broken.delete(id);
     } finally {
       release();

@@ -12,6 +12,8 @@ const SLOWEST_BEAT_MS = 3000;
 const FASTEST_BEAT_MS = 500;
 /** Readings of the horizon that are kept while they age. Fewer makes the grace longer than asked by more. */
 const READINGS = 32;
+/** All nodes purge up to the same marks, in so many steps a grace. Between steps their digests agree. */
+const STEPS = 8;
 
 interface Reading {
   at: number;
@@ -28,10 +30,12 @@ interface Reading {
 export class Horizon implements Worker {
   readonly name = 'horizon';
   readonly intervalMs: number;
-  /** The purge mark has risen. */
+  /** The purge marks have risen. */
   readonly aged = new Changes();
   #clean: { time: number; fence: number };
   #readings: Reading[] = [];
+  #ranAt: number | undefined;
+  #announced = '';
   #moved: { at: number; horizon: number } | undefined;
 
   constructor(
@@ -74,6 +78,10 @@ export class Horizon implements Worker {
     if (!standing.votes) return;
     // Following the fastest clock lets the horizon pass the versions that it made.
     versions.observe(Math.max(pulses.marks.horizon, ...this.#pulsesOf(standing.view).map(({ floor }) => floor)));
+    // A clock that is ahead of the wall still has to reach the next step. At half speed the wall catches up with it.
+    const elapsedMs = this.clock.now() - (this.#ranAt ?? this.clock.now());
+    this.#ranAt = this.clock.now();
+    versions.observe(pulses.own.floor + Math.floor(elapsedMs * 500));
     const floor = Math.max(versions.floor(), pulses.own.floor);
     const wall = Math.max(0, Math.floor(this.clock.wall()));
     await pulses.publish({ floor, clean: this.#clean.time, cleanFence: this.#clean.fence, wall });
@@ -81,11 +89,19 @@ export class Horizon implements Worker {
     if (this.isClean(standing.view)) this.#read(this.#pulsesOf(standing.view));
     const now = this.clock.now();
     if (pulses.marks.horizon > (this.#moved?.horizon ?? 0)) this.#moved = { at: now, horizon: pulses.marks.horizon };
+    this.#ripen(now);
+    const marks = `${pulses.marks.purged} ${pulses.marks.expired}`;
+    if (marks !== this.#announced) this.aged.announce();
+    this.#announced = marks;
+  }
+
+  #ripen(now: number): void {
     const ripe = this.#readings.findLast(({ at }) => now - at >= this.graceMs);
     if (!ripe) return;
     this.#readings = this.#readings.filter(({ at }) => at > ripe.at);
-    pulses.adopt({ horizon: ripe.horizon, purged: ripe.horizon, expired: ripe.wall });
-    this.aged.announce();
+    const stepMs = Math.ceil(this.graceMs / STEPS);
+    const purged = ripe.horizon - (ripe.horizon % (stepMs * 1000));
+    this.pulses.adopt({ horizon: ripe.horizon, purged, expired: ripe.wall - (ripe.wall % stepMs) });
   }
 
   #read(all: Pulse[]): void {

@@ -1,7 +1,6 @@
 import type { Pulses } from '../membership/pulses.js';
 import type { Standing } from '../membership/standing.js';
-import { TOMBSTONE, type Head } from '../protocol/record.js';
-import { StoreError } from '../runtime/errors.js';
+import { TOMBSTONE, type Head, type Stamp } from '../protocol/record.js';
 import type { Records } from '../storage/records.js';
 import type { Room } from '../storage/room.js';
 import { partitionOfKey } from '../storage/stored-key.js';
@@ -38,12 +37,12 @@ export class Intake {
   }
 
   /** Whether this node would purge the record, so that taking it for a key it does not hold would only undo that. */
-  isSpent({ kind, time, expiry }: Head): boolean {
+  isSpent({ kind, time, expiry }: Stamp): boolean {
     const { purged, expired } = this.pulses.marks;
     return time < purged && (expiry > 0 ? expiry < expired : kind === TOMBSTONE);
   }
 
   requireRoom(): void {
-    if (this.room.full) throw new StoreError('NO_ROOM', `${this.standing.self} has a full disk`);
+    this.room.require(0);
   }
 }

@@ -1,3 +1,4 @@
+import PQueue from 'p-queue';
 import { z } from 'zod';
 import type { Liveness } from '../membership/liveness.js';
 import type { Standing } from '../membership/standing.js';
@@ -8,6 +9,7 @@ import { codeOf, messageOf, StoreError } from '../runtime/errors.js';
 import { LIMITS } from '../runtime/limits.js';
 import type { Random } from '../runtime/random.js';
 import type { Entry, Records } from '../storage/records.js';
+import type { Room } from '../storage/room.js';
 import { partitionOfKey } from '../storage/stored-key.js';
 import type { ValueFiles } from '../storage/value-files.js';
 import { openSpan, sealSpans, SPAN_BYTES, spanCount } from '../storage/value-format.js';
@@ -15,6 +17,9 @@ import type { Calls, Method } from '../transport/method.js';
 
 /** Spans asked for ahead of the one in use. More hides a longer round trip, for half a megabyte each. */
 const READ_AHEAD = 3;
+/** A coordinator does not wait for the third replica, so nothing but these bounds holds back the copies on a slow one. */
+const COPIES_AT_ONCE = 48;
+const COPIES_WAITING = 1024;
 const BROKEN_REMEMBERED = 10_000;
 
 export const bufferShape = z.custom<Buffer>((input) => Buffer.isBuffer(input));
@@ -27,6 +32,8 @@ const SPAN: Method<{ id: string; size: number; span: number }, Buffer> = {
   response: bufferShape,
 };
 
+type Pace = (bytes: number) => Promise<void>;
+
 interface Span {
   stored: Buffer;
   blocks: Buffer[];
@@ -38,12 +45,14 @@ export class LargeValues {
   readonly broken = new Map<string, Buffer>();
   readonly foundBroken = new Changes();
   readonly #copies = new Map<string, Promise<void>>();
+  readonly #forWrites = new PQueue({ concurrency: COPIES_AT_ONCE });
 
   constructor(
     private readonly standing: Standing,
     private readonly liveness: Liveness,
     private readonly records: Records,
     private readonly files: ValueFiles,
+    private readonly room: Room,
     private readonly calls: Calls,
     private readonly random: Random,
   ) {
@@ -62,12 +71,15 @@ export class LargeValues {
     const id = this.random.bytes(16).toString('hex');
     let size = 0;
     let bodyFailure: unknown;
+    const { room } = this;
     async function* counted(): AsyncGenerator<Buffer> {
       try {
         for await (const piece of body) {
           size += piece.length;
           if (size > LIMITS.valueBytes)
             throw new StoreError('TOO_LARGE', `A value is at most ${LIMITS.valueBytes} bytes.`);
+          room.require(0);
+          room.noteWritten(piece.length);
           yield piece;
         }
       } catch (error) {
@@ -88,14 +100,24 @@ export class LargeValues {
     }
   }
 
-  /** Runs `keep` with the record's file on this disk, unless a newer record makes the file needless. */
-  async withCopy<T>(entry: Entry, sources: AccessPoint[], keep: () => Promise<T>): Promise<T> {
+  /**
+   * Runs `keep` with the record's file on this disk, unless a newer record makes the file needless. Background work
+   * brings its `pace`; without one, the copy is for a client's write.
+   */
+  async withCopy<T>(entry: Entry, sources: AccessPoint[], keep: () => Promise<T>, pace?: Pace): Promise<T> {
     const file = entry.head.file!;
     const release = this.files.hold(file.id);
-    try {
+    const isNeeded = async (): Promise<boolean> => {
       const latest = this.records.latest(entry.key);
-      const superseded = latest !== undefined && compareStamps(latest, entry.head) > 0;
-      if (!superseded && !(await this.files.has(file))) await this.copy(entry.key, file, sources);
+      return !(latest && compareStamps(latest, entry.head) > 0) && !(await this.files.has(file));
+    };
+    try {
+      if (await isNeeded()) {
+        const copy = (): Promise<void> => this.copy(entry.key, file, sources, pace);
+        if (pace) await copy();
+        else if (this.#forWrites.size < COPIES_WAITING) await this.#forWrites.add(copy);
+        else throw new StoreError('UNAVAILABLE', `${this.standing.self} is too far behind`);
+      }
       return await keep();
     } finally {
       release();
@@ -103,17 +125,24 @@ export class LargeValues {
   }
 
   /** Fetches a file that the caller holds. Fails with DAMAGED if no node that has it has it intact. */
-  copy(key: Buffer, file: ValueFile, sources: AccessPoint[]): Promise<void> {
+  async copy(key: Buffer, file: ValueFile, sources: AccessPoint[], pace?: Pace): Promise<void> {
     let copy = this.#copies.get(file.id);
     if (!copy) {
+      const { room } = this;
+      room.require(file.size);
       const spans = this.#spans(key, file, this.#sources(key, sources), 0, spanCount(file));
       const stored = (async function* () {
-        for await (const span of spans) yield span.stored;
+        for await (const span of spans) {
+          room.require(0);
+          room.noteWritten(span.stored.length);
+          yield span.stored;
+          await pace?.(span.stored.length);
+        }
       })();
       copy = this.files.write(file.id, stored).finally(() => this.#copies.delete(file.id));
       this.#copies.set(file.id, copy);
     }
-    return copy;
+    await copy;
   }
 
   /** The value's bytes from `start` up to `end`: from this disk if it has them, else from `holder` or any replica. */
@@ -136,7 +165,7 @@ export class LargeValues {
   }
 
   /** Reads this node's copy through, and reports it if it is not intact. */
-  async verify(key: Buffer, file: ValueFile, pace: (bytes: number) => Promise<void>): Promise<void> {
+  async verify(key: Buffer, file: ValueFile, pace: Pace): Promise<void> {
     for (let span = 0; span < spanCount(file); span++) {
       const stored = await this.files.readSpan(file, span);
       if (!openSpan(file, span, stored)) return this.reportBroken(key, file);
@@ -145,7 +174,8 @@ export class LargeValues {
   }
 
   reportBroken(key: Buffer, { id }: ValueFile): void {
-    if (this.broken.has(id) || this.broken.size >= BROKEN_REMEMBERED || !this.files.isNamed(id)) return;
+    if (this.broken.has(id) || this.broken.size >= BROKEN_REMEMBERED || this.records.latest(key)?.file?.id !== id)
+      return;
     this.broken.set(id, Buffer.from(key));
     this.foundBroken.announce();
   }

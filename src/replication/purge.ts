@@ -2,7 +2,6 @@ import type { Pulses } from '../membership/pulses.js';
 import type { Standing } from '../membership/standing.js';
 import type { View } from '../membership/view.js';
 import type { Head } from '../protocol/record.js';
-import type { Clock } from '../runtime/clock.js';
 import type { Progress, Scheduler, Worker } from '../runtime/scheduler.js';
 import { DAMAGED, type Records } from '../storage/records.js';
 import { partitionOfSection, sectionOfKey } from '../storage/stored-key.js';
@@ -12,14 +11,12 @@ import type { Intake } from './intake.js';
 import type { VersionClock } from './version-clock.js';
 
 const AT_ONCE = 8192;
-/** A run reads the index of all tombstones, so there are only so many runs in one grace. */
-const RUNS_PER_GRACE = 8;
 
 /** Erases tombstones and expired records once they have been below the horizon for the grace. */
 export class Purge implements Worker {
   readonly name = 'purge';
-  readonly intervalMs: number;
-  #ranAt = -Infinity;
+  /** It is woken whenever the marks rise. */
+  readonly intervalMs = 600_000;
 
   constructor(
     private readonly standing: Standing,
@@ -30,16 +27,11 @@ export class Purge implements Worker {
     private readonly records: Records,
     private readonly sender: ExchangeSender,
     private readonly scheduler: Scheduler,
-    private readonly clock: Clock,
-    private readonly graceMs: number,
-  ) {
-    this.intervalMs = Math.max(graceMs, 5000);
-  }
+  ) {}
 
   async run(progress: Progress): Promise<void> {
     const { view, votes } = this.standing;
-    if (!votes || !this.horizon.isClean(view) || this.clock.now() < this.#ranAt + this.graceMs / RUNS_PER_GRACE) return;
-    this.#ranAt = this.clock.now();
+    if (!votes || !this.horizon.isClean(view)) return;
     let due: { key: Buffer; head: Head }[] = [];
     for await (const keys of this.records.mortals()) {
       for (const key of keys) {

@@ -35,7 +35,7 @@ export class Replica {
     let record: Buffer | null = null;
     if (valueFrom === 0 || (head !== DAMAGED && head !== undefined && head.time >= valueFrom)) {
       const entry = records.read(key);
-      if (head && !entry) records.suspects.add(section);
+      if (head && !entry && records.latest(key)) records.suspects.add(section);
       head = entry === DAMAGED ? DAMAGED : entry?.head;
       if (entry && entry !== DAMAGED) record = entry.record;
     }

@@ -58,7 +58,7 @@ export function startReplication(parts: ReplicationParts): Replication {
 
   const versions = new VersionClock(clock, random);
   const intake = new Intake(standing, pulses, records, room);
-  const largeValues = new LargeValues(standing, liveness, records, folder.values, peers, random);
+  const largeValues = new LargeValues(standing, liveness, records, folder.values, room, peers, random);
   new Replica(standing, pulses, records, intake, largeValues, scheduler, peers);
   const register = new Register(new Rounds(standing, liveness, gossip, clock), peers, records, versions, pulses, clock);
   const scan = new Scan(standing, liveness, gossip, records, peers, clock);
@@ -71,7 +71,9 @@ export function startReplication(parts: ReplicationParts): Replication {
   const departure = new Departure(standing, keeper, liveness, folder, sender, logger);
 
   const wakeHorizon = scheduler.add(horizon);
-  const wakeHeal = scheduler.add(new Heal(standing, liveness, pulses, folder, receiver, largeValues, peers, logger));
+  const wakeHeal = scheduler.add(
+    new Heal(standing, liveness, pulses, folder, receiver, largeValues, scheduler, peers, logger),
+  );
   const wakeMovers = [
     scheduler.add(new Drain(standing, keeper, liveness, records, sender)),
     scheduler.add(departure),
@@ -79,7 +81,7 @@ export function startReplication(parts: ReplicationParts): Replication {
   ];
   const wakeRepair = scheduler.add(repair);
   horizon.aged.listen(
-    scheduler.add(new Purge(standing, pulses, horizon, versions, intake, records, sender, scheduler, clock, graceMs)),
+    scheduler.add(new Purge(standing, pulses, horizon, versions, intake, records, sender, scheduler)),
   );
   scheduler.add(new Scrub(folder, largeValues, scheduler, clock));
 

@@ -3,6 +3,7 @@ import { Changes } from '../runtime/changes.js';
 import type { Clock } from '../runtime/clock.js';
 import { codeOf, messageOf, StoreError } from '../runtime/errors.js';
 import type { Random } from '../runtime/random.js';
+import { noteKey, readCheckedRow } from './bookkeeping.js';
 import { Committer } from './committer.js';
 import type { Database, Disk } from './disk.js';
 import { Records } from './records.js';
@@ -11,6 +12,8 @@ import { readIfPresent, writeWhole } from './whole-file.js';
 
 const FORMAT = 1;
 const IDENTITY = 'store-id';
+/** Says why the store must not be opened again: LevelDB aborts the process when it compacts a table that is out of order. */
+const CONDEMNED = 'DAMAGED';
 
 const isDamage = (error: unknown): boolean => codeOf(error) === 'LEVEL_CORRUPTION' || codeOf(error) === 'DAMAGED';
 
@@ -32,6 +35,8 @@ export class DataFolder {
   #database: Database | undefined;
   /** Opening, reopening, renewing and closing happen one after another. */
   #turn = Promise.resolve();
+  /** The old store is gone, and nobody has been told of the new one yet, since it may take several tries to open. */
+  #renewed = false;
   #closed = false;
 
   constructor(
@@ -45,7 +50,7 @@ export class DataFolder {
     this.records = new Records(this.committer);
     this.values = new ValueFiles(join(this.current, 'values'), disk, this.committer, clock);
     this.committer.failed.listen((error) => {
-      if (isDamage(error)) return this.declareDamaged(error);
+      if (isDamage(error)) return this.#condemn(error);
       const code = codeOf(error) === 'ENOSPC' ? 'NO_ROOM' : 'UNAVAILABLE';
       this.committer.detach(new StoreError(code, `a replica cannot write to its disk (${messageOf(error)})`));
     });
@@ -72,10 +77,9 @@ export class DataFolder {
       await this.disk.rename(this.current, aside);
       await this.disk.syncFolder(this.path);
       this.damage = undefined;
+      this.#renewed = true;
       await this.#open();
     });
-    this.changes.announce();
-    for (const step of this.afterRenewal) await step();
     return aside;
   }
 
@@ -91,6 +95,14 @@ export class DataFolder {
     const closing = this.#inTurn(() => this.#release('is stopping'));
     this.#closed = true;
     await closing;
+  }
+
+  #condemn(error: unknown): void {
+    this.declareDamaged(error);
+    this.#inTurn(async () => {
+      await this.#release('has a damaged database');
+      await writeWhole(this.disk, join(this.current, CONDEMNED), [Buffer.from(messageOf(error))]);
+    }).catch(() => {});
   }
 
   #inTurn(step: () => Promise<void>): Promise<void> {
@@ -109,11 +121,17 @@ export class DataFolder {
   async #open(): Promise<void> {
     await this.#database?.close();
     try {
+      const reason = await readIfPresent(this.disk, join(this.current, CONDEMNED));
+      if (reason) throw new StoreError('DAMAGED', reason.toString());
       this.#database = await this.disk.openDatabase(join(this.current, 'records'));
       await this.disk.remove(join(this.path, 'erased'));
       await this.disk.makeFolder(join(this.current, 'values'));
+      const stored = readCheckedRow(this.#database, noteKey(IDENTITY))?.toString();
+      // A new store would sweep them away, and they may be the only copies.
+      if (!stored && (await this.disk.list(join(this.current, 'values'))).length > 0) {
+        throw new StoreError('DAMAGED', 'it has value files and no records');
+      }
       this.committer.attach(this.#database);
-      const stored = this.committer.note(IDENTITY)?.toString();
       this.storeId = stored ?? this.#newStoreId();
       if (!stored) await this.committer.saveNote(IDENTITY, Buffer.from(this.storeId));
     } catch (error) {
@@ -122,6 +140,10 @@ export class DataFolder {
       const advice = 'Stop that process, or give this node another --data-dir.';
       throw new StoreError('LOCAL_FILE', `The data folder ${this.path} is in use by another process. ${advice}`);
     }
+    if (!this.#renewed) return;
+    this.#renewed = false;
+    this.changes.announce();
+    for (const step of this.afterRenewal) await step();
   }
 
   async #checkFormat(): Promise<void> {

@@ -11,14 +11,16 @@ export interface Cursor {
 
 /** An ordered store with atomic batches: LevelDB, or the simulator's. */
 export interface Database {
+  /** Opening it skipped a damaged part of its log. */
+  readonly lostWrites?: boolean;
   /** Shows a batch only once it is on disk. */
   get(key: Buffer): Buffer | undefined;
   /** Resolves once the batch is synced. After one failure all writes fail until the database is opened again. */
   write(changes: readonly Change[]): Promise<void>;
   /** From `from` up to, not including, `before`. */
   cursor(from: Buffer, before: Buffer): Cursor;
-  /** Gives back the space of deleted rows. */
-  compact(): Promise<void>;
+  /** Gives back the space of deleted rows in a range. */
+  compact(from: Buffer, before: Buffer): Promise<void>;
   close(): Promise<void>;
 }
 

@@ -1,3 +1,5 @@
+import fs from 'node:fs/promises';
+import { join } from 'node:path';
 import { Level } from 'level';
 import { codeOf, messageOf } from '../runtime/errors.js';
 import type { Cursor, Database } from './disk.js';
@@ -7,13 +9,13 @@ const MiB = 1024 * 1024;
 const OPTIONS = {
   keyEncoding: 'buffer',
   valueEncoding: 'buffer',
-  /** Larger means fewer compactions, and a longer log to replay at start. */
-  writeBufferSize: 16 * MiB,
   cacheSize: 8 * MiB,
   /** A flipped bit then spoils one record, which its checksum catches, rather than a whole block. */
   compression: false,
 } as const;
 
+/** Larger means fewer compactions, a longer log to replay at start, and more free space needed for a compaction. */
+const WRITE_BUFFER_BYTES = 16 * MiB;
 const CURSOR_BYTES = 256 * 1024;
 
 /** What `level` has on Node beyond the types that it shares with browsers. */
@@ -31,14 +33,22 @@ function withSystemCode(error: unknown): unknown {
   return inner;
 }
 
-export async function openLevelDatabase(path: string): Promise<Database> {
-  const level = new Level<Buffer, Buffer>(path, OPTIONS);
+export async function openLevelDatabase(path: string, diskBytes: number): Promise<Database> {
+  const names = await fs.readdir(path);
+  // Without this file LevelDB would begin a new database, and delete the tables of the old one.
+  if (!names.includes('CURRENT') && names.some((name) => /\.(ldb|log)$/.test(name))) {
+    throw Object.assign(new Error('its CURRENT file is missing'), { code: 'LEVEL_CORRUPTION' });
+  }
+  const writeBufferSize = Math.min(WRITE_BUFFER_BYTES, Math.floor(diskBytes / 64));
+  const level = new Level<Buffer, Buffer>(path, { ...OPTIONS, writeBufferSize });
   await level.open().catch((error: unknown) => {
     throw withSystemCode(error);
   });
+  const diary = await fs.readFile(join(path, 'LOG'), 'latin1').catch(() => '');
   let failure: unknown;
 
   return {
+    lostWrites: /: dropping \d+ bytes/.test(diary),
     get: (key) => level.getSync(key),
     async write(changes) {
       // LevelDB goes on after a failed append, and would then drop the later batches when it replays the torn log.
@@ -59,7 +69,7 @@ export async function openLevelDatabase(path: string): Promise<Database> {
       const iterator = level.iterator(options);
       return { next: (count) => iterator.nextv(count), close: () => iterator.close() };
     },
-    compact: () => (level as unknown as Compactable).compactRange(Buffer.of(0), Buffer.of(0xff)),
+    compact: (from, before) => (level as unknown as Compactable).compactRange(from, before),
     close: () => level.close(),
   };
 }

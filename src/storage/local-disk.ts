@@ -66,7 +66,7 @@ async function makeFolder(folder: string): Promise<void> {
 export const localDisk: Disk = {
   async openDatabase(path) {
     await makeFolder(path);
-    return openLevelDatabase(path);
+    return openLevelDatabase(path, (await this.space(path)).total);
   },
   create,
   read,

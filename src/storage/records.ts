@@ -1,10 +1,10 @@
 import { compareStamps, decodeRecord, type Head } from '../protocol/record.js';
-import { codeOf } from '../runtime/errors.js';
+import { codeOf, StoreError } from '../runtime/errors.js';
 import { mortalKey } from './bookkeeping.js';
 import type { Committer } from './committer.js';
 import type { Cursor, Row } from './disk.js';
 import { HeadCache } from './head-cache.js';
-import { keyInSection, sectionOfKey } from './stored-key.js';
+import { keyInSection, sectionOfKey, SECTIONS } from './stored-key.js';
 import { Suspects } from './suspects.js';
 import { count, emptyTally, type Tally } from './tallies.js';
 
@@ -27,6 +27,7 @@ export interface Rows {
 }
 
 const SYNCED = Promise.resolve();
+const END_OF_RECORDS = keyInSection(SECTIONS);
 const ROWS_AT_ONCE = 512;
 const REMEMBERED_AS_BEYOND_REPAIR = 100_000;
 
@@ -114,13 +115,28 @@ export class Records {
     return unchanged ? this.#replace(name, key, undefined, undefined, latest) : SYNCED;
   }
 
+  /** A flipped bit in a key can put a table out of order, and then scans miss records that look-ups find. */
+  async requireInOrder(keys: Buffer[], from: Buffer, before: Buffer): Promise<void> {
+    await this.flushed();
+    const hidden = new Map(keys.filter((key) => this.read(key)).map((key) => [nameOf(key), key]));
+    if (hidden.size === 0) return;
+    for await (const { entries, damaged } of this.scan(from, before)) {
+      for (const key of [...damaged, ...entries.map((entry) => entry.key)]) hidden.delete(nameOf(key));
+    }
+    if (![...hidden.values()].some((key) => this.read(key))) return;
+    const error = new StoreError('DAMAGED', 'one of its tables is out of order');
+    this.committer.failed.announce(error);
+    throw error;
+  }
+
   giveUpOn(key: Buffer): void {
     if (this.#beyondRepair.size < REMEMBERED_AS_BEYOND_REPAIR) this.#beyondRepair.add(nameOf(key));
   }
 
   /** The records from `from` up to, not including, `before`, as they are when the first stretch is asked for. */
   async *scan(from: Buffer, before: Buffer): AsyncGenerator<Rows> {
-    for await (const rows of this.#stretches(this.committer.database.cursor(from, before))) {
+    const end = before.compare(END_OF_RECORDS) < 0 ? before : END_OF_RECORDS;
+    for await (const rows of this.#stretches(this.committer.database.cursor(from, end))) {
       const stretch: Rows = { entries: [], damaged: [], last: rows.at(-1)![0], bytes: 0 };
       for (const [key, record] of rows) {
         const head = decodeRecord(key, record);

@@ -1,96 +1,129 @@
 import { join } from 'node:path';
-import type { Clock } from '../runtime/clock.js';
-import { codeOf } from '../runtime/errors.js';
+import { Changes } from '../runtime/changes.js';
+import { codeOf, StoreError } from '../runtime/errors.js';
 import type { Logger } from '../runtime/logger.js';
-import { seededRandom } from '../runtime/random.js';
 import type { Worker } from '../runtime/scheduler.js';
 import type { DataFolder } from './data-folder.js';
 import type { Disk } from './disk.js';
-import { writeWhole } from './whole-file.js';
+import { Reserve } from './reserve.js';
+import { keyInSection, sectionOfKey } from './stored-key.js';
 
 /** Opening LevelDB turns its log, of up to one write buffer, into a table. The rest is for tombstones. */
 const RESERVE_BYTES = 32 * 1024 * 1024;
-const PIECE_BYTES = 256 * 1024;
-const COMPACT_EVERY_MS = 5000;
+/** Sections that are compacted together after deletes on a full disk. */
+const SLICE = 256;
+
+const isOutOfSpace = (error: unknown): boolean => codeOf(error) === 'ENOSPC' || codeOf(error) === 'NO_ROOM';
 
 /**
- * Watches the free space. A file holds a reserve back; when the disk fills it is given up, so that the database opens
- * again and deletes still work. Values are refused until there is room for the reserve again, and to spare.
+ * Keeps a full disk from being the end. LevelDB must write in order to free anything, so values are refused while there
+ * is still headroom for a compaction. In case another program takes that, two files hold space back: one is given up
+ * to let deletes through, and the last only to open a database whose failed compaction has taken every byte.
  */
 export class Room implements Worker {
   readonly name = 'room';
   readonly intervalMs = 2000;
+  /** The free space may have changed much since it was measured. */
+  readonly outdated = new Changes();
   full = false;
   space = { free: 0, total: 0 };
-  readonly #reserve: string;
-  #reserved = false;
-  #deletedSinceCompaction = false;
-  #compactedAt = -Infinity;
+  readonly #reserve: Reserve;
+  readonly #lastReserve: Reserve;
+  readonly #slicesWithDeletes = new Set<number>();
+  #compacting = false;
+  #unmeasuredBytes = 0;
 
   constructor(
+    private readonly node: string,
     private readonly folder: DataFolder,
     private readonly disk: Disk,
-    private readonly clock: Clock,
     private readonly logger: Logger,
-    private readonly reserveBytes = RESERVE_BYTES,
+    private readonly largestReserve = RESERVE_BYTES,
   ) {
-    this.#reserve = join(folder.path, 'reserve');
+    this.#reserve = new Reserve(join(folder.path, 'reserve'), disk);
+    this.#lastReserve = new Reserve(join(folder.path, 'reserve-to-open'), disk);
     folder.committer.failed.listen((error) => {
       logger.error({ error: String(error) }, 'the database failed');
-      if (codeOf(error) === 'ENOSPC') this.full = true;
+      if (isOutOfSpace(error)) this.full = true;
+      this.outdated.announce();
     });
     folder.committer.committed.listen(({ replacements }) => {
-      if (this.full && replacements.size > 0) this.#deletedSinceCompaction = true;
+      let bytes = 0;
+      for (const { key, record } of replacements.values()) {
+        bytes += record?.length ?? 0;
+        if (this.full) this.#slicesWithDeletes.add(Math.floor(sectionOfKey(key) / SLICE));
+      }
+      this.noteWritten(bytes);
     });
   }
 
-  /** Opens the folder, at the price of the reserve if need be. */
+  /** Throws NO_ROOM unless a value of this size may be stored. */
+  require(bytes: number): void {
+    if (this.full) throw new StoreError('NO_ROOM', `${this.node} has a full disk`);
+    if (bytes > this.space.free) throw new StoreError('NO_ROOM', `${this.node} has too little room on its disk`);
+  }
+
+  noteWritten(bytes: number): void {
+    if ((this.#unmeasuredBytes += bytes) < this.#headroom / 8) return;
+    this.#unmeasuredBytes = 0;
+    this.outdated.announce();
+  }
+
+  /** Opens the folder, at the price of the reserves if need be. */
   async open(): Promise<void> {
-    try {
-      await this.folder.open();
-    } catch (error) {
-      if (codeOf(error) !== 'ENOSPC' && codeOf(error) !== 'NO_ROOM') throw error;
-      await this.#giveUpReserve();
-      await this.folder.open();
+    for (const reserve of [this.#reserve, this.#lastReserve, undefined]) {
+      try {
+        await this.folder.open();
+        break;
+      } catch (error) {
+        if (!reserve || !isOutOfSpace(error)) throw error;
+        this.full = true;
+        await reserve.giveUp();
+      }
     }
+    this.space = await this.disk.space(this.folder.path);
+    // Opening has removed what a failed compaction left, and the next one is about to take that space again.
+    await this.#lastReserve.setAside(Math.ceil(this.#reserveBytes / 8)).catch(() => {});
   }
 
   async run(): Promise<void> {
     this.space = await this.disk.space(this.folder.path);
-    this.#reserved ||= (await this.disk.size(this.#reserve)) === this.reserveBytes;
-    const spare = this.space.free - (this.#reserved ? 0 : this.reserveBytes);
-    if (spare < this.reserveBytes * (this.full ? 1 / 2 : 1 / 4)) await this.#giveUpReserve();
-    else if (this.full) {
-      this.full = false;
-      this.logger.info(this.space, 'the disk has room again');
-    }
+    const spare = this.space.free + (await this.#reserve.size()) - this.#reserveBytes;
+    const wasFull = this.full;
+    this.full = spare < this.#headroom * (wasFull ? 1.25 : 1);
+    if (this.full && !wasFull) this.logger.warn(this.space, 'the disk is full: taking only deletes');
+    if (wasFull && !this.full) this.logger.info(this.space, 'the disk has room again');
+
+    if (this.full) await this.#reserve.giveUp();
     if (!this.folder.committer.isOpen) await this.open();
-    if (this.full) await this.#compact();
-    else if (!this.#reserved) await this.#setReserveAside();
+    if (this.full) return void this.#compact();
+    this.#slicesWithDeletes.clear();
+    await this.#lastReserve.setAside(Math.ceil(this.#reserveBytes / 8));
+    await this.#reserve.setAside(this.#reserveBytes);
   }
 
-  async #giveUpReserve(): Promise<void> {
-    if (!this.full || this.#reserved) this.logger.warn(this.space, 'the disk is full: taking only deletes');
-    this.full = true;
-    this.#reserved = false;
-    await this.disk.remove(this.#reserve);
+  get #reserveBytes(): number {
+    return Math.min(this.largestReserve, Math.floor(this.space.total / 8));
   }
 
-  /** Not zeros, which a compressing file system would not store. */
-  async #setReserveAside(): Promise<void> {
-    const piece = seededRandom(1).bytes(Math.min(PIECE_BYTES, this.reserveBytes));
-    const pieces = Array.from({ length: Math.ceil(this.reserveBytes / piece.length) }, (_, i) =>
-      piece.subarray(0, this.reserveBytes - i * piece.length),
-    );
-    await writeWhole(this.disk, this.#reserve, pieces);
-    this.#reserved = true;
+  /** With the reserve, enough to compact as many tables as LevelDB lets pile up before it slows writes down. */
+  get #headroom(): number {
+    return Math.min(this.largestReserve * 4, this.space.total / 4);
   }
 
   /** A deleted value keeps its space until LevelDB rewrites its table, which no further writes will now prompt. */
   async #compact(): Promise<void> {
-    if (!this.#deletedSinceCompaction || this.clock.now() < this.#compactedAt + COMPACT_EVERY_MS) return;
-    this.#deletedSinceCompaction = false;
-    await this.folder.committer.database.compact();
-    this.#compactedAt = this.clock.now();
+    if (this.#compacting) return;
+    this.#compacting = true;
+    try {
+      for (const slice of [...this.#slicesWithDeletes]) {
+        if (!this.#slicesWithDeletes.delete(slice)) continue;
+        await this.folder.committer.database.compact(keyInSection(slice * SLICE), keyInSection((slice + 1) * SLICE));
+      }
+    } catch {
+      // The database has failed, and the next write reports that.
+    } finally {
+      this.#compacting = false;
+    }
   }
 }

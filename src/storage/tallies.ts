@@ -54,7 +54,7 @@ export class Tallies {
 
   constructor(database?: Database) {
     if (!database) return;
-    let damaged = false;
+    let damaged = database.lostWrites ?? false;
     const read = (key: Buffer): Buffer[] => {
       try {
         const row = readCheckedRow(database, key);

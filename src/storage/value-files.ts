@@ -1,6 +1,6 @@
 import { join } from 'node:path';
 import type { ValueFile } from '../protocol/record.js';
-import type { Clock } from '../runtime/clock.js';
+import { sleep, type Clock } from '../runtime/clock.js';
 import { codeOf } from '../runtime/errors.js';
 import { LIMITS } from '../runtime/limits.js';
 import { fileKey } from './bookkeeping.js';
@@ -11,6 +11,7 @@ import { UNFINISHED, writeWhole } from './whole-file.js';
 
 /** Syncing along the way overlaps disk and network, and keeps a huge backlog from stalling LevelDB's own syncs. */
 const SYNC_EVERY_BYTES = 32 * 1024 * 1024;
+const SWEPT_AT_ONCE = 256;
 const LEASE_MS = LIMITS.stalledTransferMs;
 
 /** Large values, a file each. A file stays while a record names it or someone holds it, and no longer. */
@@ -59,8 +60,11 @@ export class ValueFiles {
     wait();
   }
 
-  isNamed(id: string): boolean {
-    return this.committer.database.get(fileKey(id)) !== undefined;
+  /** For a file that a record names: writes its index row again, in case that was what the disk spoilt. */
+  name(id: string): Promise<void> {
+    const batch = this.committer.next();
+    batch.notes.set(id, [fileKey(id), Buffer.alloc(0)]);
+    return batch.synced;
   }
 
   /** Whether a file that the caller holds is here at its full length. */
@@ -88,7 +92,8 @@ export class ValueFiles {
 
   /** Removes what a crash left between writing a file and writing its record, or the other way round. */
   async sweep(): Promise<void> {
-    for (const name of await this.disk.list(this.folder)) {
+    for (const [index, name] of (await this.disk.list(this.folder)).entries()) {
+      if (index % SWEPT_AT_ONCE === SWEPT_AT_ONCE - 1) await sleep(this.clock, 1);
       const id = name.slice(0, 32);
       if (!/^[0-9a-f]{32}$/.test(id) || this.#holds.has(id)) continue;
       if (name === id) this.#removeIfUnused(id);
@@ -99,7 +104,7 @@ export class ValueFiles {
 
   #removeIfUnused(id: string): void {
     try {
-      if (!this.#holds.has(id) && !this.isNamed(id)) this.#remove(id, id);
+      if (!this.#holds.has(id) && !this.committer.database.get(fileKey(id))) this.#remove(id, id);
     } catch {
       // With the database closed there is no telling. The next sweep decides.
     }
