@@ -6,6 +6,9 @@ import { isAccessPoint, type AccessPoint } from './access-point.js';
 
 const VERSION = 1;
 const LENGTH_BYTES = 4;
+/** Below this, a copy costs less than a frame and a write of its own. */
+const BODY_BYTES = 32 * 1024;
+const BIN_32 = 0xc6;
 
 /** A frame is a flat list of messages, three items each: the call's number, a tag and a payload. */
 export type Frame = unknown[];
@@ -41,6 +44,23 @@ export function encodeFrames(messages: Frame, tooLarge: (call: number) => void):
   if (half > 0) return [messages.slice(0, half), messages.slice(half)].flatMap((part) => encodeFrames(part, tooLarge));
   tooLarge(messages[0] as number);
   return [];
+}
+
+/**
+ * A frame of its own for a message with a large `bytes` field, as two parts, or `undefined` for any other message. The
+ * bytes are not copied: packing them would also grow the packer's buffers to many times their size.
+ */
+export function encodeBodyFrame(call: number, tag: unknown, payload: unknown): [Buffer, Buffer] | undefined {
+  const body = (payload as { bytes?: unknown } | null | undefined)?.bytes;
+  if (!Buffer.isBuffer(body) || body.length < BODY_BYTES || body.length > LIMITS.frameBytes / 2) return undefined;
+  const fields: Record<string, unknown> = { ...(payload as object) };
+  delete fields.bytes;
+  // Added last, the field ends the frame, where its one byte of nil gives way to the header of a bin 32.
+  const packed = packer.pack([call, tag, { ...fields, bytes: null }], RESERVE_START_SPACE | LENGTH_BYTES);
+  const head = Buffer.concat([packed.subarray(0, -1), Buffer.of(BIN_32, 0, 0, 0, 0)]);
+  head.writeUInt32BE(head.length - LENGTH_BYTES + body.length);
+  head.writeUInt32BE(body.length, head.length - 4);
+  return [head, body];
 }
 
 /** Cuts a byte stream into frames. It holds only bytes that have arrived, whatever length they declare. */

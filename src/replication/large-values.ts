@@ -25,11 +25,11 @@ const BROKEN_REMEMBERED = 10_000;
 export const bufferShape = z.custom<Buffer>((input) => Buffer.isBuffer(input));
 
 /** One span of a value file as it is stored; empty if the file is not there. The caller verifies it. */
-const SPAN: Method<{ id: string; size: number; span: number }, Buffer> = {
+const SPAN: Method<{ id: string; size: number; span: number }, { bytes: Buffer }> = {
   name: 'span',
   lane: 'bulk',
   request: z.object({ id: z.string().regex(/^[0-9a-f]{32}$/), size: z.int().min(0), span: z.int().min(0) }),
-  response: bufferShape,
+  response: z.object({ bytes: bufferShape }),
 };
 
 type Pace = (bytes: number) => Promise<void>;
@@ -56,9 +56,9 @@ export class LargeValues {
     private readonly calls: Calls,
     private readonly random: Random,
   ) {
-    calls.serve(SPAN, ({ span, ...file }, from) => {
+    calls.serve(SPAN, async ({ span, ...file }, from) => {
       if (from !== standing.self) files.lease(file.id);
-      return files.readSpan(file, span);
+      return { bytes: await files.readSpan(file, span) };
     });
   }
 
@@ -109,7 +109,9 @@ export class LargeValues {
     const release = this.files.hold(file.id);
     const isNeeded = async (): Promise<boolean> => {
       const latest = this.records.latest(entry.key);
-      return !(latest && compareStamps(latest, entry.head) > 0) && !(await this.files.has(file));
+      if (latest && compareStamps(latest, entry.head) > 0) return false;
+      // A copy that is under way has its name before it is durable.
+      return !(await this.files.has(file)) || this.#copies.has(file.id);
     };
     try {
       if (await isNeeded()) {
@@ -209,7 +211,7 @@ export class LargeValues {
     const unreachable: string[] = [];
     for (const node of [...sources]) {
       try {
-        const stored = await this.calls.call(node, SPAN, { ...file, span });
+        const { bytes: stored } = await this.calls.call(node, SPAN, { ...file, span });
         const blocks = openSpan(file, span, stored);
         if (blocks) return { stored, blocks };
         if (node === this.standing.self) this.reportBroken(key, file);

@@ -83,7 +83,7 @@ export function startReplication(parts: ReplicationParts): Replication {
   horizon.aged.listen(
     scheduler.add(new Purge(standing, pulses, horizon, versions, intake, records, sender, scheduler)),
   );
-  scheduler.add(new Scrub(folder, largeValues, scheduler, clock));
+  scheduler.add(new Scrub(folder, largeValues, scheduler, clock, random));
 
   let situation = '';
   let voted = false;

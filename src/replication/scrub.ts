@@ -1,4 +1,6 @@
+import type { ValueFile } from '../protocol/record.js';
 import { sleep, type Clock } from '../runtime/clock.js';
+import type { Random } from '../runtime/random.js';
 import type { Progress, Scheduler, Worker } from '../runtime/scheduler.js';
 import type { DataFolder } from '../storage/data-folder.js';
 import { emptyTally, sameDigest } from '../storage/tallies.js';
@@ -7,6 +9,7 @@ import type { LargeValues } from './large-values.js';
 /** A terabyte in three days. Faster finds rot sooner, and takes more of the disk from clients. */
 const BYTES_PER_MS = 4000;
 const SECTION_COST_BYTES = 4000;
+const LATEST_SECTIONS = 256;
 
 /** Slowly reads everything back. What does not match its checksum or digest is handed to `Heal`. */
 export class Scrub implements Worker {
@@ -19,25 +22,36 @@ export class Scrub implements Worker {
     private readonly largeValues: LargeValues,
     private readonly scheduler: Scheduler,
     private readonly clock: Clock,
+    private readonly random: Random,
   ) {}
 
   async run(progress: Progress): Promise<void> {
     const { records, damage } = this.folder;
     if (damage) return;
-    // What was written last was in LevelDB's log at the start, which is where it drops damage without a word.
-    const sections = records.sections().sort((a, b) => records.tally(b).batch - records.tally(a).batch);
+    const sections = this.#inOrder(records.sections());
     progress.total = sections.length;
     for (const section of sections) {
+      const files: [Buffer, ValueFile][] = [];
       const { error } = await records.recount(section, async ({ entries, bytes }) => {
-        for (const { key, head } of entries) {
-          if (head.file) await this.largeValues.verify(key, head.file, (read) => this.#pace(read));
-        }
+        for (const { key, head } of entries) if (head.file) files.push([key, head.file]);
         await this.#pace(bytes);
       });
       if (!sameDigest(error, emptyTally())) records.suspects.add(section);
+      // Not inside the count, whose snapshot keeps LevelDB from freeing anything for as long as it lasts.
+      for (const [key, file] of files) await this.largeValues.verify(key, file, (bytes) => this.#pace(bytes));
       await this.#pace(SECTION_COST_BYTES);
       progress.done++;
     }
+  }
+
+  /** What was written last, then the rest from a random place, so that frequent restarts leave nothing unread for ever. */
+  #inOrder(sections: number[]): number[] {
+    const { records } = this.folder;
+    const latest = sections
+      .toSorted((a, b) => records.tally(b).batch - records.tally(a).batch)
+      .slice(0, LATEST_SECTIONS);
+    const start = Math.floor(this.random.float() * sections.length);
+    return [...new Set([...latest, ...sections.slice(start), ...sections.slice(0, start)])];
   }
 
   async #pace(bytes: number): Promise<void> {

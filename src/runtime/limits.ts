@@ -15,7 +15,7 @@ export const LIMITS = {
   /** Requests of one connection under way at once. Beyond it the node stops reading, and TCP pushes back. */
   pipelineDepth: 1024,
   /** Requests under way in the whole node. More would only wait, and use memory while they do. */
-  requestsInFlight: 8192,
+  requestsInFlight: 2048,
   /** Bodies held in memory for those requests. */
   requestBytesInFlight: 32 * MiB,
   /** Client connections to one door. */

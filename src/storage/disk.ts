@@ -6,6 +6,7 @@ export type Row = [key: Buffer, value: Buffer];
 export interface Cursor {
   /** The next rows: at most `count`, and fewer once they add up to some hundred kB. Empty at the end. */
   next(count: number): Promise<Row[]>;
+  /** Fails with LEVEL_CORRUPTION if the rows given so far had a hole. */
   close(): Promise<void>;
 }
 

@@ -67,7 +67,25 @@ export async function openLevelDatabase(path: string, diskBytes: number): Promis
     cursor(from, before): Cursor {
       const options = { gte: from, lt: before, highWaterMarkBytes: CURSOR_BYTES };
       const iterator = level.iterator(options);
-      return { next: (count) => iterator.nextv(count), close: () => iterator.close() };
+      let ended = false;
+      return {
+        async next(count) {
+          ended = true;
+          const rows = await iterator.nextv(count);
+          ended = rows.length === 0;
+          return rows;
+        },
+        async close() {
+          try {
+            if (ended) return;
+            // LevelDB steps over a block that it cannot read, and says so only at the end of the range.
+            iterator.seek(before);
+            await iterator.nextv(1);
+          } finally {
+            await iterator.close();
+          }
+        },
+      };
     },
     compact: (from, before) => (level as unknown as Compactable).compactRange(from, before),
     close: () => level.close(),

@@ -206,14 +206,15 @@ export class Records {
   }
 
   async *#stretches(cursor: Cursor): AsyncGenerator<Row[]> {
-    try {
-      for (let rows; (rows = await cursor.next(ROWS_AT_ONCE)).length > 0;) yield rows;
-    } catch (error) {
-      // Damage to LevelDB's own structure hides an unknown number of records for good.
+    // Damage to LevelDB's own structure hides an unknown number of records for good.
+    const report = (error: unknown): never => {
       if (codeOf(error) === 'LEVEL_CORRUPTION') this.committer.failed.announce(error);
       throw error;
+    };
+    try {
+      for (let rows; (rows = await cursor.next(ROWS_AT_ONCE).catch(report)).length > 0;) yield rows;
     } finally {
-      await cursor.close();
+      await cursor.close().catch(report);
     }
   }
 }

@@ -1,4 +1,4 @@
-import { encodeFrames, type Frame } from '../protocol/peer-frames.js';
+import { encodeBodyFrame, encodeFrames, type Frame } from '../protocol/peer-frames.js';
 import type { Clock } from '../runtime/clock.js';
 import type { Connection } from './network.js';
 
@@ -20,12 +20,19 @@ export class Outbox {
   ) {}
 
   add(call: number, tag: unknown, payload: unknown): void {
+    const parts = encodeBodyFrame(call, tag, payload);
+    if (parts) {
+      this.#flush();
+      this.traffic.sent += parts[0].length + parts[1].length;
+      return void this.connection.write(...parts);
+    }
     if (this.#messages.length === 0) this.clock.soon(this.#flush);
     this.#messages.push(call, tag, payload);
   }
 
   readonly #flush = (): void => {
     const messages = this.#messages;
+    if (messages.length === 0) return;
     this.#messages = [];
     for (const frame of encodeFrames(messages, this.tooLarge)) {
       this.traffic.sent += frame.length;

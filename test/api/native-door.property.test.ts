@@ -1,5 +1,6 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
+import { LIMITS } from '../../src/runtime/limits.js';
 import { fuzz } from '../fuzz.js';
 import { put, scriptedDoor } from './scripted-door.js';
 
@@ -68,7 +69,7 @@ test('any input gets replies or refusals, ends, and gives back what it took', as
       expect(client.closed).toBe('ended');
       let places = 0;
       while (admission.enter(0)) places++;
-      expect(places).toBe(8192);
+      expect(places).toBe(LIMITS.requestsInFlight);
     },
   );
   await fc.assert(property, fuzz());

@@ -42,7 +42,7 @@ function flip(file, placeIn) {
   fs.writeFileSync(file, bytes);
 }
 
-/** A place inside one of the current values. Tables are compressed, but random bytes stand in them as they are. */
+/** A place inside one of the current values. */
 function insideAValue(bytes) {
   const places = KEYS.map((key) => bytes.indexOf(valueFor(key, edition).slice(-40, -20)));
   const found = places.filter((place) => place >= 0).sort((x, y) => x - y);

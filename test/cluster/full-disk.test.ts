@@ -7,7 +7,6 @@ import { expectAll, forEach, keysNamed, putAll, threeCopies } from '../support/d
 import { needsNamespace } from '../support/needs.js';
 import { sandbox, until } from '../support/sandbox.js';
 
-/** Room for the node's reserve, and some 30 MB more. */
 const DISK = '72m';
 
 /** Gives the node a small disk, and waits until it has set its reserve aside there. */
@@ -59,6 +58,29 @@ test('a node that clients have filled refuses values, and takes deletes until th
   await isFull(node, false);
   await again.put('more', values[1]);
   await expectAll(again, stored, undefined);
+});
+
+test('a disk filled with small values, which LevelDB must compact to free, recovers by deletes alone', async (context) => {
+  needsNamespace(context);
+  const box = await sandbox();
+  const node = await box.node();
+  await startOnSmallDisk(box, node);
+  await node.join();
+  const store = await box.connect([node]);
+  const value = randomBytes(30_000);
+  const keys = keysNamed('small', 3000);
+  const outcomes = await forEach(keys, (key) =>
+    store.put(key, value).then(
+      () => 'stored',
+      ({ code }) => code,
+    ),
+  );
+  expect(new Set(outcomes)).toEqual(new Set(['stored', 'NO_ROOM']));
+
+  await forEach(keys, (key) => store.delete(key));
+  await isFull(node, false);
+  await putAll(store, keys, 'afterwards');
+  await expectAll(store, keys, 'afterwards');
 });
 
 test("one replica's full disk stops no client, and it catches up once there is room", async (context) => {

@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { encodeFrames, FrameParser, parseHello } from '../../src/protocol/peer-frames.js';
+import { encodeBodyFrame, encodeFrames, FrameParser, parseHello } from '../../src/protocol/peer-frames.js';
 import { LIMITS } from '../../src/runtime/limits.js';
 import { fuzz } from '../fuzz.js';
 
@@ -74,6 +74,13 @@ test('a batch is split to fit, and only the message that cannot fit is turned ba
   const messages = [1, 'a', large, 2, 'b', Buffer.alloc(LIMITS.frameBytes), 3, 'c', large];
   const frames = parse(...encodeFrames(messages, (call) => refused.push(call)));
   expect([frames.map(([call]) => call), refused]).toEqual([[1, 3], [2]]);
+});
+
+test('a large body goes out uncopied, as an ordinary frame', () => {
+  const payload = { bytes: Buffer.alloc(40_000, 7), id: 'x' };
+  const parts = encodeBodyFrame(5, 'span', payload);
+  expect(parts[1]).toBe(payload.bytes);
+  expect(parse(...parts)).toEqual([[5, 'span', payload]]);
 });
 
 test('a caller of another version or cluster is refused by name', () => {

@@ -1,7 +1,7 @@
 import fs from 'node:fs';
 import path from 'node:path';
 import { expect, test } from 'vitest';
-import { needsNamespace, needsProgram } from '../support/needs.js';
+import { needsPort9001, needsProgram } from '../support/needs.js';
 import { sandbox, until } from '../support/sandbox.js';
 
 const ROOT = path.join(import.meta.dirname, '../..');
@@ -17,7 +17,7 @@ function promisedOutput(code) {
 }
 
 test("the README's examples print what it says", async (context) => {
-  needsNamespace(context);
+  await needsPort9001(context);
   for (const program of ['bash', 'curl', 'redis-cli']) needsProgram(context, program);
   const box = await sandbox();
   box.file('package.json', '{}');
