@@ -1,4 +1,5 @@
 // Puts one node into the real world: real sockets, disk and clock, its further doors, and signals.
+import { setFlagsFromString } from 'node:v8';
 import { every, systemClock as clock } from '../runtime/clock.js';
 import type { Logger } from '../runtime/logger.js';
 import { systemRandom as random } from '../runtime/random.js';
@@ -23,6 +24,8 @@ export interface ProcessSettings {
 
 /** Returns once the node has been told to stop, and has. */
 export async function runNode(settings: Settings, around: ProcessSettings): Promise<void> {
+  // With memory to spare, V8 lets the heap grow to four times what is live before it collects.
+  setFlagsFromString('--heap-growing-percent=50');
   const logger = createLogger(around.logLevel);
   await runUntilStopped(logger, () => start(settings, around, logger));
 }
