@@ -161,7 +161,8 @@ const split: Drill = {
       stage.note(`cut ${names(few)} off from the rest`);
       await Promise.all([stage.cluster.settled(few, many), stage.cluster.settled(many, few)]);
       stage.note('each side takes the other for down');
-      await stage.busy();
+      // Fewer than elsewhere: a request that goes to the smaller side first has to wait for its refusal.
+      await stage.busy(0, 100);
     });
     stage.note('the network is whole again');
   },

@@ -65,10 +65,10 @@ export class Stage {
   }
 
   /** Lets the clients work: for a good number of operations, and for `atLeastMs`. */
-  async busy(atLeastMs = 0): Promise<void> {
-    const [enough, notBefore] = [this.workload.acknowledged + OPERATIONS_PER_STEP, this.now() + atLeastMs];
+  async busy(atLeastMs = 0, operations = OPERATIONS_PER_STEP): Promise<void> {
+    const [enough, notBefore] = [this.workload.acknowledged + operations, this.now() + atLeastMs];
     await this.cluster.until(
-      `clients had ${OPERATIONS_PER_STEP} more operations acknowledged`,
+      `clients had ${operations} more operations acknowledged`,
       () => this.workload.acknowledged >= enough && this.now() >= notBefore,
     );
   }
