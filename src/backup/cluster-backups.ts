@@ -26,7 +26,7 @@ import { ClusterUpload } from './upload.js';
 const SHORTEST_ABANDON_MS = 20_000;
 const BEATS_PER_ABANDON = 4;
 
-export interface BackupParts {
+interface BackupParts {
   roster: Roster;
   /** The backup keyspace. */
   records: KeyValues;

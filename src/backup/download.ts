@@ -13,7 +13,7 @@ import type { Retrieval } from './retrieval.js';
 const RUNS_LOOKED_UP = 16;
 
 /** What a failed restore is explained from. */
-export interface Inquiry {
+interface Inquiry {
   holders: HolderRecords;
   census(): Promise<Copies>;
   isGone(): Promise<boolean>;

@@ -17,7 +17,9 @@ export interface Holder {
 
 const holderShape = z.object({ node: z.string(), storeId: z.string(), dropping: z.boolean() });
 
-/** Who holds each run: one record per run and holder, written by that holder alone. A run's records share a partition. */
+/**
+ * Who holds each run: one record per run and holder, written by that holder alone. A run's records share a partition.
+ */
 export class HolderRecords {
   constructor(
     private readonly records: KeyValues,

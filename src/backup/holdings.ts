@@ -74,7 +74,9 @@ export class Holdings {
     return false;
   }
 
-  /** Sees to it that a copy is on record, unmarked. False if its bytes are not those of `hash`, and must be replaced. */
+  /**
+   * Sees to it that a copy is on record, unmarked. False if its bytes are not those of `hash`, and must be replaced.
+   */
   enrol(run: FileRun, hash: Buffer, holders: readonly Holder[]): Promise<boolean> {
     return this.#turns.take(runKey(run), async () => {
       if (this.isDamaged(run)) return false;

@@ -20,7 +20,9 @@ function method<Request, Response>(
   return { name, lane, request, response };
 }
 
-/** Take a copy. `held` means that it is on disk and on record; `busy` that the node is leaving, or dropping this run. */
+/**
+ * Take a copy. `held` means that it is on disk and on record; `busy` that the node is leaving, or dropping this run.
+ */
 export const STORE = method('chunks.store', 'bulk', z.object({ run, hash, bytes }), z.enum(['held', 'full', 'busy']));
 
 /** Send your copy, as it is. */

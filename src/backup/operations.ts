@@ -10,7 +10,7 @@ interface Form {
 
 /**
  * One client's backup of one file. Runs are named by their index (see `runAt`), come in any order and many at once, and
- * each is either put or found `held` before `finish`. A `hash` is the SHA-256 of the run's bytes, as the client read them.
+ * each is either put or found `held` before `finish`. A `hash` is the SHA-256 of the run, as the client read it.
  */
 export interface Upload {
   readonly id: string;

@@ -61,7 +61,9 @@ export async function decodeManifest(value: Value): Promise<Manifest> {
   throw new StoreError('DAMAGED', "This backup's manifest lacks hashes. Back the file up again.");
 }
 
-/** Every record whose key begins with `prefix`. One quorum round a page, if the prefix has a whole group and its NUL. */
+/**
+ * Every record whose key begins with `prefix`. One quorum round a page, if the prefix has a whole group and its NUL.
+ */
 export async function* recordsUnder(
   records: KeyValues,
   prefix: string,

@@ -9,16 +9,20 @@ import type { Placed, Placement } from './placement.js';
 import type { Retrieval } from './retrieval.js';
 
 /** A run that this node holds, and what it should be. */
-export interface Charge {
+interface Charge {
   backup: BackupSummary;
   run: FileRun;
   hash: Buffer;
 }
 
-/** Why a run is being checked. A check that another holder asked for asks nobody in turn, so that hints cannot circle. */
+/**
+ * Why a run is being checked. A check that another holder asked for asks nobody in turn, so that hints cannot circle.
+ */
 export type Occasion = 'change' | 'asked' | 'patrol';
 
-/** `short` is said by one holder only, the keeper; the others say `uneven`. Both are worth another look after a change. */
+/**
+ * `short` is said by one holder only, the keeper; the others say `uneven`. Both are worth another look after a change.
+ */
 export type Finding = 'even' | 'short' | 'uneven' | 'damaged';
 
 /**
@@ -30,7 +34,9 @@ export type Price = 'nothing' | 'a move' | 'degree' | 'everything';
 /** `hindered` means kept for now: a node that may take it has failed, or another holder is dropping too. */
 export type Parting = 'dropped' | 'thinned' | 'lost' | 'kept' | 'hindered';
 
-/** Keeps one run at its degree. Two holders may both think it their job; that makes a surplus, which is then dropped. */
+/**
+ * Keeps one run at its degree. Two holders may both think it their job; that makes a surplus, which is then dropped.
+ */
 export class RunCare {
   constructor(
     private readonly roster: Roster,

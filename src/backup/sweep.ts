@@ -8,7 +8,10 @@ import type { Holdings } from './holdings.js';
 import type { Lifecycle, Standing } from './lifecycle.js';
 import { Turns } from './turns.js';
 
-/** Finished backups looked up again in one pass, and how soon. This bounds the idle cost, and how late a missed delete is seen. */
+/**
+ * Finished backups looked up again in one pass, and how soon. This bounds the idle cost, and how late a missed delete
+ * is seen.
+ */
 const LOOKS_PER_PASS = 8;
 const LOOK_AGAIN_MS = 15_000;
 const RUNS_FREED_AT_ONCE = 16;

@@ -38,7 +38,9 @@ const CANDIDATES_SHOWN = 10;
 /** Syncing along the way leaves little for the last sync to wait for. */
 const SYNC_EVERY_BYTES = 32_000_000;
 
-/** The backup operations, through one node. That node is the home of the backups made here, and the one that reclaims. */
+/**
+ * The backup operations, through one node. That node is the home of the backups made here, and the one that reclaims.
+ */
 export class Backups {
   constructor(
     private readonly requests: Requests,

@@ -29,7 +29,7 @@ export interface FileDescription {
 }
 
 /** The last chunk is always short, so a file of a whole number of chunks ends with an empty one. */
-export function chunkCountOf(fileSize: number): number {
+function chunkCountOf(fileSize: number): number {
   return Math.floor(fileSize / CHUNK_BYTES) + 1;
 }
 
