@@ -33,7 +33,7 @@ export const BREAKAGES = {
     find: 'if (isMet(quorum, ({ storeId }) => drained.has(storeId))) continue;',
     put: 'if (quorum.replicas.some(({ storeId }) => drained.has(storeId))) continue;',
   },
-  // A layout is dropped as soon as there is a higher one that anybody has drained for.
+  // A layout is dropped as soon as there is a higher one that two nodes have drained for.
   prune: {
     file: 'src/membership/view.ts',
     find: 'const settled = all.filter((active) => active.settled);',
