@@ -10,7 +10,7 @@ import { cpuMs, highest, untilQuiet, watchMemory } from './usage.mjs';
 /** The skew that YCSB uses. */
 const ZIPF_EXPONENT = 0.99;
 const WARM_UP_IN_FLIGHT = 64;
-const FULL = { rounds: 5, roundMs: 900, trialMs: 200, quietMs: 1000, warmUp: 5000 };
+const FULL = { rounds: 5, roundMs: 900, trialMs: 200, quietMs: 1000, warmUp: 30_000 };
 const QUICK = { rounds: 1, roundMs: 100, trialMs: 10, quietMs: 0, warmUp: 0 };
 
 export const paceOf = (quick) => (quick ? QUICK : FULL);

@@ -55,10 +55,13 @@ export class ReplyQueue {
     for (; end?.reply !== undefined && isWhole(end.reply); end = end.next) size += end.bytes;
     const batch = Buffer.allocUnsafe(size);
     for (let at = 0; this.first !== end; this.taken++) {
-      const reply = this.first!.reply as WholeReply;
+      const slot = this.first!;
+      const reply = slot.reply as WholeReply;
       if (typeof reply === 'string') at += batch.write(reply, at);
       else for (const part of reply) at += typeof part === 'string' ? batch.write(part, at) : part.copy(batch, at);
-      this.first = this.first!.next;
+      this.first = slot.next;
+      // A dead slot in the old heap would keep every later one from being collected young.
+      slot.next = undefined;
     }
     if (!end) this.#last = undefined;
     this.#filledBytes -= size;

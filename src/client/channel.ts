@@ -43,6 +43,10 @@ export class Channel<Item extends Exchange> {
     return this.#sent;
   }
 
+  get underWay(): number {
+    return this.#sent.length + this.#unsent.length;
+  }
+
   get busy(): boolean {
     return this.#greeting || this.#sent.length > 0 || this.#unsent.length > 0;
   }

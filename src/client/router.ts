@@ -24,6 +24,8 @@ export class Router {
   readonly seeds: readonly Target[];
   readonly #targets = new Map<AccessPoint, Target>();
   #ring: Ring | undefined;
+  /** Where the last request went. Others follow it while they can, as full batches cost the nodes a third less. */
+  #latest: Target | undefined;
   #ringAgeTicks = 0;
   #ringDoubted = false;
   #followsRing = false;
@@ -85,8 +87,12 @@ export class Router {
 
   /** The first healthy node that has not failed this request, replicas first. Failing that, the first of any health. */
   choose(partition: number, detours?: Detours): Target | undefined {
-    const owner = this.#ring && this.target(this.#ring.replicas(partition)[0]!);
-    if (owner?.healthy && !detours) return owner;
+    const replicas = this.#ring?.replicas(partition);
+    if (replicas && !detours) {
+      if (this.#latest?.hasBatchToJoin && replicas.includes(this.#latest.link.node)) return this.#latest;
+      const owner = this.target(replicas[0]!);
+      if (owner.healthy) return (this.#latest = owner);
+    }
     let fallback: Target | undefined;
     for (const target of this.#candidates(partition)) {
       if (detours?.failed.has(target)) continue;

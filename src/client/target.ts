@@ -18,6 +18,8 @@ const REST_TICKS = 10;
 const REDIAL_TICKS = 100;
 /** A new connection needs this many round trips before its first answer: TCP, TLS, ping and request. */
 const ROUND_TRIPS = 4;
+/** Beyond this many requests a larger batch saves little, and another node's processor is worth more. */
+const FULL_BATCH = 96;
 
 /** A node as routing sees it: its shared connection, and whether it is worth asking. */
 export class Target {
@@ -36,6 +38,12 @@ export class Target {
 
   get healthy(): boolean {
     return this.#downTicks === undefined && this.#restTicks === 0 && !this.stalled && !this.suspect;
+  }
+
+  /** Requests are under way here, they are being answered, and they are not so many as to call for a second node. */
+  get hasBatchToJoin(): boolean {
+    const { underWay, stalledTicks } = this.channel;
+    return underWay > 0 && underWay < FULL_BATCH && stalledTicks <= 1 && this.healthy;
   }
 
   /** Its shared connection stands still, be the node frozen or merely stuck. */

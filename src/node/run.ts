@@ -25,7 +25,7 @@ export interface ProcessSettings {
 /** Returns once the node has been told to stop, and has. */
 export async function runNode(settings: Settings, around: ProcessSettings): Promise<void> {
   // With memory to spare, V8 lets the heap grow to four times what is live before it collects.
-  setFlagsFromString('--heap-growing-percent=50');
+  setFlagsFromString('--heap-growing-percent=150');
   const logger = createLogger(around.logLevel);
   await runUntilStopped(logger, () => start(settings, around, logger));
 }

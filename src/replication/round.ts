@@ -35,9 +35,15 @@ export interface Outcome<V> {
   readonly votes: readonly (V | undefined)[];
 }
 
+interface OpenRound {
+  place: number;
+  tick(): void;
+}
+
 /** Runs rounds: one question to the replicas of a partition, until a quorum in every active layout has answered. */
 export class Rounds {
-  readonly #open = new Set<{ tick(): void }>();
+  /** Not a Set: under this much churn its discarded tables keep finished rounds alive until a full collection. */
+  readonly #open: OpenRound[] = [];
   #ticking = false;
 
   constructor(
@@ -51,14 +57,15 @@ export class Rounds {
   run<V extends Vote>(question: Question<V>): Promise<Outcome<V>> {
     return new Promise((resolve, reject) => {
       const round = new Round(this, question, resolve, reject);
-      this.#open.add(round);
+      round.place = this.#open.push(round) - 1;
       if (!this.#ticking) this.#tickLater();
       round.start();
     });
   }
 
-  close(round: { tick(): void }): void {
-    this.#open.delete(round);
+  close({ place }: OpenRound): void {
+    const last = this.#open.pop()!;
+    if (last.place !== place) this.#open[(last.place = place)] = last;
   }
 
   /** One timer for all rounds, and none while there are none. */
@@ -67,7 +74,7 @@ export class Rounds {
     this.clock.after(TICK_MS, () => {
       for (const round of [...this.#open]) round.tick();
       this.#ticking = false;
-      if (this.#open.size > 0) this.#tickLater();
+      if (this.#open.length > 0) this.#tickLater();
     });
   }
 }
@@ -96,6 +103,7 @@ const ASK_AGAIN = 2;
 type Progress = undefined | typeof WAITING | typeof VOTED | typeof ASK_AGAIN | StoreError;
 
 class Round<V extends Vote> implements Outcome<V> {
+  place = 0;
   quorums: readonly Quorum[] = [];
   nodes: readonly AccessPoint[] = [];
   votes: (V | undefined)[] = [];
@@ -118,8 +126,8 @@ class Round<V extends Vote> implements Outcome<V> {
     const { quorums, nodes } = standing.view.placement(question.partition);
     this.quorums = quorums;
     this.nodes = nodes;
-    this.votes = [];
-    const progress: Progress[] = (this.#progress = []);
+    this.votes = nodes.map(() => undefined);
+    const progress: Progress[] = (this.#progress = nodes.map(() => undefined));
     this.#fence = standing.view.fence;
 
     // Each node turns to the same peers first, which makes for fuller batches; the next node turns to others.
@@ -218,7 +226,7 @@ class Round<V extends Vote> implements Outcome<V> {
 
   #decide(): void {
     if (this.#over) return;
-    if (hasQuorum(this, this.question.all) && this.votes.length > 0) {
+    if (hasQuorum(this, this.question.all) && this.nodes.length > 0) {
       this.#over = true;
       this.rounds.close(this);
       this.resolve(this);

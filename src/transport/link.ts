@@ -11,7 +11,7 @@ export const TICK_MS = 250;
 
 interface OpenCall {
   method: Method<unknown, unknown>;
-  done: Done<unknown>;
+  done: Done<unknown> | undefined;
   lastTick: number;
 }
 
@@ -118,14 +118,17 @@ export class Link {
     } catch {
       return this.#fail(call, this.#unavailable(`sent a malformed answer to ${open.method.name}`));
     }
+    const { done } = open;
     this.#calls.delete(call);
-    open.done(undefined, response);
+    // The Map's discarded tables go on pointing here until a full collection, and would keep the whole request alive.
+    open.done = undefined;
+    done!(undefined, response);
   }
 
   #fail(call: number, error: StoreError): void {
     const open = this.#calls.get(call);
     this.#calls.delete(call);
-    open?.done(error);
+    open?.done!(error);
   }
 
   #unavailable(reason: string): StoreError {

@@ -21,7 +21,9 @@ export class Operator {
 
   /** The nodes that clients may ask. Some are frozen, some are outside. */
   reachable() {
-    if (this.#apart.size > 0 && this.#joining.size === 0 && this.cluster.isSettled()) this.#apart.clear();
+    // While a node is down, those that run may be settled among themselves and still apart from it.
+    const allRun = this.cluster.hosts.every((host) => host.node);
+    if (this.#apart.size > 0 && this.#joining.size === 0 && allRun && this.cluster.isSettled()) this.#apart.clear();
     return this.cluster.hosts.filter((host) => host.node && !this.#apart.has(host) && !this.#joining.has(host));
   }
 
