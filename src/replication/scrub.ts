@@ -37,7 +37,7 @@ export class Scrub implements Worker {
         await this.#pace(bytes);
       });
       if (!sameDigest(error, emptyTally())) records.suspects.add(section);
-      // Not inside the count, whose snapshot keeps LevelDB from freeing anything for as long as it lasts.
+      // Not inside the count, whose cursor keeps LevelDB from freeing anything for as long as it lasts.
       for (const [key, file] of files) await this.largeValues.verify(key, file, (bytes) => this.#pace(bytes));
       await this.#pace(SECTION_COST_BYTES);
       progress.done++;

@@ -1,6 +1,6 @@
 import fs from 'node:fs/promises';
 import { join } from 'node:path';
-import { Level } from 'level';
+import { Level, type Iterator } from 'level';
 import { codeOf, messageOf } from '../runtime/errors.js';
 import type { Cursor, Database } from './disk.js';
 
@@ -17,6 +17,10 @@ const OPTIONS = {
 /** Larger means fewer compactions, a longer log to replay at start, and more free space needed for a compaction. */
 const WRITE_BUFFER_BYTES = 16 * MiB;
 const CURSOR_BYTES = 256 * 1024;
+/** A cursor that stops early seeks to the last live row. Without this one, that could be a million deleted rows away. */
+const LAST_ROW = Buffer.of(0xff, 0xff, 0xff);
+
+type Rows = Level<Buffer, Buffer>;
 
 /** What `level` has on Node beyond the types that it shares with browsers. */
 interface Compactable {
@@ -46,14 +50,17 @@ export async function openLevelDatabase(path: string, diskBytes: number): Promis
   });
   const diary = await fs.readFile(join(path, 'LOG'), 'latin1').catch(() => '');
   let failure: unknown;
+  let hasLastRow = false;
 
   return {
-    lostWrites: /: dropping \d+ bytes/.test(diary),
+    lostWrites: /: dropping \d+ bytes|Ignoring error/.test(diary),
     get: (key) => level.getSync(key),
     async write(changes) {
       // LevelDB goes on after a failed append, and would then drop the later batches when it replays the torn log.
       if (failure) throw failure as Error;
       const batch = level.batch();
+      if (!hasLastRow) batch.put(LAST_ROW, Buffer.alloc(0));
+      hasLastRow = true;
       for (const [key, value] of changes) {
         if (value) batch.put(key, value);
         else batch.del(key);
@@ -64,30 +71,45 @@ export async function openLevelDatabase(path: string, diskBytes: number): Promis
         throw (failure = withSystemCode(error));
       }
     },
-    cursor(from, before): Cursor {
-      const options = { gte: from, lt: before, highWaterMarkBytes: CURSOR_BYTES };
-      const iterator = level.iterator(options);
-      let ended = false;
-      return {
-        async next(count) {
-          ended = true;
-          const rows = await iterator.nextv(count);
-          ended = rows.length === 0;
-          return rows;
-        },
-        async close() {
-          try {
-            if (ended) return;
-            // LevelDB steps over a block that it cannot read, and says so only at the end of the range.
-            iterator.seek(before);
-            await iterator.nextv(1);
-          } finally {
-            await iterator.close();
-          }
-        },
-      };
-    },
+    cursor: (from, before) => openCursor(level, from, before),
     compact: (from, before) => (level as unknown as Compactable).compactRange(from, before),
     close: () => level.close(),
   };
+}
+
+function openCursor(level: Rows, from: Buffer, before: Buffer): Cursor {
+  const iterator = iteratorWithoutSnapshot(level, { gte: from, lt: before, highWaterMarkBytes: CURSOR_BYTES });
+  let ended = false;
+  return {
+    async next(count) {
+      ended = true;
+      const rows = await iterator.nextv(count);
+      ended = rows.length === 0;
+      return rows;
+    },
+    async close() {
+      try {
+        if (ended) return;
+        // LevelDB steps over a block that it cannot read, and says so only at the end of the range.
+        iterator.seek(before);
+        await iterator.nextv(1);
+      } finally {
+        await iterator.close();
+      }
+    },
+  };
+}
+
+/**
+ * While a snapshot is open, a compaction keeps two versions of a key, and the LevelDB in `level` can later put the older
+ * above the newer (https://github.com/google/leveldb/issues/320). An iterator needs none, as it pins the files that it
+ * reads, but `level` keeps one for each. So it gets ours, which is released at once and never asked whether it is open.
+ */
+function iteratorWithoutSnapshot(level: Rows, options: object): Iterator<Rows, Buffer, Buffer> {
+  const snapshot = Object.assign(level.snapshot(), { ref: (): void => {}, unref: (): void => {} });
+  try {
+    return level.iterator({ ...options, snapshot });
+  } finally {
+    void snapshot.close();
+  }
 }
