@@ -194,10 +194,10 @@ class FoundValue implements Value {
   }
 
   async *stream(start = 0, end = this.size): AsyncGenerator<Buffer> {
-    const { key, head, holder } = this.found;
+    const { head, holder } = this.found;
     end = Math.min(end, this.size);
     if (start >= end) return;
-    if (head.file) yield* this.largeValues.read(key, head.file, holder, start, end);
+    if (head.file) yield* this.largeValues.read(this.found, holder, start, end);
     else yield this.bytes!.subarray(start, end);
   }
 }

@@ -3,7 +3,7 @@ import { z } from 'zod';
 import type { Liveness } from '../membership/liveness.js';
 import type { Standing } from '../membership/standing.js';
 import type { AccessPoint } from '../protocol/access-point.js';
-import { compareStamps, type ValueFile } from '../protocol/record.js';
+import { compareStamps, type Stamp, type ValueFile } from '../protocol/record.js';
 import { Changes } from '../runtime/changes.js';
 import { codeOf, messageOf, StoreError } from '../runtime/errors.js';
 import { LIMITS } from '../runtime/limits.js';
@@ -45,6 +45,7 @@ export class LargeValues {
   readonly broken = new Map<string, Buffer>();
   readonly foundBroken = new Changes();
   readonly #copies = new Map<string, Promise<void>>();
+  readonly #turns = new Map<string, Promise<void>>();
   readonly #forWrites = new PQueue({ concurrency: COPIES_AT_ONCE });
 
   constructor(
@@ -108,17 +109,14 @@ export class LargeValues {
     const file = entry.head.file!;
     const release = this.files.hold(file.id);
     const isNeeded = async (): Promise<boolean> => {
-      const latest = this.records.latest(entry.key);
-      if (latest && compareStamps(latest, entry.head) > 0) return false;
+      if (this.#isReplaced(entry.key, entry.head)) return false;
       // A copy that is under way has its name before it is durable.
       return !(await this.files.has(file)) || this.#copies.has(file.id);
     };
     try {
       if (await isNeeded()) {
         const copy = (): Promise<void> => this.copy(entry.key, file, sources, pace);
-        if (pace) await copy();
-        else if (this.#forWrites.size < COPIES_WAITING) await this.#forWrites.add(copy);
-        else throw new StoreError('UNAVAILABLE', `${this.standing.self} is too far behind`);
+        await (pace ? copy() : this.#inTurn(file, async () => ((await isNeeded()) ? copy() : undefined)));
       }
       return await keep();
     } finally {
@@ -148,7 +146,8 @@ export class LargeValues {
   }
 
   /** The value's bytes from `start` up to `end`: from this disk if it has them, else from `holder` or any replica. */
-  async *read(key: Buffer, file: ValueFile, holder: AccessPoint, start: number, end: number): AsyncGenerator<Buffer> {
+  async *read({ key, head }: Entry, holder: AccessPoint, start: number, end: number): AsyncGenerator<Buffer> {
+    const file = head.file!;
     const release = this.files.hold(file.id);
     try {
       const sources = this.#sources(key, (await this.files.has(file)) ? [this.standing.self, holder] : [holder]);
@@ -161,6 +160,9 @@ export class LargeValues {
           if (wanted.length > 0) yield wanted;
         }
       }
+    } catch (error) {
+      if (codeOf(error) !== 'DAMAGED' || !this.#isReplaced(key, head)) throw error;
+      throw new StoreError('UNAVAILABLE', 'The value was replaced while this read waited for its turn. Read it again.');
     } finally {
       release();
     }
@@ -180,6 +182,21 @@ export class LargeValues {
       return;
     this.broken.set(id, Buffer.from(key));
     this.foundBroken.announce();
+  }
+
+  #isReplaced(key: Buffer, stamp: Stamp): boolean {
+    const latest = this.records.latest(key);
+    return latest !== undefined && compareStamps(latest, stamp) > 0;
+  }
+
+  /** One turn for each file, however many ask: every read that finds this replica behind writes the record back. */
+  #inTurn({ id }: ValueFile, copy: () => Promise<void>): Promise<void> {
+    let turn = this.#turns.get(id);
+    if (turn) return turn;
+    if (this.#forWrites.size >= COPIES_WAITING)
+      throw new StoreError('UNAVAILABLE', `${this.standing.self} is too far behind`);
+    this.#turns.set(id, (turn = this.#forWrites.add(copy).finally(() => this.#turns.delete(id))));
+    return turn;
   }
 
   #sources(key: Buffer, preferred: AccessPoint[]): AccessPoint[] {
@@ -223,6 +240,9 @@ export class LargeValues {
     if (unreachable.length > 0) {
       throw new StoreError('UNAVAILABLE', `No intact copy of the value can be reached (${unreachable.join(', ')}).`);
     }
-    throw new StoreError('DAMAGED', 'Every copy of the value is damaged. Put it again, or delete the key.');
+    throw new StoreError(
+      'DAMAGED',
+      'Every copy of the value is damaged. If a second read fails too, put it again or delete the key.',
+    );
   }
 }
