@@ -1,10 +1,11 @@
 import { Changes } from '../runtime/changes.js';
-import type { Clock, Timer } from '../runtime/clock.js';
+import type { Clock } from '../runtime/clock.js';
 import { toStoreError, type StoreError } from '../runtime/errors.js';
 import { LIMITS } from '../runtime/limits.js';
 import type { Connection } from '../transport/network.js';
 import type { Admission } from './admission.js';
 import { ReplyQueue, type Reply, type Slot, type WholeReply } from './reply-queue.js';
+import { ReplyWriter } from './reply-writer.js';
 
 export { isWhole, type Reply, type WholeReply } from './reply-queue.js';
 
@@ -20,7 +21,7 @@ export interface Dialect {
 /** One connection's replies: in the order of the requests, many to a write, and bounded when the reader is slow. */
 export class Pipeline {
   readonly #replies = new ReplyQueue();
-  #writtenBytes = 0;
+  readonly #writer: ReplyWriter;
   /** This connection's share of the node's count of unread bytes. */
   #counted = 0;
   /** The body size of the request that has been admitted and not yet handed to `answer`. */
@@ -28,8 +29,6 @@ export class Pipeline {
   #refused = false;
   #flushDue = false;
   #streaming = false;
-  /** Runs from a write that the connection could not hand on until its `drain`. */
-  #stall: Timer | undefined;
   #state: 'open' | 'finishing' | 'closed' = 'open';
   readonly #progress = new Changes();
 
@@ -38,7 +37,9 @@ export class Pipeline {
     private readonly admission: Admission,
     private readonly clock: Clock,
     private readonly dialect: Dialect,
-  ) {}
+  ) {
+    this.#writer = new ReplyWriter(connection, clock);
+  }
 
   /** How many replies have been given a place so far. */
   get added(): number {
@@ -110,8 +111,8 @@ export class Pipeline {
 
   /** For the connection's `drain` event. */
   drained(): void {
-    this.#stall?.cancel();
-    this.#stall = undefined;
+    this.#writer.drained();
+    if (this.#state === 'finishing') this.#flushSoon();
     this.#progressed();
   }
 
@@ -119,7 +120,8 @@ export class Pipeline {
   closed(): void {
     this.#state = 'closed';
     this.#withdraw();
-    this.drained();
+    this.#writer.closed();
+    this.#progressed();
   }
 
   #withdraw(): void {
@@ -142,10 +144,10 @@ export class Pipeline {
     this.#flushDue = false;
     if (this.#streaming || this.#state === 'closed') return;
     const batch = this.#replies.takeReady();
-    if (batch.length > 0) this.#write(batch);
+    if (batch.length > 0) this.#writer.write(batch);
     const next = this.#replies.first;
     if (next?.reply !== undefined) void this.#stream(next, next.reply as AsyncIterable<Buffer>);
-    else if (!next && this.#state === 'finishing') this.connection.end();
+    else if (!next && this.#state === 'finishing' && !this.#writer.stalled) this.connection.end();
     this.#progressed();
   };
 
@@ -158,8 +160,8 @@ export class Pipeline {
       endTurn = await this.admission.transfer();
       for await (const piece of pieces) {
         begun = true;
-        this.#write(piece);
-        if (this.#stall) await this.#until(() => !this.#stall);
+        this.#writer.write(piece);
+        if (this.#writer.stalled) await this.#until(() => !this.#writer.stalled);
         if (this.#state === 'closed') break;
       }
     } catch (error) {
@@ -173,23 +175,8 @@ export class Pipeline {
     this.#fill(slot, rest);
   }
 
-  #write(bytes: Buffer): void {
-    this.#writtenBytes += bytes.length;
-    if (!this.connection.write(bytes) && !this.#stall && this.#state !== 'closed') this.#watchReader();
-  }
-
-  #watchReader(): void {
-    const taken = (): number => this.#writtenBytes - this.connection.buffered;
-    const before = taken();
-    this.#stall = this.clock.after(LIMITS.stalledTransferMs, () => {
-      if (taken() === before) this.connection.destroy();
-      else this.#watchReader();
-    });
-  }
-
   #count(): number {
-    const unread =
-      this.#state === 'closed' ? 0 : this.#replies.expectedBytes + (this.#stall ? this.connection.buffered : 0);
+    const unread = this.#state === 'closed' ? 0 : this.#replies.expectedBytes + this.#writer.unread;
     const allowance = this.admission.countUnread(unread - this.#counted);
     this.#counted = unread;
     return allowance;

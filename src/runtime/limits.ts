@@ -1,7 +1,7 @@
 const KiB = 1024;
 const MiB = 1024 * KiB;
 
-/** Every bound that a user or a peer can run into. docs/limits.md says what happens beyond each. */
+/** The bounds that doors, nodes and clients share. docs/limits.md lists all, with what happens beyond each. */
 export const LIMITS = {
   keyBytes: 1024,
   valueBytes: 64_000_000_000,
@@ -30,6 +30,8 @@ export const LIMITS = {
   transferWaitMs: 10_000,
   /** How long an upload may send nothing, or a reader take nothing. */
   stalledTransferMs: 30_000,
+  /** A reader shows that it is alive by taking this much. Less lets slower readers stay, and costs more writes. */
+  replySliceBytes: 256 * KiB,
   /** An upload that averages less than this, once it has run for `stalledTransferMs`, is trickling. */
   slowestUploadBytesPerSecond: KiB,
 

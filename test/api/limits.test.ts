@@ -93,6 +93,21 @@ test('many slow readers share one bound, and are dropped in the end', async () =
   expect(new Set(readers.map(({ closed }) => closed))).toEqual(new Set(['destroyed']));
 });
 
+test('a reader that takes a slice now and then is kept, and gets every reply before the connection ends', async () => {
+  const { connect, pass } = scriptedDoor();
+  const client = connect();
+  await client.send(put('k', 'x'.repeat(30_000)));
+  client.reading = false;
+  let received = await client.send('GET k\n'.repeat(100));
+  for (let turn = 0; turn < 20 && !client.closed; turn++) {
+    if (turn === 5) client.end();
+    await pass(LIMITS.stalledTransferMs - 1);
+    client.take(LIMITS.replySliceBytes);
+    received += await client.send();
+  }
+  expect([count(received, '200 30000'), received.length, client.closed]).toEqual([100, 100 * 30_011, 'ended']);
+});
+
 test('a large value is read only as fast as the client takes it', async () => {
   const { connect } = scriptedDoor();
   const client = connect();

@@ -32,6 +32,7 @@ export function scriptedDoor(options?) {
 
   function connect(mayActAsNode = true) {
     let events;
+    let taken = 0;
     const received = [];
     const shut = (how) => {
       if (!client.closed) setImmediate(() => events.close());
@@ -65,6 +66,12 @@ export function scriptedDoor(options?) {
         if (data.length > 0) client.push(data);
         await settle();
         return Buffer.concat(received.splice(0)).toString();
+      },
+      /** As with a real socket, nothing shows until all that was written has gone. */
+      take(bytes) {
+        if ((taken += bytes) < connection.buffered) return;
+        connection.buffered = taken = 0;
+        events.drain();
       },
       catchUp() {
         [client.reading, connection.buffered] = [true, 0];
