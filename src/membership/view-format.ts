@@ -1,12 +1,13 @@
 import { z } from 'zod';
 import { isAccessPoint } from '../protocol/access-point.js';
 import { isStoreId } from '../protocol/membership-log.js';
+import { StoreError } from '../runtime/errors.js';
 import { LIMITS } from '../runtime/limits.js';
 import { Layout } from './layout.js';
 import { View } from './view.js';
 
 export const accessPointShape = z.string().refine(isAccessPoint);
-export const storeIdShape = z.string().refine(isStoreId);
+const storeIdShape = z.string().refine(isStoreId);
 
 /** A view as it is stored and swapped. Logs are in the text of the log file. */
 export const viewShape = z.object({
@@ -18,6 +19,16 @@ export const viewShape = z.object({
 });
 
 export type PlainView = z.infer<typeof viewShape>;
+
+/** A larger view could be stored, and then neither read back nor swapped. */
+export function checkSize({ log, layouts, lost }: View): void {
+  if (log.entries.size <= LIMITS.logEntries && layouts.length <= LIMITS.layouts && lost.size <= LIMITS.lostStores)
+    return;
+  throw new StoreError(
+    'TOO_LARGE',
+    `A view has at most ${LIMITS.logEntries} nodes, ${LIMITS.layouts} layouts and ${LIMITS.lostStores} lost stores.`,
+  );
+}
 
 export function toPlainView({ log, layouts, lost }: View): PlainView {
   return {

@@ -1,11 +1,9 @@
 import { z } from 'zod';
 import type { LogEntry } from '../protocol/membership-log.js';
 import { Changes } from '../runtime/changes.js';
-import { StoreError } from '../runtime/errors.js';
-import { LIMITS } from '../runtime/limits.js';
 import type { DataFolder } from '../storage/data-folder.js';
 import type { LogFile } from './log-file.js';
-import { fromPlainView, toPlainView, viewShape } from './view-format.js';
+import { checkSize, fromPlainView, toPlainView, viewShape } from './view-format.js';
 import { View } from './view.js';
 
 const NOTE = 'view';
@@ -54,9 +52,7 @@ export class ViewKeeper {
   /** Resolves once the change is on disk and in `view`. Changes that arrive together share one write. */
   async update(change: (view: View) => View): Promise<void> {
     const wanted = change(this.#wanted).settle();
-    if (wanted.log.entries.size > LIMITS.logEntries || wanted.layouts.length > LIMITS.layouts) {
-      throw new StoreError('TOO_LARGE', `A view has at most ${LIMITS.logEntries} nodes and ${LIMITS.layouts} layouts.`);
-    }
+    checkSize(wanted);
     this.#wanted = wanted;
     if (wanted !== this.view) await this.save();
   }

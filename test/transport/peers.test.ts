@@ -2,6 +2,7 @@ import { describe, expect, test } from 'vitest';
 import { z } from 'zod';
 import { sleep } from '../../src/runtime/clock.js';
 import { StoreError } from '../../src/runtime/errors.js';
+import { LIMITS } from '../../src/runtime/limits.js';
 import { Peers } from '../../src/transport/peers.js';
 import { World } from '../sim/world/world.js';
 
@@ -41,6 +42,13 @@ describe('calls between nodes', () => {
     const waits = Array.from({ length: 100 }, (_, i) => 100 - i);
     expect(await world.run(Promise.all(waits.map((ms) => caller.call(B, WAIT, ms))))).toEqual(waits);
     expect(a.traffic.sent.messages - before).toBe(1);
+  });
+
+  test('are refused at once beyond the bound on open calls, and those within it are answered', async () => {
+    const { world, caller } = await pair();
+    const open = Array.from({ length: LIMITS.peerCalls }, () => caller.call(B, WAIT, 10));
+    await expect(caller.call(B, WAIT, 10)).rejects.toThrow('too far behind');
+    expect(new Set(await world.run(Promise.all(open)))).toEqual(new Set([10]));
   });
 
   test('carry error codes, and refuse what is malformed or unknown without dropping the link', async () => {
