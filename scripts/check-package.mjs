@@ -1,5 +1,5 @@
 // Installs the package elsewhere, from `npm pack` and from a git URL, and uses both commands and the library there.
-// It fetches the dependencies from the registry, which is why it is no part of `npm test`.
+// Then it starts a fresh clone. It fetches the dependencies from the registry, which is why it is no part of `npm test`.
 import assert from 'node:assert/strict';
 import { execFileSync, spawn } from 'node:child_process';
 import { once } from 'node:events';
@@ -62,7 +62,13 @@ function pack(destination) {
   return path.join(destination, filename);
 }
 
-function checkBothWays() {
+/** `npm start` must install and build by itself. Its `--help` keeps the nodes, which would multicast, from starting. */
+function startFreshClone(repository) {
+  assert.match(run(repository, 'npm', 'start', '--', '--help'), /Usage: store cluster/);
+  console.log('In a fresh clone, npm start installs and builds.');
+}
+
+function checkAllWays() {
   const scratch = fs.realpathSync(fs.mkdtempSync(path.join(os.tmpdir(), 'ringstore-package-')));
   try {
     const sources = { 'npm pack': pack(scratch), 'a git URL': copyToRepository(path.join(scratch, 'repository')) };
@@ -74,10 +80,11 @@ function checkBothWays() {
       run(project, process.execPath, 'scripts/isolated.mjs', process.execPath, import.meta.filename, folder);
       console.log(`Installed from ${way}: store, testclient and the library work.`);
     }
+    startFreshClone(path.join(scratch, 'repository'));
   } finally {
     fs.rmSync(scratch, { recursive: true, force: true });
   }
 }
 
 if (process.argv[2]) await useInstalled(process.argv[2]);
-else checkBothWays();
+else checkAllWays();

@@ -65,6 +65,7 @@ export function chunksOf(run: Run, bytes: Buffer): Buffer[] {
 }
 
 export function checkName(name: string): void {
+  if (typeof name !== 'string') throw new StoreError('MALFORMED', "A backup's name is a string.");
   if (name.length > 0 && Buffer.byteLength(name) <= NAME_BYTES) return;
   throw new StoreError(name ? 'TOO_LARGE' : 'MALFORMED', `A backup's name is 1 to ${NAME_BYTES} bytes long.`);
 }

@@ -5,7 +5,7 @@ import fs from 'node:fs';
 import os from 'node:os';
 import path from 'node:path';
 import { beforeAll, describe, expect, test } from 'vitest';
-import { sharedSandbox, until } from '../support/sandbox.js';
+import { sandbox, sharedSandbox, until } from '../support/sandbox.js';
 
 const box = await sharedSandbox();
 let nodes, home, store;
@@ -100,7 +100,28 @@ test('files are backed up, outlive their home and a holder, move on reclaim, and
   await box.must(reclaimer, 'reclaim', 1e9);
 });
 
+test('a last copy is given up only by reclaim --force, which says what was lost', async () => {
+  const own = await sandbox();
+  const [owner, holder] = await own.cluster(2);
+  own.file('only', 'bytes');
+  await own.must(owner, 'backup', 'only', 1);
+  expect(await own.testclient(holder, 'reclaim', 0)).toMatchObject({
+    code: 4,
+    err: expect.stringContaining('--force'),
+  });
+  expect(await own.must(owner, 'restore', 'only', '-o', '-')).toBe('bytes');
+  expect(await own.testclient(holder, 'reclaim', 0, '--force')).toMatchObject({
+    code: 0,
+    err: expect.stringContaining('no longer restore'),
+  });
+  expect((await holder.state()).backup.used).toBe(0);
+});
+
 describe('the library', () => {
+  test('refuses a name that is no string', async () => {
+    await expect(store.backups.delete(undefined)).rejects.toMatchObject({ code: 'MALFORMED' });
+  });
+
   test.each([1_500_000_000_123.456, -86_400_000])(
     'brings back the mode, and the modification time %d',
     async (mtimeMs) => {
