@@ -10,9 +10,9 @@ import { parseFolder, parseLogLevel, parseNodeIp, parsePort } from './node-setti
 
 const EXAMPLES = `
 Examples:
-  store peer 1.0 1 8001 239.0.0.1:4001 239.0.0.2:4002 239.0.0.3:4003       among peers on this machine's loopback
-  store peer 2.0 7 8007 239.0.0.1 4001 239.0.0.2 4002 239.0.0.3 4003 --interface 192.168.1.7 --insecure
-  testclient 8001 backup report.pdf 2`;
+  store peer 1.0 1 6001 239.0.0.1:4001 239.0.0.2:4002 239.0.0.3:4003       among peers on this machine's loopback
+  store peer 2.0 7 6007 239.0.0.1 4001 239.0.0.2 4002 239.0.0.3 4003 --interface 192.168.1.7 --insecure
+  testclient 6001 backup report.pdf 2`;
 
 export function peerCommand(): Command {
   return new Command('peer')
