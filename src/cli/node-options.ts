@@ -1,5 +1,6 @@
 // The options of a node, from the command line or else from RINGSTORE_* variables.
 import { Option, type Command } from 'commander';
+import { DEFAULT_TOKENS } from '../ring/ring.js';
 import { StoreError } from '../runtime/errors.js';
 
 const SWITCH_ON = ['1', 'true', 'yes', 'on'];
@@ -12,7 +13,7 @@ export function nodeOptions(): Option[] {
     new Option('--data-dir <dir>', 'keep data in <dir>/<ip>_<port>/').default('data'),
     new Option('--log-dir <dir>', 'write the membership log to <dir>/<ip>_<port>.log').default('membership-logs'),
     new Option('--cluster <name>', "ignore nodes of another name (default: the group's address and port)"),
-    new Option('--tokens <n>', "this node's share of the ring").default('128'),
+    new Option('--tokens <n>', "this node's share of the ring").default(String(DEFAULT_TOKENS)),
     new Option('--tombstone-grace <time>', 'keep tombstones this long after all replicas have them').default('1h'),
     new Option('--evict-after <time>', 'evict a member that is silent this long (default: never)'),
     new Option('--seed <host:port>', 'a node to ask for the cluster; may be repeated').argParser(collect),

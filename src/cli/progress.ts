@@ -1,6 +1,6 @@
 import type { SingleBar } from 'cli-progress';
 
-export type Unit = 'bytes' | 'chunks' | 'nodes';
+export type Unit = 'bytes' | 'nodes';
 
 export interface ProgressBar {
   update(done: number, total?: number): void;

@@ -1,6 +1,7 @@
 import { NodeControl, type ChangeOptions } from '../client/node-control.js';
 import { formatAccessPoint, parseAddress } from '../protocol/access-point.js';
 import type { ChangeReport, MovementReport } from '../protocol/reports.js';
+import { LONGEST_TIMEOUT_MS } from '../runtime/clock.js';
 import { codeOf, StoreError } from '../runtime/errors.js';
 import type { Context } from './testclient-context.js';
 
@@ -49,7 +50,7 @@ async function change(
     latest.told = true;
     context.tell(waiting);
   };
-  const signal = timeout === undefined ? undefined : AbortSignal.timeout(Math.min(timeout, 2 ** 31 - 1));
+  const signal = timeout === undefined ? undefined : AbortSignal.timeout(Math.min(timeout, LONGEST_TIMEOUT_MS));
   const report = await start(new NodeControl(context.node), { wait, force, onProgress, signal }).catch(
     (error: unknown) => {
       if (codeOf(error) !== 'ABORT_ERR') throw error;

@@ -1,6 +1,7 @@
 import type { Socket } from 'node:net';
 import { formatAccessPoint, parseAddress, type AccessPoint } from '../protocol/access-point.js';
 import type { ReplyLine } from '../protocol/reply.js';
+import { LONGEST_TIMEOUT_MS } from '../runtime/clock.js';
 import { StoreError } from '../runtime/errors.js';
 import { Channel, type Exchange } from './channel.js';
 import { dialer, type Dial } from './dial.js';
@@ -29,7 +30,6 @@ export interface Download {
 }
 
 const DEFAULT_TIMEOUT_MS = 15_000;
-const LONGEST_TIMEOUT_MS = 2 ** 31 - 1;
 const IDLE_LINES = 8;
 
 export function timeoutOf({ timeoutMs = DEFAULT_TIMEOUT_MS }: ConnectOptions): number {

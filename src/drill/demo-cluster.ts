@@ -43,7 +43,7 @@ export class DemoCluster extends LocalCluster {
     const reports = await Promise.all(nodes.map((node) => node.state()));
     // Giving up a lost disk is for the user to decide, and the problem says how.
     const hasLostDisk = ({ phase, problem }: NodeReport): boolean => phase === 'outside' && problem !== null;
-    for (const { node, problem } of reports.filter(hasLostDisk)) this.tell(`${node} stays outside: ${problem}`);
+    for (const { problem } of reports.filter(hasLostDisk)) this.tell(problem!);
     const sound = nodes.filter((_, i) => !hasLostDisk(reports[i]!));
     if (surplus.length === 0 && reports.every(({ phase }) => phase === 'outside')) await sound[0]?.join();
     const watch = this.#watchForBlocks();

@@ -1,3 +1,4 @@
+import { setMaxListeners } from 'node:events';
 import type { Address } from '../protocol/access-point.js';
 import type { NodeReport } from '../protocol/reports.js';
 import { Changes } from '../runtime/changes.js';
@@ -18,7 +19,10 @@ export class LocalCluster {
   constructor(
     readonly dir: string,
     readonly group: Address,
-  ) {}
+  ) {
+    // Every node that is joining listens to it.
+    setMaxListeners(0, this.signal);
+  }
 
   /** The node is not started yet. */
   add(address: Address, options: readonly string[] = [], clientCerts?: string): NodeProcess {

@@ -15,7 +15,7 @@ export interface Service {
 }
 
 /** JSON lines on standard error. */
-export function createLogger(level = 'info'): Logger {
+export function createLogger(level: string): Logger {
   const formatters = { level: (label: string) => ({ level: label }) };
   return pino({ level, formatters, base: undefined, timestamp: pino.stdTimeFunctions.isoTime }, process.stderr);
 }

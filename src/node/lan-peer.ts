@@ -23,9 +23,10 @@ import { Reclaim } from '../backup/lan/reclaim.js';
 import type { BackupOperations } from '../backup/operations.js';
 import { formatAccessPoint, type AccessPoint, type Address } from '../protocol/access-point.js';
 import type { Channel, FieldOrder, LanVersion } from '../protocol/lan-message.js';
-import { systemClock, type Clock } from '../runtime/clock.js';
+import { haltable, systemClock } from '../runtime/clock.js';
 import { systemRandom } from '../runtime/random.js';
 import { Scheduler } from '../runtime/scheduler.js';
+import { withTeardown, type AtStop } from '../runtime/teardown.js';
 import { localDisk } from '../storage/local-disk.js';
 import { SystemNetwork } from '../transport/system-network.js';
 import type { Environment } from './environment.js';
@@ -60,26 +61,21 @@ export async function runLanPeer(settings: LanPeerSettings, logLevel: string): P
   await runUntilStopped(logger, () => startLanPeer(settings, environment));
 }
 
-export async function startLanPeer(settings: LanPeerSettings, environment: Environment): Promise<RunningLanPeer> {
-  const closers: (() => unknown)[] = [];
-  const stop = async (): Promise<void> => {
-    while (closers.length > 0) await closers.pop()!();
-  };
-  try {
+export function startLanPeer(settings: LanPeerSettings, environment: Environment): Promise<RunningLanPeer> {
+  return withTeardown(async (atStop) => {
+    // A stop ends the peer's waits where they stand, as a crash would. A retry that ran on with the channels closed would
+    // take their silence for the group's, and give up work that the next start is to finish.
     const { clock, halt } = haltable(environment.clock);
-    const running = await assemble(settings, { ...environment, clock }, (close) => closers.push(close));
-    closers.push(halt);
-    return { ...running, stop };
-  } catch (error) {
-    await stop();
-    throw error;
-  }
+    const running = await assemble(settings, { ...environment, clock }, atStop);
+    atStop(halt);
+    return running;
+  });
 }
 
 async function assemble(
   settings: LanPeerSettings,
   { clock, random, network, disk, logger }: Environment,
-  atStop: (close: () => unknown) => void,
+  atStop: AtStop,
 ): Promise<Omit<RunningLanPeer, 'stop'>> {
   const { version, id } = settings;
   const self = formatAccessPoint(settings.address);
@@ -128,31 +124,4 @@ async function assemble(
   scheduler.start();
   atStop(() => scheduler.stop());
   return { self, backups };
-}
-
-/**
- * A stop ends the peer's waits where they stand, as a crash would. A retry that ran on with the channels closed would
- * take their silence for the group's, and give up work that the next start is to finish.
- */
-function haltable(inner: Clock): { clock: Clock; halt: () => void } {
-  const cancels = new Set<() => void>();
-  let halted = false;
-  const after: Clock['after'] = (ms, action) => {
-    const timer = inner.after(ms, () => {
-      cancel();
-      action();
-    });
-    const cancel = (): void => {
-      cancels.delete(cancel);
-      timer.cancel();
-    };
-    cancels.add(cancel);
-    if (halted) cancel();
-    return { cancel };
-  };
-  const halt = (): void => {
-    halted = true;
-    for (const cancel of cancels) cancel();
-  };
-  return { clock: { ...inner, after }, halt };
 }

@@ -14,6 +14,7 @@ import { BACKUP_KEYSPACE, DEFAULT_KEYSPACE } from '../ring/keyspace.js';
 import { sleep } from '../runtime/clock.js';
 import { messageOf, StoreError } from '../runtime/errors.js';
 import { Scheduler } from '../runtime/scheduler.js';
+import { withTeardown, type AtStop } from '../runtime/teardown.js';
 import { DataFolder } from '../storage/data-folder.js';
 import { Room } from '../storage/room.js';
 import { Peers } from '../transport/peers.js';
@@ -35,14 +36,9 @@ export interface RunningNode {
 
 /** Assembles one node and opens its store port. It touches the world only through `environment`. */
 export async function startNode(settings: Settings, environment: Environment): Promise<RunningNode> {
-  const undo: (() => void | Promise<void>)[] = [];
-  const stop = async (): Promise<void> => {
-    while (undo.length > 0) await undo.pop()!();
-  };
   try {
-    return { ...(await assemble(settings, environment, (step) => undo.push(step))), stop };
+    return await withTeardown((atStop) => assemble(settings, environment, atStop));
   } catch (error) {
-    await stop();
     if (error instanceof StoreError) throw error;
     const advice = 'Check that --data-dir and --log-dir name folders that this user can write to.';
     throw new StoreError('LOCAL_FILE', `Cannot use the node's files: ${messageOf(error)}. ${advice}`, { cause: error });
@@ -52,7 +48,7 @@ export async function startNode(settings: Settings, environment: Environment): P
 async function assemble(
   settings: Settings,
   { clock, random, network, disk, logger }: Environment,
-  atStop: (step: () => void | Promise<void>) => void,
+  atStop: AtStop,
 ): Promise<Omit<RunningNode, 'stop'>> {
   const self = formatAccessPoint(settings.address);
   const scheduler = new Scheduler(clock, logger);

@@ -1,5 +1,8 @@
 import { codeOf, messageOf, StoreError } from '../runtime/errors.js';
 
+/** The first byte from a client that speaks TLS. */
+export const TLS_HANDSHAKE = 0x16;
+
 const NETWORK_FAILURES: Record<string, string> = {
   ECONNREFUSED: 'refused the connection',
   ECONNRESET: 'reset the connection',

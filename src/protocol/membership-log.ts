@@ -30,7 +30,7 @@ export function formatLog(entries: Iterable<LogEntry>): string {
 }
 
 /** Throws MALFORMED, saying what is wrong with the line. */
-export function parseEntry(line: string): LogEntry {
+function parseEntry(line: string): LogEntry {
   const [node, counter = '', storeId = '', tokens = '', format = '', ...more] = line.trim().toLowerCase().split(/\s+/);
   const refuse = (problem: string): never => {
     throw new StoreError('MALFORMED', problem);

@@ -96,6 +96,6 @@ function checksumOf(key: Buffer, record: Buffer): number {
   return crc32(record.subarray(4), crc32(key));
 }
 
-function isCount(value: number): boolean {
-  return Number.isSafeInteger(value) && value >= 0;
+export function isCount(value: unknown): value is number {
+  return Number.isSafeInteger(value) && (value as number) >= 0;
 }

@@ -1,10 +1,10 @@
 // Requests of the Redis protocol: arrays of bulk strings, or inline commands as a person types them.
 import { StoreError } from '../runtime/errors.js';
 import { LIMITS } from '../runtime/limits.js';
+import { TLS_HANDSHAKE } from './connection-failure.js';
 import { LineReader, TOO_LONG } from './line-reader.js';
 import { quote, wholeNumber } from './request.js';
 
-const TLS_HANDSHAKE = 0x16;
 const HTTP_LINE = /^(?:post\s|host:|\S+ \/\S* HTTP\/\d)/i;
 const INLINE_WORD = /[ \t]*(?:"((?:\\.|[^"\\])*)"|'((?:\\'|[^'])*)'|([^ \t"'][^ \t]*))(?:[ \t]+|$)/sy;
 const ESCAPES: Record<string, string> = { n: '\n', r: '\r', t: '\t', b: '\b', a: '\x07' };

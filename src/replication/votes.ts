@@ -1,6 +1,6 @@
 // The two calls of a quorum round. They are most of all traffic, so they are tuples, checked by hand.
 import { isAccessPoint, type AccessPoint } from '../protocol/access-point.js';
-import { TOMBSTONE, type Kind, type Stamp } from '../protocol/record.js';
+import { isCount, TOMBSTONE, type Kind, type Stamp } from '../protocol/record.js';
 import { LIMITS } from '../runtime/limits.js';
 import { SECTION_BYTES, sectionOfKey, SECTIONS } from '../storage/stored-key.js';
 import type { Method, Shape } from '../transport/method.js';
@@ -49,8 +49,6 @@ export function isStoredKey(key: unknown): key is Buffer {
     sectionOfKey(key) < SECTIONS
   );
 }
-
-const isCount = (value: unknown): value is number => Number.isSafeInteger(value) && (value as number) >= 0;
 
 function tuple<T>(fits: (items: unknown[]) => boolean, mayBeFenced = false): Shape<T> {
   return {

@@ -13,7 +13,8 @@ export interface Clock {
   soon(action: () => void): void;
 }
 
-const LONGEST_TIMEOUT_MS = 2 ** 31 - 1;
+/** Node fires a longer timer at once. */
+export const LONGEST_TIMEOUT_MS = 2 ** 31 - 1;
 
 export const systemClock: Clock = {
   wall: () => Date.now(),
@@ -37,4 +38,28 @@ export function every(clock: Clock, ms: number, action: () => void): Timer {
   };
   let timer = clock.after(ms, tick);
   return { cancel: () => timer.cancel() };
+}
+
+/** A clock whose timers can all be stopped for good. */
+export function haltable(inner: Clock): { clock: Clock; halt: () => void } {
+  const cancels = new Set<() => void>();
+  let halted = false;
+  const after: Clock['after'] = (ms, action) => {
+    const timer = inner.after(ms, () => {
+      cancel();
+      action();
+    });
+    const cancel = (): void => {
+      cancels.delete(cancel);
+      timer.cancel();
+    };
+    cancels.add(cancel);
+    if (halted) cancel();
+    return { cancel };
+  };
+  const halt = (): void => {
+    halted = true;
+    for (const cancel of cancels) cancel();
+  };
+  return { clock: { ...inner, after }, halt };
 }

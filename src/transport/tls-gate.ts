@@ -1,7 +1,7 @@
 import type { Socket } from 'node:net';
 import { createServer, type Server, type TLSSocket } from 'node:tls';
 import { formatAccessPoint } from '../protocol/access-point.js';
-import { describeCertificateFault } from '../protocol/connection-failure.js';
+import { describeCertificateFault, TLS_HANDSHAKE } from '../protocol/connection-failure.js';
 import { isNodeCertificate, type Credentials } from '../runtime/credentials.js';
 import { closeGently } from './socket-connection.js';
 
@@ -9,7 +9,6 @@ import { closeGently } from './socket-connection.js';
 export const HANDSHAKE_MS = 10_000;
 /** Beyond it the oldest makes room, so that strangers who connect and say nothing cannot lock anyone out. */
 const HANDSHAKES_AT_ONCE = 1024;
-const TLS_HANDSHAKE_RECORD = 0x16;
 const REMEDY = "Connect with a certificate of the cluster's authority, as --certs does.";
 
 export interface GateEvents {
@@ -54,7 +53,7 @@ export class TlsGate {
   #begin(socket: Socket): void {
     const first = socket.read() as Buffer | null;
     if (!first) return void socket.destroy();
-    if (first[0] !== TLS_HANDSHAKE_RECORD) {
+    if (first[0] !== TLS_HANDSHAKE) {
       return this.#refuse(socket, `This port takes only TLS. ${REMEDY}`);
     }
     if (this.#inUse !== this.credentials()) this.#server.setSecureContext((this.#inUse = this.credentials()).options);

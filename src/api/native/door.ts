@@ -1,3 +1,4 @@
+import { TLS_HANDSHAKE } from '../../protocol/connection-failure.js';
 import { LineReader } from '../../protocol/line-reader.js';
 import { encodeRefusal } from '../../protocol/reply.js';
 import { quote } from '../../protocol/request.js';
@@ -17,7 +18,6 @@ export interface DoorOptions {
 }
 
 const PEER = Buffer.from('PEER ');
-const TLS_HANDSHAKE = 0x16;
 /** Places beyond the clients' limit for connections that may turn out to be nodes. The oldest gives way to a new one. */
 const SPARE_CONNECTIONS = 256;
 /** How long a refused client gets to read why, and one on a spare place to show that it is a node. */

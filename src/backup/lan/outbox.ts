@@ -1,12 +1,12 @@
 import { chunksOf, LONGEST_RUN } from '../../protocol/backup-chunks.js';
 import type { Logger } from '../../runtime/logger.js';
 import type { Progress, Worker } from '../../runtime/scheduler.js';
+import { sideBySide } from '../../runtime/side-by-side.js';
 import type { ChunkStore, FileRun } from '../chunk-store.js';
 import type { Channels } from './channels.js';
 import type { Ledger } from './ledger.js';
 import type { OwnChunk, OwnFile, OwnFiles } from './own-files.js';
 import { CHUNKS_AT_ONCE, putChunk } from './put-chunk.js';
-import { sideBySide } from './side-by-side.js';
 
 /** A run waits for its slowest chunk, so twice as many are taken up to keep the channel as busy. */
 const RUNS_AT_ONCE = (2 * CHUNKS_AT_ONCE) / LONGEST_RUN;
@@ -91,7 +91,7 @@ export class Outbox implements Worker {
     await this.ledger.sync();
     const runs = this.runs.runsOf(file.id);
     const progress = { done: 0, total: runs.reduce((sum, run) => sum + run.size, 0) };
-    await sideBySide(RUNS_AT_ONCE, runs, async (run) => {
+    await sideBySide(runs, RUNS_AT_ONCE, async (run) => {
       await this.#sendRun(sending, run);
       progress.done += run.size;
       for (const watcher of watchers) Object.assign(watcher, progress);

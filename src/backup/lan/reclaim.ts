@@ -2,12 +2,12 @@ import { HIGHEST_DEGREE } from '../../protocol/backup-chunks.js';
 import type { ReclaimOutcome } from '../../protocol/backup-reports.js';
 import { StoreError } from '../../runtime/errors.js';
 import type { Progress, Worker } from '../../runtime/scheduler.js';
+import { sideBySide } from '../../runtime/side-by-side.js';
 import type { ChunkStore } from '../chunk-store.js';
 import { Turns } from '../turns.js';
 import { LONGEST_RANDOM_WAIT_MS, type Channels } from './channels.js';
 import type { HeldChunk, Holdings } from './holdings.js';
 import { CHUNKS_AT_ONCE, putChunk } from './put-chunk.js';
-import { sideBySide } from './side-by-side.js';
 
 /** The user is waiting, and the other holders go on trying, so a chunk that is leaving gets fewer than the five. */
 const SENDS_OF_A_COPY = 2;
@@ -57,7 +57,7 @@ export class Reclaim implements Worker {
     // A round ends with the limit met, unless chunks were still arriving or the limit has changed since.
     for (let excess; tally.kept === 0 && (excess = await this.#excess()).length > 0;) {
       progress.total += excess.reduce((sum, chunk) => sum + this.holdings.sizeOf(chunk), 0);
-      await sideBySide(CHUNKS_AT_ONCE, excess, async (chunk) => {
+      await sideBySide(excess, CHUNKS_AT_ONCE, async (chunk) => {
         const size = this.holdings.sizeOf(chunk);
         // Last copies come last, so once one has found no taker the rest would fare no better.
         if (tally.kept === 0) await this.#drop(chunk, force, tally);
