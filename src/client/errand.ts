@@ -37,7 +37,7 @@ export class Errand<T = unknown> {
 
   sendTo(target: Target, proxy: boolean): void {
     this.#underWay++;
-    target.channel.send((this.#latest = new Attempt(this as Errand, target, proxy)));
+    target.send((this.#latest = new Attempt(this as Errand, target, proxy)));
   }
 
   /** Asks a healthy node as well, if there is one, and if `stuck` is still this request's best hope. */

@@ -3,9 +3,10 @@ import type { RingReport } from '../protocol/reports.js';
 import { PARTITIONS } from '../ring/partition.js';
 import { Ring } from '../ring/ring.js';
 import { codeOf, StoreError } from '../runtime/errors.js';
+import type { Channel } from './channel.js';
 import type { Detours } from './detours.js';
 import type { Dial } from './dial.js';
-import { Errand, type SmallRequest } from './errand.js';
+import { Errand, type Attempt, type SmallRequest } from './errand.js';
 import { fault, late } from './faults.js';
 import { NodeLink, parseJson } from './node-link.js';
 import { Target, TICK_MS } from './target.js';
@@ -124,8 +125,8 @@ export class Router {
     if (this.#underWay > 0 && this.#ticker) await new Promise<void>((resolve) => this.#whenIdle.push(resolve));
     this.#closed = true;
     this.#stopTicking();
-    for (const { channel, link } of this.#targets.values()) {
-      channel.fail(fault('was left when the client closed'));
+    for (const { channels, link } of this.#targets.values()) {
+      for (const channel of channels) channel.fail(fault('was left when the client closed'));
       link.close();
     }
   }
@@ -157,7 +158,7 @@ export class Router {
     const now = performance.now();
     for (const target of targets) {
       if (target.suspect) this.#judge(target);
-      if (target.channel.busy) this.#rescue(target, now);
+      for (const channel of target.channels) if (channel.busy) this.#rescue(channel, target.stalled, now);
     }
     const ringAge = this.#ringDoubted ? DOUBTED_RING_AGE_TICKS : RING_AGE_TICKS;
     if (!this.#followsRing || ++this.#ringAgeTicks < ringAge || this.#refresh) return;
@@ -176,7 +177,7 @@ export class Router {
   }
 
   /** Ends the requests at a node that are overdue, and finds the others a way round if it has stalled. */
-  #rescue({ channel, stalled }: Target, now: number): void {
+  #rescue(channel: Channel<Attempt>, stalled: boolean, now: number): void {
     for (const attempt of channel.withdraw(({ errand }) => errand.settled || errand.deadline <= now)) {
       attempt.errand.giveUp(attempt.failure(late(this.timeoutMs), false));
     }

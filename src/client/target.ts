@@ -21,9 +21,10 @@ const ROUND_TRIPS = 4;
 /** Beyond this many requests a larger batch saves little, and another node's processor is worth more. */
 const FULL_BATCH = 96;
 
-/** A node as routing sees it: its shared connection, and whether it is worth asking. */
+/** A node as routing sees it: its shared connections, and whether it is worth asking. */
 export class Target {
-  readonly channel: Channel<Attempt>;
+  /** For reads, and for writes. Replies come in order, so on one connection a read would wait for a write's sync. */
+  readonly channels: readonly [Channel<Attempt>, Channel<Attempt>];
   /** Ticks since the node last sent anything. */
   quietTicks = Infinity;
   /** The same, counted only while it owes an answer. */
@@ -33,7 +34,7 @@ export class Target {
   #signsOfLife = 0;
 
   constructor(readonly link: NodeLink) {
-    this.channel = new Channel(link);
+    this.channels = [new Channel(link), new Channel(link)];
   }
 
   get healthy(): boolean {
@@ -42,18 +43,26 @@ export class Target {
 
   /** Requests are under way here, they are being answered, and they are not so many as to call for a second node. */
   get hasBatchToJoin(): boolean {
-    const { underWay, stalledTicks } = this.channel;
-    return underWay > 0 && underWay < FULL_BATCH && stalledTicks <= 1 && this.healthy;
+    const underWay = this.channels[0].underWay + this.channels[1].underWay;
+    return underWay > 0 && underWay < FULL_BATCH && this.#stalledTicks <= 1 && this.healthy;
   }
 
-  /** Its shared connection stands still, be the node frozen or merely stuck. */
+  /** A shared connection stands still, be the node frozen or merely stuck. */
   get stalled(): boolean {
-    return this.#beyond(this.channel.stalledTicks, STALLED_TICKS);
+    return this.#beyond(this.#stalledTicks, STALLED_TICKS);
   }
 
   /** It does not even answer pings. */
   get suspect(): boolean {
     return this.#beyond(this.#silentTicks, STALLED_TICKS);
+  }
+
+  get #stalledTicks(): number {
+    return Math.max(this.channels[0].stalledTicks, this.channels[1].stalledTicks);
+  }
+
+  send(attempt: Attempt): void {
+    this.channels[attempt.errand.request.changes ? 1 : 0].send(attempt);
   }
 
   /** It is avoided until it answers a ping. */
@@ -68,7 +77,7 @@ export class Target {
   }
 
   tick(): void {
-    const { link, channel } = this;
+    const { link, channels } = this;
     this.quietTicks++;
     if (this.#restTicks > 0) this.#restTicks--;
     if (link.signsOfLife !== this.#signsOfLife) {
@@ -76,15 +85,17 @@ export class Target {
       this.quietTicks = this.#silentTicks = 0;
       this.#downTicks = undefined;
     }
-    channel.stalledTicks = channel.busy ? channel.stalledTicks + 1 : 0;
-    const owing = channel.busy || [...link.lines].some((line) => line.movable && line.waiting);
+    for (const channel of channels) channel.stalledTicks = channel.busy ? channel.stalledTicks + 1 : 0;
+    const owing = channels.some(({ busy }) => busy) || [...link.lines].some((line) => line.movable && line.waiting);
     this.#silentTicks = owing ? this.#silentTicks + 1 : 0;
     if (this.#silentTicks >= PING_AFTER_TICKS) link.ping();
     if (this.#downTicks !== undefined) {
       if (++this.#downTicks % REDIAL_TICKS === 0) link.dropPing();
       if (this.#downTicks % REST_TICKS === 0) link.ping();
     }
-    if (this.stalled && channel.stalledTicks * TICK_MS > link.timeoutMs) channel.fail(late(link.timeoutMs));
+    for (const channel of channels) {
+      if (this.stalled && channel.stalledTicks * TICK_MS > link.timeoutMs) channel.fail(late(link.timeoutMs));
+    }
   }
 
   /** Gives up on a node that has long been silent, provided that `witness` spoke meanwhile: else the fault may be ours. */
@@ -92,7 +103,7 @@ export class Target {
     if (!this.#beyond(this.#silentTicks, FROZEN_TICKS) || witness.quietTicks > FROZEN_TICKS - STALLED_TICKS) return;
     this.markDown();
     this.#silentTicks = 0;
-    this.channel.fail(silent());
+    for (const channel of this.channels) channel.fail(silent());
     for (const line of this.link.lines) if (line.movable && line.waiting) line.fail(silent());
   }
 

@@ -35,7 +35,7 @@ describe('operations', () => {
     }
   });
 
-  test('thousands of operations at once share a connection a node, and are never redirected', async () => {
+  test('thousands of operations at once share two connections a node, and are never redirected', async () => {
     const cluster = await memoryCluster(5);
     const store = await cluster.connect();
     await Promise.all(range(8000).map((i) => store.put(`é${i}`, `value ${i}`)));
@@ -43,7 +43,20 @@ describe('operations', () => {
     expect(values.map(String)).toEqual(range(8000).map((i) => `value ${i}`));
     expect([cluster.redirects, cluster.calls('put').length]).toEqual([0, 8000]);
     // A loaded machine may add the connection for pings.
-    for (const { sockets } of cluster.nodes) expect(sockets.size).toBeLessThanOrEqual(2);
+    for (const { sockets } of cluster.nodes) expect(sockets.size).toBeLessThanOrEqual(3);
+  });
+
+  test('a read does not wait for a write that was sent before it', async () => {
+    const cluster = await memoryCluster(1);
+    const store = await cluster.connect();
+    await store.put('other', 'v');
+    let release;
+    const gate = new Promise((resolve) => (release = resolve));
+    cluster.nodes[0].before = (verb) => verb === 'put' && gate;
+    const put = store.put('slow', 'v');
+    expect(String(await store.get('other'))).toBe('v');
+    release();
+    await put;
   });
 
   test('options reach the node on every path', async () => {
