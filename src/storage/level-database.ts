@@ -1,8 +1,10 @@
 import fs from 'node:fs/promises';
 import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { Level, type Iterator } from 'level';
 import { codeOf, messageOf } from '../runtime/errors.js';
-import type { Cursor, Database } from './disk.js';
+import type { Change, Cursor, Database } from './disk.js';
+import { LARGEST_LEVEL_1_BYTES, writeBufferBytes } from './level-sizes.js';
 
 const MiB = 1024 * 1024;
 
@@ -14,17 +16,26 @@ const OPTIONS = {
   compression: false,
 } as const;
 
-/** Larger means fewer compactions, a longer log to replay at start, and more free space needed for a compaction. */
-const WRITE_BUFFER_BYTES = 16 * MiB;
+const TABLE_BYTES = 2 * MiB;
+const SHRINKING = { looks: 600, everyMs: 100 };
 const CURSOR_BYTES = 256 * 1024;
-/** A cursor that stops early seeks to the last live row. Without this one, that could be a million deleted rows away. */
-const LAST_ROW = Buffer.of(0xff, 0xff, 0xff);
+/** Closing a cursor seeks to the last live row. Without this one, that could be a million deleted rows away. */
+const LAST_ROW: Change = [Buffer.of(0xff, 0xff, 0xff), Buffer.alloc(0)];
 
 type Rows = Level<Buffer, Buffer>;
 
 /** What `level` has on Node beyond the types that it shares with browsers. */
 interface Compactable {
   compactRange(start: Buffer, end: Buffer): Promise<void>;
+  getProperty(name: string): string;
+}
+
+interface NativeBatch {
+  _put(key: Buffer, value: Buffer): void;
+  _del(key: Buffer): void;
+  _clear(): void;
+  _write(options: { sync: boolean }): Promise<void>;
+  close(): Promise<void>;
 }
 
 /** LevelDB reports the system's errors as text only. */
@@ -43,12 +54,12 @@ export async function openLevelDatabase(path: string, diskBytes: number): Promis
   if (!names.includes('CURRENT') && names.some((name) => /\.(ldb|log)$/.test(name))) {
     throw Object.assign(new Error('its CURRENT file is missing'), { code: 'LEVEL_CORRUPTION' });
   }
-  const writeBufferSize = Math.min(WRITE_BUFFER_BYTES, Math.floor(diskBytes / 64));
-  const level = new Level<Buffer, Buffer>(path, { ...OPTIONS, writeBufferSize });
+  const level = new Level<Buffer, Buffer>(path, { ...OPTIONS, writeBufferSize: writeBufferBytes(diskBytes) });
   await level.open().catch((error: unknown) => {
     throw withSystemCode(error);
   });
   const diary = await fs.readFile(join(path, 'LOG'), 'latin1').catch(() => '');
+  const writeSynced = batchWriter(level);
   let failure: unknown;
   let hasLastRow = false;
 
@@ -58,39 +69,69 @@ export async function openLevelDatabase(path: string, diskBytes: number): Promis
     async write(changes) {
       // LevelDB goes on after a failed append, and would then drop the later batches when it replays the torn log.
       if (failure) throw failure as Error;
-      const batch = level.batch();
-      if (!hasLastRow) batch.put(LAST_ROW, Buffer.alloc(0));
+      const rows = hasLastRow ? changes : [...changes, LAST_ROW];
       hasLastRow = true;
-      for (const [key, value] of changes) {
-        if (value) batch.put(key, value);
-        else batch.del(key);
-      }
       try {
-        await batch.write({ sync: true });
+        await writeSynced(rows);
       } catch (error) {
         throw (failure = withSystemCode(error));
       }
     },
     cursor: (from, before) => openCursor(level, from, before),
-    compact: (from, before) => (level as unknown as Compactable).compactRange(from, before),
+    compact: (from, before) => compact(level as unknown as Compactable, from, before),
     close: () => level.close(),
   };
 }
 
+/**
+ * A chained batch is closed by `write`, and its native memory is freed only by a full garbage collection, hundreds of
+ * megabytes later. An array batch costs a third of a put's processor time. So one chained batch is used again and again,
+ * through the methods that `abstract-level` documents for its implementers.
+ */
+function batchWriter(level: Rows): (changes: readonly Change[]) => Promise<void> {
+  let idle: NativeBatch | undefined;
+  return async (changes) => {
+    // Making a batch throws if the database is closed, where using an old one would end the process.
+    const batch = idle && level.status === 'open' ? idle : (level.batch() as unknown as NativeBatch);
+    idle = undefined;
+    try {
+      for (const [key, value] of changes) {
+        if (value) batch._put(key, value);
+        else batch._del(key);
+      }
+      await batch._write({ sync: true });
+    } finally {
+      batch._clear();
+      if (idle) await batch.close();
+      else idle = batch;
+    }
+  };
+}
+
+/** Unlike LevelDB's own compactions, one that is asked for would rewrite a level 1 of any size, on a disk that is full. */
+async function compact(level: Compactable, from: Buffer, before: Buffer): Promise<void> {
+  const level1Bytes = (): number => Number(level.getProperty('leveldb.num-files-at-level1')) * TABLE_BYTES;
+  for (let looks = 0; looks < SHRINKING.looks && level1Bytes() > LARGEST_LEVEL_1_BYTES; looks++) {
+    await sleep(SHRINKING.everyMs, undefined, { ref: false });
+  }
+  await level.compactRange(from, before);
+}
+
 function openCursor(level: Rows, from: Buffer, before: Buffer): Cursor {
   const iterator = iteratorWithoutSnapshot(level, { gte: from, lt: before, highWaterMarkBytes: CURSOR_BYTES });
-  let ended = false;
+  let failed = false;
   return {
     async next(count) {
-      ended = true;
+      failed = true;
       const rows = await iterator.nextv(count);
-      ended = rows.length === 0;
+      failed = false;
       return rows;
     },
     async close() {
       try {
-        if (ended) return;
-        // LevelDB steps over a block that it cannot read, and says so only at the end of the range.
+        if (failed) return;
+        // LevelDB steps over a block that it cannot read, and says so only at the end of the range. Reading there also
+        // frees the native copy of the last page, which would otherwise stay until a full garbage collection.
         iterator.seek(before);
         await iterator.nextv(1);
       } finally {

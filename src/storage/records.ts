@@ -28,7 +28,7 @@ export interface Rows {
 
 const SYNCED = Promise.resolve();
 const END_OF_RECORDS = keyInSection(SECTIONS);
-const ROWS_AT_ONCE = 512;
+const ROWS_AT_ONCE = 256;
 const REMEMBERED_AS_BEYOND_REPAIR = 100_000;
 
 const nameOf = (key: Buffer): string => key.toString('latin1');
@@ -48,7 +48,7 @@ export class Records {
       this.#beyondRepair.clear();
     });
     committer.committed.listen(({ replacements }) => {
-      for (const [name, { head }] of replacements) this.#heads.set(name, head ?? null);
+      for (const { key, head } of replacements.values()) this.#heads.set(key, head ?? null);
     });
   }
 
@@ -68,12 +68,12 @@ export class Records {
     return this.committer.barrier();
   }
 
-  head(key: Buffer, name = nameOf(key)): Head | undefined | typeof DAMAGED {
-    const cached = this.committer.isOpen ? this.#heads.get(name) : undefined;
+  head(key: Buffer): Head | undefined | typeof DAMAGED {
+    const cached = this.committer.isOpen ? this.#heads.get(key) : undefined;
     if (cached !== undefined) return cached ?? undefined;
     const entry = this.read(key);
     if (entry === DAMAGED) return DAMAGED;
-    this.#heads.set(name, entry?.head ?? null);
+    this.#heads.set(key, entry?.head ?? null);
     return entry?.head;
   }
 
@@ -94,7 +94,7 @@ export class Records {
   latest(key: Buffer, name = nameOf(key)): Head | undefined {
     const { gathering, writing } = this.committer;
     const pending = gathering?.replacements.get(name) ?? writing?.replacements.get(name);
-    const head = pending ? pending.head : this.head(key, name);
+    const head = pending ? pending.head : this.head(key);
     return head === DAMAGED ? undefined : head;
   }
 

@@ -5,6 +5,7 @@ import type { Logger } from '../runtime/logger.js';
 import type { Worker } from '../runtime/scheduler.js';
 import type { DataFolder } from './data-folder.js';
 import type { Disk } from './disk.js';
+import { largestCompactionBytes } from './level-sizes.js';
 import { Reserve } from './reserve.js';
 import { keyInSection, sectionOfKey } from './stored-key.js';
 
@@ -106,9 +107,10 @@ export class Room implements Worker {
     return Math.min(this.largestReserve, Math.floor(this.space.total / 8));
   }
 
-  /** With the reserve, enough to compact as many tables as LevelDB lets pile up before it slows writes down. */
+  /** With the reserve, enough for the largest compaction. A tiny disk gives it no more than half. */
   get #headroom(): number {
-    return Math.min(this.largestReserve * 4, this.space.total / 4);
+    const { total } = this.space;
+    return Math.min(this.largestReserve * 6, largestCompactionBytes(total), total / 2);
   }
 
   /** A deleted value keeps its space until LevelDB rewrites its table, which no further writes will now prompt. */
