@@ -6,6 +6,7 @@ import { localFileError, writeWholeFile } from '../client/local-files.js';
 import type { BackupSummary } from '../protocol/backup-reports.js';
 import { wholeNumber } from '../protocol/request.js';
 import { StoreError } from '../runtime/errors.js';
+import { tuneMemory } from '../runtime/memory.js';
 import { oneLine } from './backup-state.js';
 import { formatBytes } from './progress.js';
 import type { Context } from './testclient-context.js';
@@ -68,6 +69,7 @@ function backupsOf({ node, enhanced }: Context): Backups {
 }
 
 function progressOf(context: Context, label: string): (done: number, total: number) => void {
+  tuneMemory();
   const bar = context.progress(label, 0);
   return (done, total) => bar.update(done, total);
 }

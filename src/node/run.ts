@@ -1,12 +1,13 @@
 // Puts one node into the real world: real sockets, disk and clock, its further doors, and signals.
-import { setFlagsFromString } from 'node:v8';
 import { every, systemClock as clock } from '../runtime/clock.js';
 import type { Logger } from '../runtime/logger.js';
+import { tuneMemory } from '../runtime/memory.js';
 import { systemRandom as random } from '../runtime/random.js';
 import { localDisk as disk } from '../storage/local-disk.js';
 import type { Network } from '../transport/network.js';
 import { SealedGroup } from '../transport/sealed-group.js';
 import { SystemNetwork } from '../transport/system-network.js';
+import { lowerCompactionPriority } from './compaction-priority.js';
 import { createLogger, runUntilStopped, type Service } from './foreground.js';
 import { NodeCredentials } from './node-credentials.js';
 import { startNode } from './node.js';
@@ -24,8 +25,8 @@ export interface ProcessSettings {
 
 /** Returns once the node has been told to stop, and has. */
 export async function runNode(settings: Settings, around: ProcessSettings): Promise<void> {
-  // With memory to spare, V8 lets the heap grow to four times what is live before it collects.
-  setFlagsFromString('--heap-growing-percent=150');
+  tuneMemory();
+  await lowerCompactionPriority();
   const logger = createLogger(around.logLevel);
   await runUntilStopped(logger, () => start(settings, around, logger));
 }

@@ -1,6 +1,7 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import fs from 'node:fs';
+import os from 'node:os';
 import { join } from 'node:path';
 import { text } from 'node:stream/consumers';
 import tls from 'node:tls';
@@ -141,4 +142,17 @@ describe('with certificates', () => {
     await reload(/loaded the certificates again/);
     expect([await admits(certs), await admits(next)]).toEqual([false, true]);
   });
+});
+
+test.runIf(process.platform === 'linux')("LevelDB's thread, and no other, gives way to requests", async () => {
+  const box = await sandbox();
+  const [node] = await box.cluster(1);
+  const store = await box.connect([node]);
+  const beyondOneMemtable = Array.from({ length: 600 }, (_, n) => store.put(`key-${n}`, Buffer.alloc(32_000)));
+  await Promise.all(beyondOneMemtable);
+  const lowered = () =>
+    fs.readdirSync(`/proc/${node.pid}/task`).filter((id) => os.getPriority(Number(id)) > os.getPriority());
+  await until('a thread has a lower priority', () => lowered().length > 0);
+  expect(lowered()).toHaveLength(1);
+  expect(lowered()).not.toContain(String(node.pid));
 });

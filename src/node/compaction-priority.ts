@@ -1,0 +1,29 @@
+import { readdir } from 'node:fs/promises';
+import { getPriority, setPriority } from 'node:os';
+import { setTimeout as sleep } from 'node:timers/promises';
+
+/** A quarter of a core that others want too. With less, writes can stall for seconds beside a busy program. */
+const NICENESS = 5;
+const LOWEST_PRIORITY = 19;
+const LOOK_EVERY_MS = 5000;
+
+/**
+ * Lets requests go before LevelDB's compactions. LevelDB compacts whatever reads have to search through, and so takes
+ * all the processor time that it is given. Where it really falls behind it slows writes down, which frees the processor.
+ *
+ * Call it before a database is opened: LevelDB's is the only thread that a node starts later. Only Linux gives a thread
+ * a priority of its own, and elsewhere this does nothing.
+ */
+export async function lowerCompactionPriority(): Promise<void> {
+  const threads = (): Promise<string[]> => readdir('/proc/self/task');
+  const lowerNewThread = async (known: string[]): Promise<void> => {
+    let added: string[] = [];
+    while (added.length === 0) {
+      await sleep(LOOK_EVERY_MS, undefined, { ref: false });
+      added = (await threads()).filter((id) => !known.includes(id));
+    }
+    if (added.length === 1) setPriority(Number(added[0]), Math.min(getPriority() + NICENESS, LOWEST_PRIORITY));
+  };
+  const known = await threads().catch(() => undefined);
+  if (known) lowerNewThread(known).catch(() => {});
+}
