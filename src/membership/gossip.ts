@@ -10,7 +10,8 @@ import type { View } from './view.js';
 
 const SWAP_TIMEOUT_MS = 10_000;
 /** After a change, news goes to a few random nodes at this pace. Faster settles sooner, for more syncs on each node. */
-const SPREAD_EVERY_MS = 40;
+const SPREAD_MS_PER_NODE = 8;
+const [FASTEST_SPREAD_MS, SLOWEST_SPREAD_MS] = [40, 250];
 const FANOUT = 2;
 
 /** The answer is the callee's view after merging, or null if it equals the caller's. */
@@ -84,6 +85,7 @@ export class Gossip {
   #spread(): void {
     const partners = this.keeper.view.participants().filter((node) => node !== this.self && this.liveness.isUp(node));
     for (const node of sample(this.random, partners, FANOUT)) this.swapSoon(node);
-    this.#timer = --this.#roundsLeft > 0 ? this.clock.after(SPREAD_EVERY_MS, () => this.#spread()) : undefined;
+    const pauseMs = Math.min(Math.max(SPREAD_MS_PER_NODE * partners.length, FASTEST_SPREAD_MS), SLOWEST_SPREAD_MS);
+    this.#timer = --this.#roundsLeft > 0 ? this.clock.after(pauseMs, () => this.#spread()) : undefined;
   }
 }

@@ -1,7 +1,6 @@
 import { hash } from 'node:crypto';
 import { compareAccessPoints, type AccessPoint } from '../protocol/access-point.js';
 import { compareEntries, formatLog, isIn, parseLog, type LogEntry } from '../protocol/membership-log.js';
-import { PARTITIONS } from '../ring/partition.js';
 import { Ring } from '../ring/ring.js';
 
 /** Views arrive whole and mostly hold layouts that are known already, which need not be parsed or placed again. */
@@ -18,6 +17,8 @@ export class Layout {
   readonly members: readonly LogEntry[];
   readonly #storeIds: ReadonlySet<string>;
   readonly #replicas = new Map<readonly string[], readonly LogEntry[]>();
+  /** Every new view compares its layouts with each other again. */
+  readonly #below = new WeakMap<Layout, boolean>();
   #ring: Ring | undefined;
   #replicaSets: (readonly LogEntry[])[] | undefined;
 
@@ -66,9 +67,11 @@ export class Layout {
 
   /** None of this layout's entries is higher than the other's, and the two differ. */
   isBelow(other: Layout): boolean {
-    if (this.id === other.id) return false;
-    for (const entry of this.entries.values()) if (other.#lacks(entry)) return false;
-    return true;
+    let below = this.#below.get(other);
+    if (below === undefined) {
+      this.#below.set(other, (below = this.id !== other.id && other.news(this.entries.values()).length === 0));
+    }
+    return below;
   }
 
   names(storeId: string): boolean {
@@ -85,16 +88,7 @@ export class Layout {
 
   /** Each set of nodes that shares some partition, once. */
   get replicaSets(): (readonly LogEntry[])[] {
-    if (!this.#replicaSets) {
-      const sets = new Map<string, readonly LogEntry[]>();
-      for (let partition = 0; partition < PARTITIONS; partition++) {
-        if (partition > 0 && this.ring.replicas(partition) === this.ring.replicas(partition - 1)) continue;
-        const name = this.ring.replicas(partition).toSorted().join();
-        if (!sets.has(name)) sets.set(name, this.replicas(partition));
-      }
-      this.#replicaSets = [...sets.values()];
-    }
-    return this.#replicaSets;
+    return (this.#replicaSets ??= this.ring.replicaSets().map((nodes) => nodes.map((node) => this.entries.get(node)!)));
   }
 
   #lacks(entry: LogEntry): boolean {

@@ -29,6 +29,7 @@ export class View {
   /** The layout above all others, if there is one. */
   readonly top: ActiveLayout | undefined;
   readonly #placements: (Placement | undefined)[] = [];
+  readonly #distinctPlacements = new Map<string, Placement>();
 
   constructor(
     readonly log: Layout,
@@ -82,14 +83,16 @@ export class View {
    * that stay where they are count too: it is through them that this view learns of layouts that others settled.
    */
   settle(): View {
-    const ready = this.layouts.find((active) => !active.settled && this.undrained(active).next().done);
+    // Most layouts are overtaken before anyone drains for them, and working out a ring for each would be wasted.
+    const begun = this.layouts.filter(({ settled, drained }) => !settled && drained.size + this.lost.size > 0);
+    const ready = begun.find((active) => this.undrained(active).next().done);
     return ready ? this.#mark({ ...ready, settled: true }).settle() : this;
   }
 
   /** For each quorum that keeps a layout from settling, the replicas yet to drain and how many of them must. */
   *undrained({ layout, drained }: ActiveLayout): Generator<{ replicas: LogEntry[]; needed: number }> {
     for (const { layout: older } of this.layouts) {
-      if (!older.isBelow(layout)) continue;
+      if (!older.isBelow(layout) || older.members.every(({ storeId }) => drained.has(storeId))) continue;
       for (const set of older.replicaSets) {
         const quorum = quorumOf(set, this.lost);
         if (isMet(quorum, ({ storeId }) => drained.has(storeId))) continue;
@@ -111,23 +114,25 @@ export class View {
   }
 
   placement(partition: number): Placement {
-    let placement = this.#placements[partition];
-    if (!placement) {
-      const before = this.#placements[partition - 1];
-      if (before && this.layouts.every(({ layout }) => layout.replicas(partition) === layout.replicas(partition - 1))) {
-        return (this.#placements[partition] = before);
-      }
-      const quorums = this.layouts.map(({ layout }) => quorumOf(layout.replicas(partition), this.lost));
-      const nodes = [...new Set(quorums.flatMap(({ replicas }) => replicas.map(({ node }) => node)))].sort();
-      if (this.#placements.length === 0) this.#placements.length = PARTITIONS;
-      placement = this.#placements[partition] = { quorums, nodes };
-    }
-    return placement;
+    if (this.#placements.length === 0) this.#placements.length = PARTITIONS;
+    return (this.#placements[partition] ??= this.#place(partition));
   }
 
   /** Whether a store is one of the partition's replicas in some active layout. */
   places(partition: number, storeId: string): boolean {
     return this.placement(partition).quorums.some(({ replicas }) => replicas.some((one) => one.storeId === storeId));
+  }
+
+  /** Partitions with the same replicas share a placement, which keeps it in the processor's cache. */
+  #place(partition: number): Placement {
+    const name = this.layouts.map(({ layout }) => layout.ring.replicas(partition).join()).join('/');
+    let placement = this.#distinctPlacements.get(name);
+    if (!placement) {
+      const quorums = this.layouts.map(({ layout }) => quorumOf(layout.replicas(partition), this.lost));
+      const nodes = [...new Set(quorums.flatMap(({ replicas }) => replicas.map(({ node }) => node)))].sort();
+      this.#distinctPlacements.set(name, (placement = { quorums, nodes }));
+    }
+    return placement;
   }
 
   #mark(mark: ActiveLayout): View {

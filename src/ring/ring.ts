@@ -58,6 +58,16 @@ export class Ring {
     return replicas;
   }
 
+  /** Each set of nodes that shares some partition, once. */
+  replicaSets(): (readonly string[])[] {
+    const sets = new Map<string, readonly string[]>();
+    for (const owner of new Set(this.#owners)) {
+      const nodes = this.#first(owner).sort();
+      sets.set(nodes.join(), nodes);
+    }
+    return [...sets.values()];
+  }
+
   /** Every member once, in ring order from the partition's owner. */
   *walk(partition: number): Generator<string> {
     const seen = new Set<string>();

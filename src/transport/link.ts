@@ -19,8 +19,8 @@ interface OpenCall {
 export class Link {
   /** Ticks that calls have been waiting with nothing heard. */
   silentTicks = 0;
-  /** Ticks with no call open. */
-  idleTicks = 0;
+  /** The last tick before which a call was made or open. */
+  usedAt = 0;
   readonly #calls = new Map<number, OpenCall>();
   readonly #parser = new FrameParser();
   readonly #outbox: Outbox;
@@ -28,6 +28,7 @@ export class Link {
   #greeting: string | undefined = '';
   #nextCall = 0;
   #ticks = 0;
+  #used = true;
   #closed = false;
 
   constructor(
@@ -47,6 +48,10 @@ export class Link {
     });
   }
 
+  get busy(): boolean {
+    return this.#calls.size > 0;
+  }
+
   call(method: Method<unknown, unknown>, request: unknown, timeoutMs: number, done: Done<unknown>): void {
     if (this.#calls.size >= LIMITS.peerCalls || this.connection.buffered > LIMITS.peerQueueBytes) {
       return done(this.#unavailable('is too far behind'));
@@ -54,13 +59,15 @@ export class Link {
     const call = (this.#nextCall = (this.#nextCall + 1) & 0x3fffffff);
     this.#calls.set(call, { method, done, lastTick: this.#ticks + Math.ceil(timeoutMs / TICK_MS) });
     this.#outbox.add(call, method.name, request);
-    this.idleTicks = 0;
+    this.#used = true;
   }
 
-  tick(): void {
+  tick(now: number): void {
     this.#ticks++;
-    if (this.#calls.size === 0) this.idleTicks++;
-    else this.silentTicks++;
+    if (this.#used || this.busy) this.usedAt = now;
+    this.#used = false;
+    if (!this.busy) return;
+    this.silentTicks++;
     for (const [call, { lastTick }] of this.#calls) {
       if (lastTick < this.#ticks) this.#fail(call, this.#unavailable('timed out'));
     }

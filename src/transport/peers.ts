@@ -1,7 +1,7 @@
 import type { AccessPoint } from '../protocol/access-point.js';
 import { encodeHello, parseHello } from '../protocol/peer-frames.js';
 import { Changes } from '../runtime/changes.js';
-import { every, type Clock, type Timer } from '../runtime/clock.js';
+import type { Clock, Timer } from '../runtime/clock.js';
 import { codeOf, ERROR_CODES, messageOf, StoreError, toStoreError } from '../runtime/errors.js';
 import { answerCalls } from './answerer.js';
 import { Link, TICK_MS } from './link.js';
@@ -16,7 +16,7 @@ const PING_TICKS = 2;
 const SILENCE_TICKS = 3000 / TICK_MS;
 /** A bulk link may be silent for as long as it takes to send its queue over a slow network. */
 const BULK_SILENCE_TICKS = 60_000 / TICK_MS;
-const IDLE_TICKS = 300_000 / TICK_MS;
+const IDLE_MS = 300_000;
 
 const nothing = { parse: (): null => null };
 const PING: Method<null, null> = { name: 'ping', lane: 'quick', request: nothing, response: nothing };
@@ -33,7 +33,8 @@ export class Peers implements Calls {
   readonly lost = new Changes<AccessPoint>();
   readonly #links = { quick: new Map<AccessPoint, Link>(), bulk: new Map<AccessPoint, Link>() };
   readonly #services = new Map<unknown, Service>();
-  readonly #ticker: Timer;
+  /** Runs only while calls are open, so that an idle node sleeps. */
+  #ticker: Timer | undefined;
   #closed = false;
 
   constructor(
@@ -42,7 +43,6 @@ export class Peers implements Calls {
     private readonly network: Network,
     private readonly clock: Clock,
   ) {
-    this.#ticker = every(clock, TICK_MS, () => this.#tick());
     this.serve(PING, () => null);
   }
 
@@ -94,7 +94,7 @@ export class Peers implements Calls {
 
   close(): void {
     this.#closed = true;
-    this.#ticker.cancel();
+    this.#ticker?.cancel();
     for (const link of [...this.#links.quick.values(), ...this.#links.bulk.values()]) {
       link.close('was not waited for, as this node is stopping', false);
     }
@@ -133,6 +133,7 @@ export class Peers implements Calls {
   }
 
   #link(node: AccessPoint, lane: 'quick' | 'bulk'): Link {
+    this.#tickLater();
     const links = this.#links[lane];
     let link = links.get(node);
     if (!link) {
@@ -147,16 +148,23 @@ export class Peers implements Calls {
     return link;
   }
 
+  #tickLater(): void {
+    this.#ticker ??= this.clock.after(TICK_MS, () => this.#tick());
+  }
+
   #tick(): void {
+    this.#ticker = undefined;
     const { quick, bulk } = this.#links;
+    const now = this.clock.now();
     for (const links of [quick, bulk]) {
       for (const [node, link] of links) {
-        link.tick();
-        if (link.idleTicks > IDLE_TICKS) link.close('was idle', false);
+        link.tick(now);
+        if (link.busy) this.#tickLater();
+        if (now - link.usedAt > IDLE_MS) link.close('was idle', false);
         else if (link.silentTicks >= (links === quick ? SILENCE_TICKS : BULK_SILENCE_TICKS)) {
           link.close('timed out');
           bulk.get(node)?.close('timed out');
-        } else if (link.idleTicks === 0 && link.silentTicks > 0 && link.silentTicks % PING_TICKS === 0) {
+        } else if (link.busy && link.silentTicks > 0 && link.silentTicks % PING_TICKS === 0) {
           this.send(node, PING, null, DEFAULT_TIMEOUT_MS, () => {});
         }
       }
