@@ -1,6 +1,7 @@
 import type { Standing } from '../membership/standing.js';
 import type { View } from '../membership/view.js';
 import type { Head } from '../protocol/record.js';
+import { sleep, type Clock } from '../runtime/clock.js';
 import type { Progress, Scheduler, Worker } from '../runtime/scheduler.js';
 import type { Records } from '../storage/records.js';
 import { keyAfter, keyInSection, partitionOfSection } from '../storage/stored-key.js';
@@ -9,6 +10,8 @@ import type { Horizon } from './horizon.js';
 
 const SLOWEST_MS = 10_000;
 const FASTEST_MS = 500;
+/** A node that restarts is most likely the one behind. If the others go first, it has no differences left to offer. */
+const HEAD_START_MS = 5000;
 /** Strays that are handed over and then erased as one lot. Their keys are held in memory meanwhile. */
 const STRAYS_AT_ONCE = 8192;
 
@@ -21,6 +24,7 @@ export class Repair implements Worker {
   readonly intervalMs: number;
   /** Sections that the last run could not bring to every replica. */
   backlog = 0;
+  readonly #notBefore: number;
 
   constructor(
     private readonly standing: Standing,
@@ -28,9 +32,11 @@ export class Repair implements Worker {
     private readonly sender: ExchangeSender,
     private readonly horizon: Horizon,
     private readonly scheduler: Scheduler,
+    private readonly clock: Clock,
     graceMs: number,
   ) {
     this.intervalMs = Math.min(SLOWEST_MS, Math.max(FASTEST_MS, graceMs / 2));
+    this.#notBefore = records.sections().length > 0 ? clock.now() + Math.min(HEAD_START_MS, this.intervalMs) : 0;
   }
 
   /** The sections that this node holds something of, and is no replica of. */
@@ -40,6 +46,7 @@ export class Repair implements Worker {
   }
 
   async run(progress: Progress): Promise<void> {
+    if (this.clock.now() < this.#notBefore) await sleep(this.clock, this.#notBefore - this.clock.now());
     const { view, votes, storeId } = this.standing;
     // While a drain is under way it does the moving. One that is stuck must not keep the rest from being repaired.
     if (!votes || (!view.settled && !this.#hasDrained(view))) return;

@@ -67,7 +67,7 @@ export function startReplication(parts: ReplicationParts): Replication {
   const receiver = new ExchangeReceiver(standing, pulses, records, intake, largeValues, scheduler, peers);
   const sender = new ExchangeSender(standing, liveness, pulses, gossip, records, peers);
   const horizon = new Horizon(standing, liveness, pulses, versions, intake, clock, graceMs);
-  const repair = new Repair(standing, records, sender, horizon, scheduler, graceMs);
+  const repair = new Repair(standing, records, sender, horizon, scheduler, clock, graceMs);
   const departure = new Departure(standing, keeper, liveness, folder, sender, logger);
 
   const wakeHorizon = scheduler.add(horizon);
