@@ -2,13 +2,15 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { openNode } from '../../../dist/client/node-link.js';
 import { keyOf } from '../dataset.mjs';
-import { atMost, figure, memoryAtMost } from '../findings.mjs';
+import { alternate, describeRun, drive, paceOf, ratios } from '../driver.mjs';
+import { atMost, figure, memoryAtMost, noted, spread } from '../findings.mjs';
 import { startRingstore, usualKeys } from '../systems/ringstore.mjs';
 import { watchMemory } from '../usage.mjs';
-import { compareClusters } from './throughput.mjs';
+import { BUSY, compareClusters } from './throughput.mjs';
 
 /** Repair may go on after the last key has arrived, and those bytes count too. */
 const AFTERMATH_MS = 2000;
+const COMPACTING_MS = 30_000;
 
 function growingCluster(bench) {
   const capacity = 10 * usualKeys(bench);
@@ -70,6 +72,17 @@ async function timeRestart({ cluster, nodes, dataset }, node, end) {
   return seconds;
 }
 
+/** Reads have LevelDB merge the files that writes have left. This is what they cost when that is over. */
+async function getsOnceCompacted(bench, large, small) {
+  await drive(large.client, BUSY.get, sleep(bench.quick ? 0 : COMPACTING_MS));
+  const runs = await alternate([large, small], BUSY.get, paceOf(bench.quick));
+  const when = `after ${COMPACTING_MS / 1000} s of gets`;
+  return {
+    findings: [noted(`get throughput against ${small.name}, ${when}`, spread(ratios(...runs, 'perSecond'), '×'))],
+    rows: runs.map((run) => describeRun(run, `get, ${run.system.name}, ${when}`)),
+  };
+}
+
 async function million(bench) {
   const keys = usualKeys(bench);
   const [large, small] = await Promise.all([
@@ -79,6 +92,9 @@ async function million(bench) {
   const peaks = watchMemory(large.pids);
   await large.grow(10 * keys);
   const { findings, table } = await compareClusters(bench, large, small, 0.7);
+  const compacted = await getsOnceCompacted(bench, large, small);
+  findings.push(...compacted.findings);
+  table.push(...compacted.rows);
   findings.push(memoryAtMost('peak memory of a node, loading included', peaks(), 400));
   findings.push(atMost('restart after a kill', await timeRestart(large, large.nodes[0], 'kill'), 2, ' s'));
   findings.push(atMost('restart after a clean stop', await timeRestart(large, large.nodes[1], 'stop'), 2, ' s'));

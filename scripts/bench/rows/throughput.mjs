@@ -15,7 +15,7 @@ function sideBySide(name, title, workload, targets) {
       .filter(([peer]) => bench.hasPeer(peer))
       .map(([peer, start]) => bench.shared(peer, (scope) => start(scope, usualKeys(bench))));
     const systems = await Promise.all([sharedRingstore(bench), ...peers]);
-    const extras = workload === BUSY.put ? systems.flatMap(({ sharingWaits }) => sharingWaits ?? []) : [];
+    const extras = systems.flatMap(({ variants }) => variants?.[name] ?? []);
     const runs = await alternate([...systems, ...extras], workload, paceOf(bench.quick));
 
     const [ours, ...theirs] = runs;

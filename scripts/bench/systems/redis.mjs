@@ -44,7 +44,12 @@ export async function startRedis(scope, keys) {
     name: 'Redis, one WAIT a batch',
     ways: { put: { 'one shared connection': batched(first) } },
   };
-  return { ...system, name: 'Redis', ways: { put, get }, sharingWaits };
+  const untuned = {
+    ...system,
+    name: 'Redis, ioredis as it comes',
+    ways: { get: { 'one shared connection, a write for each get': (key) => first.getBuffer(key) } },
+  };
+  return { ...system, name: 'Redis', ways: { put, get }, variants: { put: sharingWaits, get: untuned } };
 }
 
 function startServer(scope, port, ...more) {
