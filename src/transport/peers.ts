@@ -140,7 +140,11 @@ export class Peers implements Calls {
       const connection = this.network.connect(node);
       link = new Link(node, connection, this.clock, this.traffic, (failed) => {
         links.delete(node);
-        if (failed) this.lost.announce(node);
+        if (!failed) return;
+        // After a power cut there the other connection is dead too, and would fail its next call however much later.
+        const other = this.#links[lane === 'quick' ? 'bulk' : 'quick'].get(node);
+        if (other?.busy === false) other.close('was idle', false);
+        this.lost.announce(node);
       });
       connection.write(encodeHello(this.cluster, this.self));
       links.set(node, link);

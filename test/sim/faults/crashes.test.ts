@@ -103,3 +103,16 @@ test('hints outlast a restart of their holder', async () => {
   await Promise.all(replicas.map((host) => host.start()));
   await expectContents(cluster, { key: 'only the stand-in has this' });
 });
+
+test('a connection that lay idle through a power cut at its other end fails no later request', async () => {
+  const { world, cluster, hosts } = await stage(3);
+  const [lister, ...others] = hosts;
+  await lister.put('key', 'value', ALL);
+  expect(await lister.list()).toEqual(['key']);
+  await world.pass(100);
+  for (const host of others) host.crash();
+  await Promise.all(others.map((host) => host.start()));
+  await world.pass(5000);
+  await cluster.settle();
+  expect(await lister.list()).toEqual(['key']);
+});
