@@ -119,17 +119,19 @@ async function compact(level: Compactable, from: Buffer, before: Buffer): Promis
 
 function openCursor(level: Rows, from: Buffer, before: Buffer): Cursor {
   const iterator = iteratorWithoutSnapshot(level, { gte: from, lt: before, highWaterMarkBytes: CURSOR_BYTES });
-  let failed = false;
+  /** It has given rows, and has not failed. In an empty database the seek below would fail an assertion and end the process. */
+  let hasRows = false;
   return {
     async next(count) {
-      failed = true;
+      const hadRows = hasRows;
+      hasRows = false;
       const rows = await iterator.nextv(count);
-      failed = false;
+      hasRows = hadRows || rows.length > 0;
       return rows;
     },
     async close() {
       try {
-        if (failed) return;
+        if (!hasRows) return;
         // LevelDB steps over a block that it cannot read, and says so only at the end of the range. Reading there also
         // frees the native copy of the last page, which would otherwise stay until a full garbage collection.
         iterator.seek(before);

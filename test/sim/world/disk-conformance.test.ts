@@ -92,6 +92,14 @@ describe.each(Object.entries(BACK_ENDS))('the %s disk', (_, runOn) => {
     await database.close();
   });
 
+  it('has no rows for a cursor before the first write', async (disk, root) => {
+    const database = await disk.openDatabase(`${root}/db`);
+    const cursor = database.cursor(bytes('a'), bytes('z'));
+    expect(await cursor.next(1)).toEqual([]);
+    await cursor.close();
+    await database.close();
+  });
+
   it('cuts a page of large rows short', async (disk, root) => {
     const database = await disk.openDatabase(`${root}/db`);
     await database.write([...'abcdef'].map((key) => [bytes(key), Buffer.alloc(100_000)]));
