@@ -29,8 +29,14 @@ export class Removal {
       throw new StoreError('NOT_MEMBER', `${self} has nothing to hand over: ${trouble} ${advice}`);
     }
     const left = { ...entry, counter: entry.counter + 1 };
+    const { leftAt } = keeper;
     keeper.leftAt = left.counter;
-    await keeper.update((view) => view.withEntries([left]));
+    await keeper
+      .update((view) => view.withEntries([left]))
+      .catch((error: unknown) => {
+        keeper.leftAt = leftAt;
+        throw error;
+      });
     this.multicast.announce(left);
     const kept = `No member is left to hand the data to. ${self} keeps it, and brings it along when it next joins.`;
     return { changed: true, notice: keeper.view.log.members.length === 0 ? kept : null };

@@ -69,12 +69,18 @@ export class ViewKeeper {
   async #write(): Promise<void> {
     this.#nextSave = undefined;
     const view = this.#wanted;
-    // A damaged store votes on nothing, so it need not remember. It must still learn the view in order to join again.
-    if (!this.folder.damage) {
-      const note = JSON.stringify({ view: toPlainView(view), leftAt: this.leftAt });
-      await this.folder.committer.saveNote(NOTE, Buffer.from(note));
+    try {
+      // A damaged store votes on nothing, so it need not remember. It must still learn the view in order to join again.
+      if (!this.folder.damage) {
+        const note = JSON.stringify({ view: toPlainView(view), leftAt: this.leftAt });
+        await this.folder.committer.saveNote(NOTE, Buffer.from(note));
+      }
+      await this.logFile.write(view.log);
+    } catch (error) {
+      // An eviction that was reported as failed must not go out with some later change, when its node may be back.
+      if (!this.#nextSave) this.#wanted = this.view;
+      throw error;
     }
-    await this.logFile.write(view.log);
 
     const previous = this.view;
     if (view === previous) return;

@@ -5,7 +5,7 @@ import type { AccessPoint } from '../protocol/access-point.js';
 import { compareStamps, decodeRecord, TOMBSTONE, type Stamp } from '../protocol/record.js';
 import { codeOf, messageOf, StoreError } from '../runtime/errors.js';
 import type { Scheduler } from '../runtime/scheduler.js';
-import type { Entry, Records } from '../storage/records.js';
+import { DAMAGED, type Entry, type Records } from '../storage/records.js';
 import { keyInSection, partitionOfKey } from '../storage/stored-key.js';
 import { emptyTally, sameDigest, type Digest } from '../storage/tallies.js';
 import type { Calls } from '../transport/method.js';
@@ -66,7 +66,7 @@ export class ExchangeReceiver {
 
       const wanted = rows.filter((row) => {
         const latest = this.records.latest(row.key);
-        return latest ? compareStamps(row, latest) > 0 : !this.#isForgotten(row);
+        return latest ? compareStamps(row, latest) > 0 : !this.#isForgotten(row.key, row);
       });
       let bytes =
         own.bytes +
@@ -191,16 +191,19 @@ export class ExchangeReceiver {
     }
   }
 
-  /** While data moves, even a tombstone that is due to go must move with it: an older value may follow. */
-  #isForgotten(stamp: Stamp): boolean {
-    return this.standing.view.settled && this.intake.isSpent(stamp);
+  /**
+   * While data moves, even a tombstone that is due to go must move with it: an older value may follow. It also replaces
+   * a damaged record, which nothing else would.
+   */
+  #isForgotten(key: Buffer, stamp: Stamp): boolean {
+    return this.standing.view.settled && this.intake.isSpent(stamp) && this.records.head(key) !== DAMAGED;
   }
 
   /** False for a record that is of no use here. Throws if it is of use, and cannot be taken now. */
   #admits({ key, head }: Entry, terms: Terms, horizon: number): boolean {
     const { view, self, storeId } = this.standing;
     if (view.fence !== terms.fence) throw new StoreError('UNAVAILABLE', `${self} has other layouts`);
-    if (this.#isForgotten(head) && !this.records.latest(key)) return false;
+    if (this.#isForgotten(key, head) && !this.records.latest(key)) return false;
     if (this.intake.isStale(key, head, horizon)) {
       const isReplica = view.places(partitionOfKey(key), storeId);
       if (terms.staleHorizon !== undefined || !isReplica) return false;

@@ -92,6 +92,18 @@ describe('flipped bits are neither served nor spread', () => {
     await expectContents(cluster, contents);
   });
 
+  test.each([0, 1, 2])('when the record is a tombstone on node %i, at any moment before its purge', async (index) => {
+    for (let afterMs = 0; ; afterMs += 500) {
+      const { world, cluster, hosts } = await stage(3);
+      const [deleter, rotten] = [hosts[0], hosts[index]];
+      await deleter.delete('key', ALL);
+      await world.pass(afterMs);
+      if (!rotten.stored().has('key')) return expect(afterMs).toBeGreaterThan(2000);
+      flipRow(rotten, 'key');
+      await expectContents(cluster, {});
+    }
+  });
+
   test('when every copy is bad, and the key can still be written', async () => {
     const { world, cluster, hosts } = await stage(3);
     await hosts[0].put('key', 'old', ALL);
@@ -122,4 +134,18 @@ test('a batch that the database silently dropped is not taken for absence', asyn
 
   await holder.start();
   await expectContents(cluster, { key: 'value', later: 'value' });
+});
+
+test('an eviction that a full disk made fail does not take effect later', async () => {
+  const { world, cluster, hosts } = await stage(3, { spares: 1 });
+  const [evictor, , away, joiner] = hosts;
+  away.kill();
+  evictor.machine.drive.fill();
+  await expect(evictor.evict(away, { force: true })).rejects.toThrow();
+  evictor.machine.drive.makeRoom();
+  await away.start();
+  await world.pass(5000);
+  await joiner.join();
+  await cluster.settle();
+  expect(cluster.members()).toHaveLength(4);
 });
