@@ -9,7 +9,7 @@ import { Turns } from './turns.js';
 
 const FORMAT = 1;
 const CHECKSUM_BYTES = 4;
-/** Chunks leave this much of the disk, or 60% of a small one, to the records. Less could make them find it full. */
+/** Chunks leave this much of the disk, or 65% of a small one, to the records. Less could make them find it full. */
 const RESERVE_BYTES = 512_000_000;
 const FILE_ID = /^[0-9a-f]{64}$/;
 
@@ -198,7 +198,7 @@ export class ChunkStore {
       if (!this.#folderMade) await this.#turns.take('folder', () => this.disk.makeFolder(this.folder));
       this.#folderMade = true;
       const { free, total } = await this.disk.space(this.folder);
-      if (free - this.#arriving < Math.min(RESERVE_BYTES, total * 0.6)) return false;
+      if (free - this.#arriving < Math.min(RESERVE_BYTES, total * 0.65)) return false;
       await writeWhole(this.disk, this.#pathOf(run), [checksums, bytes]);
       return true;
     } catch (error) {
