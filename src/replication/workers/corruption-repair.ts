@@ -159,7 +159,7 @@ export class CorruptionRepair implements Worker {
   /**
    * Erases what no other replica has a trace of, if it is unreadable or older than the horizon. Such an old record had
    * reached them all, so it was deleted and purged, and shows here only because its tombstone was lost. An unreadable
-   * stray goes in any case, since nothing would ever replace it or hand it over.
+   * stray goes in any case: left to anti-entropy it would count as lost, and use up the bounded memory of such keys.
    */
   async #dropLeftovers(view: View, section: number, witnesses: Witness[]): Promise<void> {
     const { records } = this.parts.folder;

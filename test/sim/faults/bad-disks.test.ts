@@ -50,7 +50,8 @@ describe('after a full disk', () => {
 });
 
 test('a damaged stray is erased, although the replicas have its key', async () => {
-  const { world, cluster, hosts } = await stage(4);
+  const lines = [];
+  const { world, cluster, hosts } = await stage(4, { print: (line) => lines.push(line) });
   const [writer, , away] = cluster.replicasOf('key');
   const standIn = hosts.find((host) => !cluster.replicasOf('key').includes(host));
   away.crash();
@@ -63,6 +64,7 @@ test('a damaged stray is erased, although the replicas have its key', async () =
   await world.until(() => standIn.report.damaged > 0, { everyMs: 100 });
   await away.start();
   await expectContents(cluster, { key: SMALL });
+  expect(lines.filter((line) => line.includes('damage on disk'))).toEqual([expect.stringContaining('was repaired')]);
 });
 
 test('a record that repair gave up on is erased once its node is no replica of it', async () => {
