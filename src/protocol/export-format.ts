@@ -5,7 +5,7 @@ import { LIMITS } from '../runtime/limits.js';
 import { LineReader } from './line-reader.js';
 import { VALUE_TYPES, type ValueType } from './record.js';
 
-export const EXPORT_VERSION = 1;
+const EXPORT_VERSION = 1;
 const NAME = 'ringstore export ';
 const FIRST_LINE = Buffer.from(`${NAME}${EXPORT_VERSION}\n`);
 

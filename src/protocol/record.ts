@@ -2,7 +2,7 @@
 import { crc32 } from 'node:zlib';
 
 /** A plain write has format 1. An atomic operation writes format 2, which has a lineage after the head. */
-export const PLAIN_FORMAT = 1;
+const PLAIN_FORMAT = 1;
 export const ATOMIC_FORMAT = 2;
 const HEAD_BYTES = 28;
 const FILE_ID_BYTES = 16;

@@ -9,7 +9,7 @@ const HTTP_LINE = /^(?:post\s|host:|\S+ \/\S* HTTP\/\d)/i;
 const INLINE_WORD = /[ \t]*(?:"((?:\\.|[^"\\])*)"|'((?:\\'|[^'])*)'|([^ \t"'][^ \t]*))(?:[ \t]+|$)/sy;
 const ESCAPES: Record<string, string> = { n: '\n', r: '\r', t: '\t', b: '\b', a: '\x07' };
 /** Keeping a word costs this much memory beyond its bytes. */
-const WORD_OVERHEAD_BYTES = 100;
+export const WORD_OVERHEAD_BYTES = 100;
 /** Room for whatever follows the value of a SET. */
 const OPTIONS_BYTES = 1024;
 

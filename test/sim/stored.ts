@@ -9,7 +9,7 @@ import { SegmentTable } from '../../src/storage/segments/segment-table.js';
 const TABLE = metaKey('segments');
 
 /** `current` is the folder of a store. */
-export const segmentPath = (current, segment) => `${current}/segments/${segmentName(segment)}`;
+const segmentPath = (current, segment) => `${current}/segments/${segmentName(segment)}`;
 
 /** The frames that a start would replay, each with its place and its entries. */
 export function framesToReplay(drive, current) {

@@ -8,8 +8,6 @@ export interface Login {
    * comes late on purpose. Without a name, the secret alone says who the user is.
    */
   logIn(name: string | undefined, secret: Buffer): Promise<StoreError> | undefined;
-  /** Goes back to what the connection itself has shown, such as a certificate. */
-  logOut(): void;
   /** Takes the caller's rights away, calls `onExpel`, and destroys the connection if it is still open a moment later. */
   expel(): void;
   /** The door sets this to stop taking requests, and to end the connection after those under way. */

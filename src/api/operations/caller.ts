@@ -86,6 +86,7 @@ export class Caller implements Login {
     return true;
   }
 
+  /** Goes back to what the connection itself has shown, such as a certificate. */
   logOut(): void {
     if (this.#state === 'open') this.#become(this.#identityOfConnection());
   }

@@ -1,4 +1,5 @@
 import { checkKey } from '../../protocol/key.js';
+import { WORD_OVERHEAD_BYTES } from '../../protocol/resp-reader.js';
 import { failure, OK } from '../../protocol/resp-reply.js';
 import { StoreError } from '../../runtime/errors.js';
 import { LIMITS } from '../../runtime/limits.js';
@@ -19,8 +20,6 @@ const SPLIT_OPTION = '--resp-split-transactions';
 const ONE_KEY = 'ringstore is atomic on one key at a time';
 const SPLIT_ADVICE = `Start the nodes with ${SPLIT_OPTION} to run each key's commands atomically by themselves`;
 const NEVER_WITH_WATCH = `WATCH guards one key, and its transaction may use no other, even with ${SPLIT_OPTION}`;
-/** Keeping a word costs this much memory beyond its bytes. */
-const WORD_OVERHEAD_BYTES = 100;
 /** A transaction of up to this size is taken even while others have used up the door's memory. */
 const UNCOUNTED_BYTES = 32 * 1024;
 

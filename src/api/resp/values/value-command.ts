@@ -43,7 +43,7 @@ export interface ValueCommand extends Signature {
 
 export const OK: RespValue = { status: 'OK' };
 
-export function wrongType(): StoreError {
+function wrongType(): StoreError {
   return new StoreError('WRONG_TYPE', 'Operation against a key holding the wrong kind of value');
 }
 
