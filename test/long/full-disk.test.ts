@@ -18,6 +18,15 @@ async function startOnSmallDisk(box, node) {
   await until('the reserve is there', () => fs.existsSync(path.join(node.folder, 'reserve')));
 }
 
+async function loneNodeOnSmallDisk(context) {
+  needsNamespace(context);
+  const box = await sandbox();
+  const node = await box.node();
+  await startOnSmallDisk(box, node);
+  await node.join();
+  return { box, node, store: await box.connect([node]) };
+}
+
 /** Another program takes every byte that is free. Returns the function that gives them back. */
 function fillUp(node) {
   const file = path.join(node.folder, 'ballast');
@@ -28,12 +37,7 @@ function fillUp(node) {
 const isFull = (node, full) => until(`full is ${full}`, async () => (await node.state()).disk.full === full);
 
 test('a node that clients have filled refuses values, and takes deletes until there is room again', async (context) => {
-  needsNamespace(context);
-  const box = await sandbox();
-  const node = await box.node();
-  await startOnSmallDisk(box, node);
-  await node.join();
-  const store = await box.connect([node]);
+  const { box, node, store } = await loneNodeOnSmallDisk(context);
 
   // Values of both kinds: in the database, and in files.
   const values = [randomBytes(20_000), randomBytes(500_000)];
@@ -61,12 +65,7 @@ test('a node that clients have filled refuses values, and takes deletes until th
 });
 
 test('a disk filled with small values, which LevelDB must compact to free, recovers by deletes alone', async (context) => {
-  needsNamespace(context);
-  const box = await sandbox();
-  const node = await box.node();
-  await startOnSmallDisk(box, node);
-  await node.join();
-  const store = await box.connect([node]);
+  const { node, store } = await loneNodeOnSmallDisk(context);
   const value = randomBytes(30_000);
   const keys = keysNamed('small', 3000);
   const outcomes = await forEach(keys, (key) =>

@@ -7,6 +7,22 @@ import { withCallsTapped } from './call-tap.js';
 import { promisesOn, untilPromisesArePurged } from './history.js';
 import { NEWCOMERS, sceneOf } from './scene.js';
 
+/** Holds a read at `x` before it writes back the attempt of `a`, which has died. The prepares of `b` then miss `x`. */
+async function readBeforeWriteBack({ a, b, x, run, hold, onlyAtX }) {
+  await onlyAtX(a, { kind: 'increment', by: 1 });
+  a.kill();
+  const writeBacks = hold('write-back', x);
+  const read = run(x, { kind: 'get' });
+  await writeBacks.made();
+  hold('prepare', b, [x]);
+  return {
+    resume() {
+      writeBacks.release();
+      return read;
+    },
+  };
+}
+
 /** In each, `x`, `y` and `z` are the replicas of a key that holds 100, and `a` and `b` are other members. */
 export const STORIES = {
   async 'promise-on-disk'({ cluster, a, b, replicas, add, prepared }) {
@@ -88,16 +104,11 @@ export const STORIES = {
   },
 
   /** A read has found an attempt on one replica, and a rival wins before the read writes it back. */
-  async 'write-back-contested'({ a, b, x, run, add, hold, onlyAtX }) {
-    await onlyAtX(a, { kind: 'increment', by: 1 });
-    a.kill();
-    const writeBacks = hold('write-back', x);
-    const read = run(x, { kind: 'get' });
-    await writeBacks.made();
-    hold('prepare', b, [x]);
+  async 'write-back-contested'(scene) {
+    const { b, add } = scene;
+    const read = await readBeforeWriteBack(scene);
     await add(b, 2);
-    writeBacks.release();
-    await read;
+    await read.resume();
   },
 
   /** An increment overtakes a put, and a read finds the sum expired before the put looks what became of it. */
@@ -144,17 +155,12 @@ export const STORIES = {
   },
 
   /** A read has found an attempt that then loses, and writes it back when the promise that beat it is gone. */
-  async 'late-write-back'({ cluster, a, b, x, run, add, hold, onlyAtX }) {
-    await onlyAtX(a, { kind: 'increment', by: 1 });
-    a.kill();
-    const writeBacks = hold('write-back', x);
-    const read = run(x, { kind: 'get' });
-    await writeBacks.made();
-    hold('prepare', b, [x]);
+  async 'late-write-back'(scene) {
+    const { cluster, a, b, add } = scene;
+    const read = await readBeforeWriteBack(scene);
     await Promise.all([add(b, 2), a.start()]);
     await untilPromisesArePurged(cluster);
-    writeBacks.release();
-    await read;
+    await read.resume();
   },
 
   /** A put is overtaken, and its coordinator sleeps through its own eviction and the purge of the promise. */
