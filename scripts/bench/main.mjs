@@ -20,6 +20,7 @@ import { lanRows } from './rows/lan.mjs';
 import { largeValueRows } from './rows/large-values.mjs';
 import { overloadRow } from './rows/overload.mjs';
 import { overwriteRow } from './rows/overwrite.mjs';
+import { plainSpeedRow } from './rows/plain-speed.mjs';
 import { resticRow } from './rows/restic.mjs';
 import { scaleRows } from './rows/scale.mjs';
 import { sideBySideRows, tlsRow } from './rows/throughput.mjs';
@@ -30,7 +31,7 @@ import { Scope } from './scope.mjs';
 /** @type {Row[][]} */
 const SUITES = [
   [...sideBySideRows, overwriteRow, joinRow],
-  atomicRows,
+  [...atomicRows, plainSpeedRow],
   [tlsRow, overloadRow, catchUpRow],
   growthRows,
   [...largeValueRows, ...backupRows, ...folderRows],

@@ -1,20 +1,21 @@
-// Atomic operations: compare-and-set over many keys, one hot counter, and what they cost plain puts and gets.
+// Atomic operations: compare-and-set over many keys, and one hot counter.
 import { setTimeout as sleep } from 'node:timers/promises';
-import { codeOf, messageOf } from '../../../dist/runtime/errors.js';
+import { codeOf } from '../../../dist/runtime/errors.js';
 import { keyOf, valueOf } from '../dataset.mjs';
-import { BUSY, drive, IN_FLIGHT, isUnanswered, judgeFailures } from '../driver.mjs';
-import { atLeast, compared } from '../findings.mjs';
+import { IN_FLIGHT, judgeFailures } from '../driver.mjs';
+import { compared } from '../findings.mjs';
+import { repeat } from '../repeat.mjs';
 import { describeRun, paceOf, ratios, RUN_COLUMNS, takeTurns } from '../rounds.mjs';
 import { startEtcd } from '../systems/etcd.mjs';
 import { corked, replicated, startRedis } from '../systems/redis.mjs';
 import { sharedRingstore, usualKeys } from '../systems/ringstore.mjs';
 
 /** @import { Etcd3 } from 'etcd3' */
-/** @import { Bench, Finding, Load, Pace, Result } from '../types.js' */
+/** @import { Bench, Pace, Result } from '../types.js' */
+/** @import { Operation } from '../repeat.mjs' */
 /** @import { Entrant } from '../rounds.mjs' */
 /** @import { Ringstore } from '../systems/ringstore.mjs' */
 
-/** @typedef {(lane: number) => Promise<unknown>} Operation */
 /**
  * `swap` replaces the given version, or creates the key if given none. It resolves to the new version, or to
  * `undefined` if its condition failed.
@@ -24,8 +25,6 @@ import { sharedRingstore, usualKeys } from '../systems/ringstore.mjs';
  */
 
 const COUNTER = 'counter';
-const SAME_SPEED = 0.95;
-const RETURN_MS = 1000;
 
 /** @param {Bench} bench */
 const sharedEtcd = (bench) => bench.shared('etcd', (scope) => startEtcd(scope, usualKeys(bench)));
@@ -70,36 +69,6 @@ function versionedEtcd({ kv }) {
       return succeeded ? header.revision : undefined;
     },
   };
-}
-
-/**
- * Repeats an operation in each lane until `end` settles. One that resolves to `false` lost a race, and is not counted.
- * @param {Operation} operation
- * @param {Promise<unknown>} end
- * @returns {Promise<Load>}
- */
-async function repeat(operation, end, inFlight = IN_FLIGHT) {
-  /** @type {Load} */
-  const load = { operations: 0, ms: 0, latencies: { put: [], get: [] }, failures: [] };
-  let running = true;
-  /** @param {number} number */
-  async function lane(number) {
-    for (let began = performance.now(); running;) {
-      try {
-        if ((await operation(number)) === false) continue;
-        load.operations++;
-      } catch (error) {
-        if (!isUnanswered(error)) throw error;
-        load.failures.push(messageOf(error));
-      }
-      load.latencies.put.push(performance.now() - began);
-      began = performance.now();
-    }
-  }
-  const began = performance.now();
-  const stop = () => (running = false);
-  await Promise.all([...Array.from({ length: inFlight }, (_, i) => lane(i)), end.then(stop)]).finally(stop);
-  return { ...load, ms: performance.now() - began };
 }
 
 /**
@@ -163,77 +132,6 @@ async function compare(entrants, pace, targets) {
   );
   findings.push(...judgeFailures([warmUps[0], ...ours.rounds]));
   return { findings, table: [RUN_COLUMNS, ...runs.map((run) => describeRun(run))] };
-}
-
-/**
- * Plain puts and gets on other keys while one counter is kept in atomic use, against the same with none.
- * @param {Ringstore} system
- * @param {Pace} pace
- */
-async function plainBeside(system, pace) {
-  // Ten increments a second keep the mechanism at work, and do not take the processor from the plain load.
-  const trickle = () => system.store.increment('beside', 1).then(() => sleep(100));
-  const findings = [];
-  for (const [verb, workload] of Object.entries(BUSY)) {
-    /** @type {Entrant['load']} */
-    const alone = (end) => drive(system.client, workload, end);
-    /** @type {Entrant['load']} */
-    const beside = async (end) => (await Promise.all([alone(end), repeat(trickle, end, 1)]))[0];
-    findings.push(await keepsSpeed(`plain ${verb}s on other keys beside increments`, system, beside, alone, pace));
-  }
-  return findings.flat();
-}
-
-/**
- * Plain puts and gets of a key from a second after its last atomic operation, against a key that never had one.
- * @param {Ringstore} system
- * @param {Pace} pace
- */
-async function plainAfter(system, pace) {
-  const { store } = system;
-  const value = Buffer.from('1');
-  /** @type {Record<string, (key: string) => Promise<unknown>>} */
-  const verbs = {
-    put: (key) => store.put(key, value),
-    async get(key) {
-      if (!(await store.get(key))?.equals(value)) throw new Error(`wrong data: ${key} differs`);
-    },
-  };
-  const findings = [];
-  for (const [verb, use] of Object.entries(verbs)) {
-    const samples = [];
-    const loads = [];
-    for (let round = 0; round < pace.rounds; round++) {
-      const [touched, plain] = ['touched', 'plain'].map((kind) => `${kind}-${verb}-${round}`);
-      /** @param {string} key */
-      const burst = (key) => repeat(() => use(key), sleep(pace.burstMs), 1);
-      await store.put(plain, value);
-      await store.increment(touched, 1);
-      // The rest is the same for both keys, so that neither meets warmer nodes.
-      const restMs = Math.min(RETURN_MS, pace.roundMs);
-      const after = await sleep(restMs).then(() => burst(touched));
-      const never = await sleep(restMs).then(() => burst(plain));
-      samples.push(after.operations / after.ms / (never.operations / never.ms));
-      loads.push(after, never);
-    }
-    const what = `plain ${verb}s of a key a second after its last increment, against a key with none`;
-    findings.push(atLeast(what, samples, SAME_SPEED, '×'), ...judgeFailures(loads));
-  }
-  return findings;
-}
-
-/**
- * @param {string} what
- * @param {Ringstore} system
- * @param {Entrant['load']} load
- * @param {Entrant['load']} usual
- * @param {Pace} pace
- * @returns {Promise<Finding[]>}
- */
-async function keepsSpeed(what, system, load, usual, pace) {
-  const entrants = [load, usual].map((load) => ({ system, way: 'the library', load }));
-  const [run, other] = await takeTurns(entrants, pace);
-  return [atLeast(what, ratios(run, other, 'perSecond'), SAME_SPEED, '×'), ...judgeFailures(run.rounds)];
 }
 
 /**
@@ -320,17 +218,7 @@ async function counter(bench) {
   return result;
 }
 
-/**
- * @param {Bench} bench
- * @returns {Promise<Result>}
- */
-async function plainSpeed(bench) {
-  const [system, pace] = [await sharedRingstore(bench), paceOf(bench.quick)];
-  return { findings: [...(await plainBeside(system, pace)), ...(await plainAfter(system, pace))] };
-}
-
 export const atomicRows = [
   { name: 'cas', title: 'Compare-and-set over 10,000 keys, 64 in flight', run: compareAndSet },
   { name: 'counter', title: 'Increments of one key, 64 in flight', run: counter },
-  { name: 'plain-speed', title: 'Plain puts and gets beside and after atomic operations', run: plainSpeed },
 ];
