@@ -5,6 +5,7 @@ import { readFile } from 'node:fs/promises';
 import { isIP } from 'node:net';
 import { join } from 'node:path';
 import { createSecureContext, type ConnectionOptions, type SecureContext, type SecureContextOptions } from 'node:tls';
+import type { TLSSocket } from 'node:tls';
 import { codeOf, messageOf, StoreError } from './errors.js';
 
 export const CREDENTIAL_FILES = {
@@ -88,6 +89,13 @@ export async function readAuthority(folder: string): Promise<X509Certificate> {
     throw refusal(`${caPath} was not made by \`store certs\`. Issue certificates with that authority's own tools.`);
   }
   return certificate;
+}
+
+/** The certificate that the other end showed. Node's `getPeerX509Certificate` never frees the rest of the chain. */
+export function peerCertificateOf(socket: TLSSocket): X509Certificate | undefined {
+  // The object is empty if none was shown, and null once the socket is destroyed.
+  const raw = (socket.getPeerCertificate() as { raw?: Buffer } | null)?.raw;
+  return raw && new X509Certificate(raw);
 }
 
 /** A node's certificate names serverAuth outright. One that names no usage at all counts as a client's. */

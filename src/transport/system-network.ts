@@ -3,7 +3,7 @@ import { connect, createServer, isIP, type Socket } from 'node:net';
 import type { TLSSocket } from 'node:tls';
 import { parseAddress, type AccessPoint, type Address } from '../protocol/access-point.js';
 import { firstAddressOf, type NodeName } from '../protocol/node-name.js';
-import { keyHashOf, type Credentials } from '../runtime/credentials.js';
+import { keyHashOf, peerCertificateOf, type Credentials } from '../runtime/credentials.js';
 import { StoreError } from '../runtime/errors.js';
 import { silentLogger, type Logger } from '../runtime/logger.js';
 import { connectToNode } from '../runtime/tls-connect.js';
@@ -93,7 +93,7 @@ export class SystemNetwork implements Network {
     const socket = credentials ? connectToNode(credentials, options, firstHost) : connect(options);
     socket.once('connect', () => socket.setNoDelay(true).setKeepAlive(true, KEEP_ALIVE_MS));
 
-    socket.once('secureConnect', () => this.#watch(socket, keyHashOf((socket as TLSSocket).getPeerX509Certificate()!)));
+    socket.once('secureConnect', () => this.#watch(socket, keyHashOf(peerCertificateOf(socket as TLSSocket)!)));
 
     const deadline = setTimeout(() => socket.destroy(TIMED_OUT), HANDSHAKE_MS);
     for (const event of [credentials ? 'secureConnect' : 'connect', 'close']) {

@@ -2,7 +2,7 @@ import type { Socket } from 'node:net';
 import { createServer, type Server, type TLSSocket } from 'node:tls';
 import { formatAccessPoint } from '../protocol/access-point.js';
 import { describeCertificateFault, TLS_HANDSHAKE } from '../protocol/connection-failure.js';
-import { isNodeCertificate, keyHashOf, type Credentials } from '../runtime/credentials.js';
+import { isNodeCertificate, keyHashOf, peerCertificateOf, type Credentials } from '../runtime/credentials.js';
 import type { TlsFacts, TlsPolicy } from './network.js';
 import { closeGently } from './socket-connection.js';
 
@@ -76,7 +76,7 @@ export class TlsGate {
 
   #judge(socket: TLSSocket): void {
     socket.on('error', () => socket.destroy());
-    const certificate = socket.getPeerX509Certificate();
+    const certificate = peerCertificateOf(socket);
     const policy = this.events.policy();
     if (!certificate && !policy?.admitsStrangers()) return this.#refuse(socket, `No certificate was shown. ${REMEDY}`);
     if (certificate && !socket.authorized) {
