@@ -86,6 +86,21 @@ test('an opening that finds the database in use leaves no file behind', async ()
   await database.close();
 });
 
+test('an opening that gets the lock as another process stops undoes none of its last writes', async () => {
+  const other = await localDisk.openDatabase(folder);
+  await other.write([[KEYS[1], Buffer.of(3)]]);
+  let stopping;
+  const stop = async () => {
+    // This begins a new log, and deletes the one that the opening has just kept.
+    await other.compact(KEYS[0], KEYS[1]);
+    await other.write([[KEYS[1], Buffer.of(4)]]);
+    await other.close();
+  };
+  const disk = { ...localDisk, syncFolder: (path) => localDisk.syncFolder(path).then(() => (stopping ??= stop())) };
+  await (await disk.openDatabase(folder)).close();
+  await expectWhole(EDITIONS.with(1, 4));
+});
+
 test('space is counted in fragments, whatever size of transfer the mount prefers', async (context) => {
   const measure = `Promise.all([disk.space(folder), import('node:fs').then((fs) => fs.statfsSync(folder).bsize)])`;
   const [{ total }, bsize] = underFault(context, { BSIZE: String(2 ** 20) }, measure);

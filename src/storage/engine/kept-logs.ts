@@ -22,6 +22,8 @@ export class KeptLogs {
   #madeHere = false;
   /** An earlier opening deleted one of them, and ended before it was known to be read. */
   #hasOrphan = false;
+  /** The number of the newest log that was found, even if it was empty. */
+  #highestFound = 0;
 
   private constructor(
     private readonly folder: string,
@@ -38,6 +40,10 @@ export class KeptLogs {
   wereRead(diary: string): boolean {
     const newest = this.#kept.at(-1);
     if (newest === undefined) return true;
+    // The logs were kept before the lock was held. A later log shows that another process has gone on from them
+    // meanwhile, and putting them back would undo its writes.
+    const recovered = [...diary.matchAll(/Recovering log #(\d+)/g)];
+    if (recovered.some(([, number]) => Number(number) > this.#highestFound)) return true;
     return !this.#hasOrphan && new RegExp(`Recovering log #${newest}\\b`).test(diary) && !diary.includes('IO error');
   }
 
@@ -70,6 +76,7 @@ export class KeptLogs {
 
   async #keep(): Promise<void> {
     const names = await this.disk.list(this.folder);
+    this.#highestFound = numbersOf(names, /^\d+\.(log|kept)$/).at(-1) ?? 0;
     const logs: number[] = [];
     for (const number of numbersOf(names, /^\d+\.log$/)) {
       if (await this.disk.size(this.#path(number, 'log'))) logs.push(number);
