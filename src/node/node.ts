@@ -180,6 +180,8 @@ async function assemble(
     onPeer: (...hello) => peers.accept(...hello),
   });
 
+  // A user or a certificate may have been removed while this node was stopped, and must find the port closed.
+  if (certificate || file.table.users.length > 0) await Promise.race([gossip.catchUp(), sleep(clock, GREETING_MS)]);
   await membership.open(network);
   const listener = await network.listen(settings.address, (connection) => door.accept(connection));
   atStop(() => listener.close());

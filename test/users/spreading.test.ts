@@ -78,6 +78,28 @@ test('a node that was stopped during a removal knows of it when it has started',
   expect(await admitted([hosts[2]], secret)).toEqual([false]);
 });
 
+test('a restarted node takes no connection while it waits to hear of a removal', async () => {
+  const { world, hosts, network } = await stage(3);
+  const [a, b, restarted] = hosts;
+  await add(a, 'root');
+  const secret = await add(a, 'shop', 'write');
+  await restarted.stop();
+  await remove(a, 'shop');
+  for (const other of [a, b]) network.lag(other, restarted, 100);
+
+  const answers = new Set();
+  const client = world.machine('10.0.9.9').environment.network;
+  function logIn() {
+    const connection = client.connect(restarted.name);
+    const data = (bytes) => (answers.add(String(bytes).slice(0, 3)), connection.destroy());
+    connection.attach({ data, drain: () => {}, close: () => {} });
+    connection.write(Buffer.from(`AUTH shop ${secret}\r\n`));
+    return answers.has('403');
+  }
+  await Promise.all([restarted.start(), world.until(logIn, { everyMs: 20 })]);
+  expect([...answers]).toEqual(['403']);
+});
+
 test('a joiner is closed to strangers before it serves, and the users outlast all first members', async () => {
   const { hosts, cluster } = await stage(1, { spares: 1 });
   const [founder, joiner] = hosts;
