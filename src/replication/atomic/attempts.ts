@@ -15,7 +15,8 @@ import type { Outset, Questions } from '../quorum/questions.js';
 import type { QuorumCalls } from '../quorum/quorum-call.js';
 import { QuorumError } from '../quorum/quorum-error.js';
 import { ATTEMPT } from '../quorum/replica-rpc.js';
-import type { Answer, Batch, KeyState, Proposal } from './batch.js';
+import { refusalOf, type Answer, type Batch, type KeyState, type Proposal } from './batch.js';
+import { GET } from './built-in-operations.js';
 import { FloorHold } from './floor-hold.js';
 import type { Content, LargeContent } from './operation.js';
 
@@ -89,10 +90,13 @@ export class Attempts {
   }
 
   #giveUp(failure: unknown): Answer[] {
-    if (failure instanceof QuorumError) return this.batch.giveUp(failure.asAtomicRefusal(), failure.message);
-    if (failure) return this.batch.giveUp(toStoreError(failure, 'UNAVAILABLE'), messageOf(failure));
-    const refusal = new StoreError('UNAVAILABLE', `The operation failed, nothing was written: ${RIVALS}. Try again.`);
-    return this.batch.giveUp(refusal, RIVALS);
+    if (!failure) return this.batch.giveUp((call) => refusalOf(call, RIVALS), RIVALS);
+    if (!(failure instanceof QuorumError))
+      return this.batch.giveUp(() => toStoreError(failure, 'UNAVAILABLE'), messageOf(failure));
+    const refusal = failure.asAtomicRefusal();
+    // The code stays, because it tells a get whether the plain way may still work.
+    const ofGet = new StoreError(refusal.code, failure.asRefusal('get').message);
+    return this.batch.giveUp(({ operation }) => (operation === GET ? ofGet : refusal), failure.message);
   }
 
   /** Resolves to `undefined` if a rival got in the way. */

@@ -3,7 +3,7 @@ import { compareVersions, formatVersion, isCount, type Version } from '../../pro
 import { StoreError, toStoreError } from '../../runtime/errors.js';
 import { invariant } from '../../runtime/invariant.js';
 import { LIMITS } from '../../runtime/limits.js';
-import { DELETE, PUT } from './built-in-operations.js';
+import { DELETE, GET, PUT } from './built-in-operations.js';
 import { tooLargeToCompute } from './operation.js';
 import type { Content, LargeContent, Operation, OperationInput, TypedValue } from './operation.js';
 
@@ -62,6 +62,11 @@ export function unknownOutcome(reason: string): StoreError {
   );
 }
 
+export function refusalOf({ operation }: OperationCall, reason: string): StoreError {
+  const failed = operation === GET ? 'get failed' : 'The operation failed, nothing was written';
+  return new StoreError('UNAVAILABLE', `${failed}: ${reason}. Try again.`);
+}
+
 /** The calls on one key that go into one record, and the memory of their attempts. It does no I/O of its own. */
 export class Batch {
   /** By the time of each ballot that was sent, the answers that go with it. */
@@ -106,8 +111,10 @@ export class Batch {
   }
 
   /** The answers of a batch that ends without a chosen record. `refusal` is for the calls that never wrote. */
-  giveUp(refusal: StoreError, reason: string): Answer[] {
-    return this.#sent.map((writes) => ({ error: writes.length > 0 ? unknownOutcome(reason) : refusal }));
+  giveUp(refusal: (call: OperationCall) => StoreError, reason: string): Answer[] {
+    return this.calls.map((call, at) => ({
+      error: this.#sent[at]!.length > 0 ? unknownOutcome(reason) : refusal(call),
+    }));
   }
 
   /** The answer of a call that must not be evaluated again, although the record has no receipt for it. */

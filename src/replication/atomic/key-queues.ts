@@ -1,7 +1,6 @@
-import { StoreError } from '../../runtime/errors.js';
 import { LIMITS } from '../../runtime/limits.js';
 import { Attempts, type AttemptsParts } from './attempts.js';
-import { Batch, fileOf, unknownOutcome, type Answer, type OperationCall } from './batch.js';
+import { Batch, fileOf, refusalOf, unknownOutcome, type Answer, type OperationCall } from './batch.js';
 
 /** More calls in a batch share its two rounds, and keep the node from other work for longer while they are evaluated. */
 const BATCH_CALLS = 1024;
@@ -57,8 +56,7 @@ function batchLength(queue: readonly Waiting[]): number {
   return end < 0 ? queue.length : end;
 }
 
-function tooBusy({ sentAs }: OperationCall): Answer {
+function tooBusy(call: OperationCall): Answer {
   const reason = 'too many operations wait for this key';
-  const refusal = new StoreError('UNAVAILABLE', `The operation failed, nothing was written: ${reason}. Try again.`);
-  return { error: sentAs ? unknownOutcome(reason) : refusal };
+  return { error: call.sentAs ? unknownOutcome(reason) : refusalOf(call, reason) };
 }

@@ -426,3 +426,11 @@ describe('plain operations', () => {
     expect(ballots()).toEqual(before);
   });
 });
+
+test('a get that fails in the queue of a hot key is refused as a get', async () => {
+  const { hosts } = await stage(3);
+  const [a, ...others] = hosts;
+  await increment(a, 'k');
+  for (const other of others) other.kill();
+  await expect(a.get('k')).rejects.toThrow(/^get failed: 2 of 3 replicas must answer.*--consistency one/);
+});
