@@ -62,11 +62,11 @@ export class Replica {
   readonly #backlog: WriteBacklog;
 
   constructor(private readonly parts: ReplicaParts) {
-    const { localNode, records, calls } = parts;
+    const { localNode, calls } = parts;
     this.#backlog = new WriteBacklog(localNode.address);
     calls.serve(
       QUERY,
-      (query, from) => records.reopening?.then(() => this.#query(query, from)) ?? this.#query(query, from),
+      (query, from) => this.#untilReadable(query)?.then(() => this.#query(query, from)) ?? this.#query(query, from),
     );
     calls.serve(WRITE, (write, from) => {
       this.#backlog.requirePlace(from);
@@ -82,6 +82,13 @@ export class Replica {
       return reply;
     });
     calls.serve(STAGE, (stage) => this.#stage(stage));
+  }
+
+  /** A query that waits is one that arrived later: all of its checks come after the wait. */
+  #untilReadable([fence, key, , valueFrom]: Query): Promise<void> | undefined {
+    const { records } = this.parts;
+    if (records.reopening || valueFrom !== 0 || !this.#serves(fence)) return records.reopening;
+    return records.prefetch(key)?.then(() => records.reopening);
   }
 
   #query([fence, key, purpose, valueFrom]: Query, from: AccessPoint): QueryReply | typeof FENCED {

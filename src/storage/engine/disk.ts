@@ -42,10 +42,12 @@ export interface LogWriter {
   close(): Promise<void>;
 }
 
-/** Reads without the thread pool. Nearly all such reads are served by the page cache, faster than a thread wakes. */
+/** Reads without the thread pool, because the page cache answers sooner than a thread wakes. */
 export interface FileReader {
   /** Gives fewer bytes at the end of the file. */
   read(offset: number, length: number): Buffer;
+  /** If `read` would likely have to wait for the disk, this brings the bytes into the page cache. It never rejects. */
+  prefetch(offset: number, length: number): Promise<void> | undefined;
   close(): void;
 }
 

@@ -1,6 +1,7 @@
 // The two ways in which segments use real files. Both are on the path of every request, so they avoid FileHandle's layers.
 import fs from 'node:fs';
 import { promisify } from 'node:util';
+import { ColdReads } from './cold-reads.js';
 import type { FileReader, LogWriter } from './disk.js';
 
 const [open, write, truncate, datasync, close] = [
@@ -38,14 +39,33 @@ export async function openLog(path: string, length: number): Promise<LogWriter> 
   };
 }
 
+const coldReads = new ColdReads(() => performance.now());
+/** Prefetched bytes land here, and nobody looks at them. */
+const DISCARDED = Buffer.allocUnsafeSlow(64 * 1024);
+
 export function openReader(path: string): FileReader {
   const descriptor = fs.openSync(path, 'r');
+  /** The descriptor outlasts the prefetches, or one of them could read from the next file to get its number. */
+  let users = 1;
+  const release = (): void => void (--users === 0 && fs.closeSync(descriptor));
+  const readInThread = (offset: number, length: number): Promise<void> =>
+    new Promise((resolve) => {
+      fs.read(descriptor, DISCARDED, 0, length, offset, () => resolve(release()));
+      users++;
+    });
   return {
     read(offset, length) {
       const bytes = Buffer.allocUnsafe(length);
       const filled = fs.readSync(descriptor, bytes, 0, length, offset);
       return filled === length ? bytes : bytes.subarray(0, filled);
     },
-    close: () => fs.closeSync(descriptor),
+    prefetch(offset, length) {
+      const taken = Math.min(length, DISCARDED.length);
+      return coldReads.prefetch(
+        () => fs.readSync(descriptor, DISCARDED, 0, taken, offset),
+        () => readInThread(offset, taken),
+      );
+    },
+    close: release,
   };
 }

@@ -42,6 +42,12 @@ export class RecordReader {
     return entry && ((entry !== DAMAGED && this.load(key, entry)) || this.damaged(key));
   }
 
+  prefetch(key: Buffer): Promise<void> | undefined {
+    const { index, files } = this.groupCommit.readable;
+    const entry = index.lookUp(key);
+    return entry && entry !== DAMAGED && entry.segment !== INLINE ? files.prefetch(entry) : undefined;
+  }
+
   /** The record that an index entry describes, or `undefined` if it is not there intact. */
   load(key: Buffer, entry: IndexEntry): StoredRecord | undefined {
     const { index, files } = this.groupCommit.readable;

@@ -62,6 +62,11 @@ export class Records {
     return this.#reader.read(key);
   }
 
+  /** Gives a promise if `read` would hold the event loop up for the disk. After it, `read` most likely will not. */
+  prefetch(key: Buffer): Promise<void> | undefined {
+    return this.#reader.prefetch(key);
+  }
+
   /** Whether the key's section is in quarantine, or the key is known to be beyond repair. */
   isDoubtful(key: Buffer): boolean {
     return this.#reader.isDoubtful(key);

@@ -44,12 +44,21 @@ export class SegmentFiles {
   read(location: Location, isRetry = false): Buffer | undefined {
     const { segment, offset, length } = location;
     try {
-      return (this.#readers.get(segment) ?? this.#open(segment)).read(offset, length);
+      return this.#reader(segment).read(offset, length);
     } catch (error) {
       // A passing error should not cost a section its vote.
       if (codeOf(error) === 'EIO' && !isRetry) return this.read(location, true);
       if (codeOf(error) === 'ENOENT' || codeOf(error) === 'EIO') return undefined;
       throw error;
+    }
+  }
+
+  /** Gives a promise if `read` is better put off until then. Errors are left for `read` to meet. */
+  prefetch({ segment, offset, length }: Location): Promise<void> | undefined {
+    try {
+      return this.#reader(segment).prefetch(offset, length);
+    } catch {
+      return undefined;
     }
   }
 
@@ -64,6 +73,10 @@ export class SegmentFiles {
 
   close(): void {
     for (const segment of this.#readers.keys()) this.#close(segment);
+  }
+
+  #reader(segment: number): FileReader {
+    return this.#readers.get(segment) ?? this.#open(segment);
   }
 
   #open(segment: number): FileReader {

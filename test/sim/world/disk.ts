@@ -81,6 +81,8 @@ export function diskOf(drive, process) {
         throwFault(drive, 'read');
         return Buffer.from(file.bytes.subarray(offset, offset + length));
       },
+      // One record in four is not in the page cache.
+      prefetch: (offset) => (offset % 4 === 0 ? process.perform(drive.syncMs, () => {}) : undefined),
       close() {},
     };
   }
