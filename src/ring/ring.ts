@@ -54,6 +54,7 @@ export class Ring {
   readonly #owners = new Uint32Array(PARTITIONS);
   /** The key is the token that owns the partition. */
   readonly #replicas = new Map<number, readonly string[]>();
+  readonly #partitions = new Map<string, readonly number[]>();
   readonly #zones: ReadonlyMap<string, string>;
 
   constructor(readonly members: readonly RingMember[]) {
@@ -81,6 +82,16 @@ export class Ring {
     let replicas = this.#replicas.get(owner);
     if (!replicas) this.#replicas.set(owner, (replicas = this.#first(owner)));
     return replicas;
+  }
+
+  /** The partitions of which the node is a replica, ascending. */
+  partitionsOf(node: string): readonly number[] {
+    let partitions = this.#partitions.get(node);
+    if (!partitions) {
+      partitions = [...this.#owners.keys()].filter((partition) => this.replicas(partition).includes(node));
+      this.#partitions.set(node, partitions);
+    }
+    return partitions;
   }
 
   /** Returns each distinct set of replicas once. */

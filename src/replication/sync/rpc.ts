@@ -1,6 +1,7 @@
 // These are the calls of an exchange. The initiator offers digests, and the puller then asks for whatever it lacks.
 import { z } from 'zod';
 import { watermarksShape } from '../../membership/state/heartbeats.js';
+import { isCount } from '../../protocol/record.js';
 import { SECTIONS } from '../../storage/index/stored-key.js';
 import type { Method } from '../../transport/method.js';
 import { bufferShape } from '../local/large-values.js';
@@ -9,11 +10,11 @@ import { isStoredKey } from '../quorum/replica-rpc.js';
 
 export const SECTIONS_AT_ONCE = 256;
 
-const section = z
-  .int()
-  .min(0)
-  .max(SECTIONS - 1);
-const sections = z.array(section).max(SECTIONS_AT_ONCE);
+/** A join sends thousands of these numbers, and a schema for each would cost more than comparing their digests. */
+const sections = z.custom<number[]>(
+  (list) =>
+    Array.isArray(list) && list.length <= SECTIONS_AT_ONCE && list.every((one) => isCount(one) && one < SECTIONS),
+);
 const keys = z.array(z.custom<Buffer>(isStoredKey));
 /** `healing` means that the caller is repairing damage, and takes records even from a section in quarantine. */
 const asking = z.object({ fence: z.number(), healing: z.boolean() });

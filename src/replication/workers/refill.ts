@@ -5,7 +5,6 @@ import type { LocalNode } from '../../membership/state/local-node-state.js';
 import type { ViewStore } from '../../membership/state/view-store.js';
 import type { AccessPoint } from '../../protocol/access-point.js';
 import { KEYSPACES } from '../../ring/keyspace.js';
-import { PARTITIONS } from '../../ring/partition.js';
 import { messageOf } from '../../runtime/errors.js';
 import type { Progress, Worker } from '../../runtime/scheduler.js';
 import { forEachConcurrent } from '../../runtime/for-each-concurrent.js';
@@ -97,8 +96,6 @@ export class Refill implements Worker {
   #owedIn(layout: Layout): number[] {
     const { self, entry } = this.localNode;
     if (this.#filled.counter !== entry!.counter) this.#filled = { counter: entry!.counter, partitions: new Set() };
-    return Array.from({ length: PARTITIONS }, (_, partition) => partition).filter(
-      (partition) => layout.ring.replicas(partition).includes(self) && !this.#filled.partitions.has(partition),
-    );
+    return layout.ring.partitionsOf(self).filter((partition) => !this.#filled.partitions.has(partition));
   }
 }
