@@ -1,4 +1,4 @@
-// Results as text for the terminal, and as the figures of docs/reference/performance.md.
+// Results as text for the terminal, and as the figures in docs/reference/.
 import fs from 'node:fs';
 import os from 'node:os';
 import path from 'node:path';
@@ -10,6 +10,7 @@ import { findPeer } from './commands.mjs';
 /** The latest result of each row, so that a run of some rows keeps the figures of the others. */
 const FIGURES = 'scripts/bench/figures.json';
 const PAGE = 'docs/reference/performance.md';
+const DETAILS = 'docs/reference/performance-details.md';
 const CHART = 'docs/reference/benchmark.svg';
 const BETWEEN_MARKERS = /(?<=<!-- figures -->)[^]*(?=<!-- end of figures -->)/;
 
@@ -55,7 +56,9 @@ export function describeMachine() {
  * @param {string} version
  */
 export async function writeFigures(root, rows, results, version) {
-  const [figuresFile, pageFile, chartFile] = [FIGURES, PAGE, CHART].map((file) => path.join(root, file));
+  const [figuresFile, pageFile, detailsFile, chartFile] = [FIGURES, PAGE, DETAILS, CHART].map((file) =>
+    path.join(root, file),
+  );
   /** @type {Record<string, Published>} */
   const kept = fs.existsSync(figuresFile) ? JSON.parse(fs.readFileSync(figuresFile, 'utf8')) : {};
   const machine = describeMachine();
@@ -70,8 +73,9 @@ export async function writeFigures(root, rows, results, version) {
   await writeFormatted(figuresFile, JSON.stringify(Object.fromEntries(figures.map(({ name }) => [name, kept[name]]))));
   await writeFormatted(
     pageFile,
-    page.replace(BETWEEN_MARKERS, () => `\n\n${asMarkdown(figures)}\n\n`),
+    page.replace(BETWEEN_MARKERS, () => `\n\n${summaryOf(figures)}\n\n`),
   );
+  await writeFormatted(detailsFile, detailsOf(figures));
   const charted = figures.flatMap(({ title, bars }) => (bars ? [{ title, bars }] : []));
   if (charted.length > 0) fs.writeFileSync(chartFile, drawChart(charted));
 }
@@ -86,28 +90,38 @@ async function writeFormatted(filepath, text) {
 }
 
 /** @param {(Published & { name: string })[]} figures */
-function asMarkdown(figures) {
+function summaryOf(figures) {
   /** @param {Published} row */
   const originOf = ({ version, machine }) => `at ${version}, on ${machine}`;
   const origins = [...new Set(figures.map(originOf))].map((origin) => {
     const names = figures.filter((row) => originOf(row) === origin).map(({ name }) => `\`${name}\``);
-    return `Measured ${origin}: ${names.join(', ')}.`;
+    return `Measured ${origin}: ${names.length === figures.length ? 'every row' : names.join(', ')}.`;
   });
-  const judged = figures.flatMap(({ name, title, version, findings }) =>
-    findings.map(({ what, target, measured, met }, i) => [
-      i === 0 ? `\`${name}\`: ${title}` : '',
-      what,
-      measured,
-      target,
-      met === false ? '**missed**' : verdictOf(met),
-      i === 0 ? version : '',
-    ]),
+  const judged = figures.flatMap(({ name, title, findings }) =>
+    findings
+      .filter(({ target }) => target)
+      .map(({ what, target, measured, met }, i) => [
+        i === 0 ? `\`${name}\`: ${title}` : '',
+        what,
+        measured,
+        target,
+        met === false ? '**missed**' : verdictOf(met),
+      ]),
   );
-  const details = figures.flatMap(({ title, version, table }) =>
-    table ? [`### ${title}`, `Measured at ${version}.`, tabulated(table)] : [],
-  );
-  const heading = ['row', 'what', 'measured', 'target', 'result', 'measured at'];
-  return [...origins, tabulated([heading, ...judged]), ...details].join('\n\n');
+  return [...origins, tabulated([['row', 'what', 'measured', 'target', 'result'], ...judged])].join('\n\n');
+}
+
+/** @param {Published[]} figures */
+function detailsOf(figures) {
+  const sections = figures.flatMap(({ title, findings, table }) => {
+    const notes = findings.filter(({ target }) => !target).map(({ what, measured }) => [what, measured]);
+    const tables = [...(table ? [table] : []), ...(notes.length > 0 ? [[['what', 'measured'], ...notes]] : [])];
+    return tables.length > 0 ? [`## ${title}`, ...tables.map(tabulated)] : [];
+  });
+  const preface =
+    'These are the rates, latencies and costs behind the ratios in [Performance](performance.md), which has the ' +
+    'machine and the method. `npm run bench -- --write` writes this page.';
+  return ['# Performance in detail', preface, ...sections].join('\n\n');
 }
 
 /** @param {string[][]} table */

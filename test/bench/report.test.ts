@@ -2,7 +2,7 @@ import fs from 'node:fs';
 import os from 'node:os';
 import path from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
-import { atLeast, atMost, memoryAtMost } from '../../scripts/bench/findings.mjs';
+import { atLeast, atMost, memoryAtMost, noted } from '../../scripts/bench/findings.mjs';
 import { writeFigures } from '../../scripts/bench/report.mjs';
 
 test('a finding is judged by its median, before rounding', () => {
@@ -26,13 +26,18 @@ test('writing one row replaces its figures, and keeps the prose and the other ro
   fs.copyFileSync('docs/reference/performance.md', path.join(root, 'docs/reference/performance.md'));
   const read = (file) => fs.readFileSync(path.join(root, file), 'utf8');
   const rows = ['put', 'get'].map((name) => ({ name, title: name }));
-  const result = (ratio) => ({ findings: [atLeast('speed', ratio, 3, '×')], bars: { ringstore: ratio * 100 } });
+  const result = (ratio) => ({
+    findings: [atLeast('speed', ratio, 3, '×'), noted('pause', `${ratio} ms`)],
+    bars: { ringstore: ratio * 100 },
+  });
 
   await writeFigures(root, rows, new Map(Object.entries({ put: result(1.11), get: result(2.22) })), 'first');
   await writeFigures(root, rows, new Map([['put', result(3.33)]]), 'second');
 
   const page = read('docs/reference/performance.md');
-  expect(page).toMatch(/`put`.* 3\.33× .* met .* second .*\n.*`get`.* 2\.22× .*missed.* first /);
+  expect(page).toMatch(/at second, .*: `put`\.\n\n.*at first, .*: `get`\./);
+  expect(page).toMatch(/`put`.* 3\.33× .* met .*\n.*`get`.* 2\.22× .*missed/);
+  expect(read('docs/reference/performance-details.md')).toMatch(/## put\n[^#]* 3\.33 ms [^#]*## get\n[^#]* 2\.22 ms /);
   expect(page).not.toContain('1.11×');
   expect(page).toContain('## Method');
   expect(read('docs/reference/benchmark.svg').match(/(?<=>)\d+(?=<)/g)).toEqual(['333', '222']);
