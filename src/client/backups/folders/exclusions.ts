@@ -4,7 +4,16 @@ import { textOf, type BytePath } from './entry.js';
 
 export type IsExcluded = (path: BytePath, isFolder: boolean) => boolean;
 
-const OPTIONS = { dot: true, nonegate: true, noextglob: true, strictSlashes: true, posix: true, flags: 's' };
+/** The fast paths take a doubled character, as in "c++", for a regular expression. */
+const OPTIONS = {
+  fastpaths: false,
+  dot: true,
+  nonegate: true,
+  noextglob: true,
+  strictSlashes: true,
+  posix: true,
+  flags: 's',
+};
 
 /**
  * As in rsync, a pattern matches the end of a path, a slash before it ties it to the top of the folder, and a slash
@@ -20,7 +29,7 @@ export function exclusionsOf(patterns: readonly string[], root: string): IsExclu
       throw new StoreError('MALFORMED', `The pattern ${JSON.stringify(typed)} can exclude nothing. ${advice}`);
     }
     // picomatch would give these characters a meaning, and they are common in names.
-    const glob = names.replace(/\\.|[()|"]/gs, (one) => (one.length === 1 ? `\\${one}` : one));
+    const glob = names.replace(/\\.|[()|"+]/gs, (one) => (one.length === 1 ? `\\${one}` : one));
     // A name with brackets or braces in it also stands for itself.
     const fits = picomatch(top ? glob : `**/${glob}`, OPTIONS);
     const spells = (path: string): boolean => path === names || (!top && path.endsWith(`/${names}`));
