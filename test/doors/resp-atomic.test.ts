@@ -146,6 +146,14 @@ describe('large values', () => {
     expect((await redisClient(other).getBuffer(key)).equals(value.subarray(1))).toBe(true);
   });
 
+  test('a transaction with a command that is too large changes nothing', async () => {
+    const [redis, [text, hash], value] = [redisClient(plain), keys(2), randomBytes(2 * MiB)];
+    await Promise.all([redis.set(text, value), redis.hset(hash, 'old', 'v')]);
+    await expect(redis.multi().get(text).del(text).exec()).rejects.toThrow(/at most 1048576.*Nothing changed/);
+    await expect(redis.multi().del(hash).hset(hash, 'new', value).exec()).rejects.toThrow(/hash may have 1048576/);
+    expect([await redis.strlen(text), await redis.hgetall(hash)]).toEqual([2 * MiB, { old: 'v' }]);
+  });
+
   test('a hash grows to 1 MiB and no further, and its replies keep their order and their bound', async () => {
     const [redis, key, value] = [redisClient(plain), randomUUID(), 'v'.repeat(100_000)];
     const pipeline = redis.pipeline();

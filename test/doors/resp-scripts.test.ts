@@ -1,5 +1,9 @@
 // What scripts do here that they do not in Redis. test/long/redis-scripts/ compares all else with a real server.
 import { beforeAll, expect, test } from 'vitest';
+import { scriptCommands } from '../../src/api/resp/scripts/commands.js';
+import { refusal } from '../../src/protocol/resp-reply.js';
+import { systemClock } from '../../src/runtime/clock.js';
+import { StoreError } from '../../src/runtime/errors.js';
 import { LIMITS } from '../../src/runtime/limits.js';
 import { sharedSandbox } from '../support/sandbox.js';
 import { rawRedis } from './raw-redis.js';
@@ -36,6 +40,8 @@ test.for([
   ['uses another key among its own', "redis.pcall('del', KEYS[1], 'other')", /has not declared/],
   ['calls what scripts lack', "redis.pcall('flushall')", /Unknown Redis command called from script: "flushall"/],
   ['returns too much', "local s = ('x'):rep(2^20) return {s, s, s, s, s}", /reply may have 4194304 bytes/],
+  ['writes too much', "redis.pcall('append', KEYS[1], ('x'):rep(2^20))", /compute on at most 1048576/],
+  ['fills a hash', "redis.call('del', KEYS[1]) redis.call('hset', KEYS[1], 1, ('x'):rep(2^20))", /hash may have/],
   ['returns a table inside itself', 'local t = {} t[1] = t return t', /nested 100 deep/],
 ] as const)('a script that %s changes nothing', async ([key, source, complaint]) => {
   const [send] = await clients();
@@ -86,8 +92,28 @@ test('in a transaction, a script sees the commands before it, and one that is re
   expect((await send('MULTI', ['EVAL', 'return 1', 0], 'EXEC'))[1]).toMatch(/^-ERR .*must declare/);
 });
 
-test('without a quorum a script fails in a way that redis-py takes for a lost connection', async () => {
+const DJANGO_INCREMENT = `
+    local exists = redis.call('EXISTS', KEYS[1])
+    if (exists == 1) then
+        return redis.call('INCRBY', KEYS[1], ARGV[1])
+    else return false end
+    `;
+
+test.for([
+  ['UNAVAILABLE', 'return 1', /^-LOADING UNAVAILABLE /],
+  ['OUTCOME_UNKNOWN', 'return 1', /^-OUTCOME_UNKNOWN /],
+  ['OUTCOME_UNKNOWN', "return redis.call('INCRBY', KEYS[1], ARGV[1])", /^-OUTCOME_UNKNOWN /],
+  ['OUTCOME_UNKNOWN', DJANGO_INCREMENT, /^-LOADING OUTCOME_UNKNOWN /],
+] as const)('%s from the script %j is answered with %s', async ([code, source, expected]) => {
+  const client = { version: 2, keys: { apply: () => Promise.reject(new StoreError(code, 'A node died.')) } };
+  const operands = [source, '1', 'k', '1'].map((word) => Buffer.from(word));
+  const { EVAL } = scriptCommands(systemClock);
+  const reply = await EVAL.run(operands, client as never).catch(refusal);
+  expect([reply].flat().join('')).toMatch(expected);
+});
+
+test("without a quorum django-redis's script fails in a way that redis-py takes for a lost connection", async () => {
   const [send] = await clients();
   await nodes[1].kill();
-  expect((await send(script('return 1', 'k')))[0]).toMatch(/^-LOADING (UNAVAILABLE|OUTCOME_UNKNOWN) /);
+  expect((await send(script(DJANGO_INCREMENT, 'k', 1)))[0]).toMatch(/^-LOADING (UNAVAILABLE|OUTCOME_UNKNOWN) /);
 });

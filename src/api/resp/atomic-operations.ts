@@ -34,7 +34,7 @@ export const RUN_EACH: Operation<Buffer[][], RespValue[]> = {
   name: 'redis-commands',
   args: z.array(wordsShape),
   readsBytes: true,
-  evaluate: (commands, input) => runInTurn({ commands }, input),
+  evaluate: (commands, input) => runInTurn({ commands }, input, 'alone'),
 };
 
 /** The result is `null` if the key has been written or has expired since it was watched. */
@@ -46,13 +46,14 @@ export const TRANSACTION: Operation<TransactionArgs, RespValue[] | null> = {
   evaluate(args, input) {
     const { watched } = args;
     if (watched && (input.version > watched.version || (watched.existed && !input.value))) return { result: null };
-    return runInTurn(args, input);
+    return runInTurn(args, input, 'together');
   },
 };
 
 async function runInTurn(
   { commands, bodyIn }: TransactionArgs,
   input: OperationInput,
+  standing: 'alone' | 'together',
 ): Promise<OperationOutput<RespValue[]>> {
   const draft = new KeyDraft({ value: input.value, now: input.now, seed: input.nextVersion });
   const workload = new Workload();
@@ -60,7 +61,9 @@ async function runInTurn(
   for (const [at, command] of commands.entries()) {
     const { value } = draft;
     if (Array.isArray(command)) {
-      result.push(draft.run(valueCommandOf(command)!, command.slice(1), at === bodyIn ? input.body : undefined));
+      const [known, operands] = [valueCommandOf(command)!, command.slice(1)];
+      const body = at === bodyIn ? input.body : undefined;
+      result.push(standing === 'alone' ? draft.runAlone(known, operands) : draft.runAsPart(known, operands, body));
     } else {
       const script = await EVAL.evaluate(command, { ...input, value: draft.value });
       draft.take(script.write);

@@ -38,7 +38,10 @@ function writing(name: Buffer): KeyCommand['run'] {
 function reading(command: ValueCommand, clock: Clock): KeyCommand['run'] {
   const evaluate = (operands: Buffer[], head: ValueHead | undefined, bytes: Buffer | undefined): RespValue => {
     const value = head && { type: head.type, expiresAt: head.expiresAt, content: bytes ?? unfetched(head) };
-    return new KeyDraft({ value, now: Math.floor(clock.wall()), seed: String(Math.random()) }).run(command, operands);
+    return new KeyDraft({ value, now: Math.floor(clock.wall()), seed: String(Math.random()) }).runAlone(
+      command,
+      operands,
+    );
   };
   return async (operands, { keys, version }): Promise<Reply> => {
     const reply = (head?: ValueHead, bytes?: Buffer): WholeReply => encode(evaluate(operands, head, bytes), version);

@@ -15,6 +15,12 @@ import type { ScriptCall } from './script.js';
 
 export const NO_SCRIPT: RespValue = { error: 'NOSCRIPT No matching script. Please use EVAL.' };
 
+/** The scripts of django-redis, with one space for each run of white space. */
+const DJANGO_INCREMENTS = [
+  " return redis.call('INCRBY', KEYS[1], ARGV[1]) ",
+  " local exists = redis.call('EXISTS', KEYS[1]) if (exists == 1) then return redis.call('INCRBY', KEYS[1], ARGV[1]) else return false end ",
+];
+
 interface EvalCommand extends KeyCommand {
   /** It is `undefined` for a SHA-1 that this node does not know. */
   callOf(operands: Buffer[]): ScriptCall | undefined;
@@ -42,7 +48,7 @@ export function scriptCommands(clock: Clock): Record<string, KeyCommand> {
       if (!call) return Promise.resolve(NO_SCRIPT);
       const [key] = call.keys;
       return key
-        ? client.keys.apply(key, EVAL, call).catch(asConnectionError)
+        ? client.keys.apply(key, EVAL, call).catch((error: unknown) => asConnectionError(error, call))
         : runWithoutKey(call, now(), randomUUID());
     }
     return {
@@ -113,9 +119,16 @@ function checkSource(source: Buffer): Buffer {
 
 /**
  * django-redis takes any error reply to its script for "not a number", and increments by GET and SET, which loses counts.
- * redis-py raises LOADING as a ConnectionError, so with that word in front the application hears of the failure.
+ * redis-py raises LOADING as a ConnectionError, so with that word in front the application hears of the failure. But
+ * go-redis and others repeat a command after LOADING, so no other script that may have taken effect gets the word.
  */
-function asConnectionError(error: unknown): RespValue {
-  if (!(error instanceof StoreError) || !['UNAVAILABLE', 'OUTCOME_UNKNOWN'].includes(error.code)) throw error;
+function asConnectionError(error: unknown, { source }: ScriptCall): RespValue {
+  if (!(error instanceof StoreError)) throw error;
+  const { code } = error;
+  if (code !== 'UNAVAILABLE' && !(code === 'OUTCOME_UNKNOWN' && isDjangoIncrement(source))) throw error;
   return { error: `LOADING ${Buffer.from(errorText(error)).toString('latin1')}` };
+}
+
+function isDjangoIncrement(source: Buffer): boolean {
+  return DJANGO_INCREMENTS.includes(source.toString('latin1').replace(/\s+/g, ' '));
 }

@@ -35,5 +35,5 @@ export function runCommand(words: Buffer[], { keys, readOnly }: ScriptCall, draf
     const what = `The script used the key ${quote(textOf(stranger))}, which it has not declared, so nothing changed`;
     throw invalid(`${what}. A script is atomic on one key, KEYS[1].`);
   }
-  return draft.run(command, operands);
+  return draft.runAsPart(command, operands);
 }

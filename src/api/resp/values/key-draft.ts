@@ -2,7 +2,7 @@ import { crc32 } from 'node:zlib';
 import { errorText } from '../../../protocol/resp-reply.js';
 import { weightOf, type RespValue } from '../../../protocol/resp-value.js';
 import { tooLargeToCompute, type Content, type TypedValue } from '../../../replication/atomic/operation.js';
-import { StoreError } from '../../../runtime/errors.js';
+import { codeOf, StoreError } from '../../../runtime/errors.js';
 import { LIMITS } from '../../../runtime/limits.js';
 import { seededRandom, type Random } from '../../../runtime/random.js';
 import type { CommandOutput, ValueCommand } from './value-command.js';
@@ -36,18 +36,27 @@ export class KeyDraft {
 
   /**
    * The caller has checked the number of operands, and that they name no other key. A command that fails gives an error
-   * as its reply, and changes nothing. `body` stands for the operand at the command's `bodyAt`.
+   * as its reply, and changes nothing.
    */
-  run(command: ValueCommand, operands: Buffer[], body?: Content): RespValue {
-    const { now } = this.start;
+  runAlone(command: ValueCommand, operands: Buffer[]): RespValue {
     try {
-      const { reply, write } = command.evaluate(operands, { value: this.#value, now, random: this.#random });
-      checkReplyBytes(weightOf(reply));
-      this.take(write && body ? { ...write, content: body } : write);
-      return reply;
+      return this.#evaluate(command, operands, undefined);
     } catch (error) {
-      if (!(error instanceof StoreError)) throw error;
-      return { error: errorText(error) };
+      return replyTo(error);
+    }
+  }
+
+  /**
+   * Like `runAlone`, for a command of a transaction or a script. It throws TOO_LARGE, and the caller drops the draft.
+   * Redis has no such bounds, so the commands around it count on it: a DEL may follow a GET that gave nothing.
+   * `body` stands for the operand at the command's `bodyAt`.
+   */
+  runAsPart(command: ValueCommand, operands: Buffer[], body?: Content): RespValue {
+    try {
+      return this.#evaluate(command, operands, body);
+    } catch (error) {
+      if (codeOf(error) === 'TOO_LARGE') throw error;
+      return replyTo(error);
     }
   }
 
@@ -59,6 +68,22 @@ export class KeyDraft {
     this.#value = write && (write.expiresAt ?? Infinity) > this.start.now ? write : undefined;
     this.#isWritten = true;
   }
+
+  #evaluate(command: ValueCommand, operands: Buffer[], body: Content | undefined): RespValue {
+    const { reply, write } = command.evaluate(operands, {
+      value: this.#value,
+      now: this.start.now,
+      random: this.#random,
+    });
+    checkReplyBytes(weightOf(reply));
+    this.take(write && body ? { ...write, content: body } : write);
+    return reply;
+  }
+}
+
+function replyTo(error: unknown): RespValue {
+  if (!(error instanceof StoreError)) throw error;
+  return { error: errorText(error) };
 }
 
 export function checkReplyBytes(bytes: number): void {
