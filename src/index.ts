@@ -1,15 +1,8 @@
 export type { BackupOptions, Backups, BackupStream, ReclaimOptions } from './client/backups/backups.js';
 export type { FolderEntry, RestoreOptions } from './client/backups/restore.js';
-export type {
-  Bytes,
-  DeleteOptions,
-  Entry,
-  UpdateOptions,
-  ValueStream,
-  ListOptions,
-  ReadOptions,
-  WriteOptions,
-} from './client/keys.js';
+export type { ValueStream } from './client/keys.js';
+export type { Bytes, DeleteOptions, ListOptions, ReadOptions, UpdateOptions, WriteOptions } from './client/options.js';
+export type { Entry } from './client/routing/get-value.js';
 export type { Written } from './client/routing/put-value.js';
 export type { ExportTotals } from './client/export/export.js';
 export type { ImportTotals } from './client/export/import.js';

@@ -1,10 +1,9 @@
-import { constants } from 'node:buffer';
 import { Readable } from 'node:stream';
 import type { ReplyLine } from '../protocol/reply.js';
-import type { Consistency, LocateReport } from '../protocol/reports.js';
+import type { LocateReport } from '../protocol/reports.js';
 import { encodeOptions, encodeWord, type RequestOptions } from '../protocol/request.js';
 import { partitionOf } from '../ring/partition.js';
-import { codeOf, StoreError } from '../runtime/errors.js';
+import { StoreError } from '../runtime/errors.js';
 import { decodeLosslessly } from '../runtime/text.js';
 import {
   checkKeyArgument,
@@ -20,58 +19,17 @@ import {
 import { clientClosed, collect, parseJson, refusalOf } from './connection/connection-pool.js';
 import type { Call } from './connection/requests.js';
 import { sortedPages, type SendList } from './listing.js';
-import { SHARED_VALUE_BYTES } from './routing/pipelined-request.js';
+import type { Bytes, DeleteOptions, ListOptions, ReadOptions, UpdateOptions, WriteOptions } from './options.js';
+import { absent, ENTRY, getValue, VALUE, type Entry, type Reading } from './routing/get-value.js';
 import { putValue, type Written } from './routing/put-value.js';
 import type { Router } from './routing/router.js';
-import { downloadValue, transfer, whileWatched } from './routing/streamed-request.js';
+import { downloadValue, transfer } from './routing/streamed-request.js';
 import { LOST, lostIfConflict, untilWon } from './update.js';
-
-/** A string stands for its UTF-8 bytes. */
-export type Bytes = string | Uint8Array;
-
-export interface ReadOptions {
-  /** The default is `quorum`. */
-  consistency?: Consistency;
-}
-
-/** A write whose condition does not hold changes nothing, and rejects with CONFLICT. */
-export interface DeleteOptions extends ReadOptions {
-  /** The key must have no value. */
-  ifAbsent?: boolean;
-  /** The key must have a value of this version. `undefined` is refused here, unless `ifAbsent` is set. */
-  ifVersion?: string;
-}
-
-export interface WriteOptions extends DeleteOptions {
-  /** The key acts as deleted after this many milliseconds. */
-  ttlMs?: number;
-}
-
-export interface UpdateOptions extends ReadOptions {
-  /** Without it, the key keeps the expiry that it has. */
-  ttlMs?: number;
-  /** How often to try before rejecting with CONFLICT. The default is 100. */
-  attempts?: number;
-}
-
-export interface Entry {
-  value: Buffer;
-  version: string;
-  /** Milliseconds since 1970, if the key expires. */
-  expiresAt: number | undefined;
-}
 
 export type ValueStream = Readable & { readonly size: number; readonly version: string };
 
 /** The new value, `null` to delete the key, or `undefined` to leave it as it is. */
 type Change = Bytes | null | undefined;
-
-export interface ListOptions extends ReadOptions {
-  /** The listing has only the keys that come after this one, which need not exist. */
-  after?: Bytes;
-  /** The listing ends after this many keys. */
-  limit?: number;
-}
 
 /** The operations on keys. Each rejects with a StoreError, and none throws. */
 export class Keys {
@@ -90,12 +48,12 @@ export class Keys {
   }
 
   get(key: Bytes, options?: ReadOptions): Promise<Buffer | undefined> {
-    return this.#read(key, options, false, valueIn);
+    return this.#read(key, options, VALUE);
   }
 
   /** The value together with its version and expiry. */
   getEntry(key: Bytes, options?: ReadOptions): Promise<Entry | undefined> {
-    return this.#read(key, options, true, entryIn);
+    return this.#read(key, options, ENTRY);
   }
 
   /** Resolves to whether there was a value. */
@@ -119,7 +77,7 @@ export class Keys {
   async increment(key: Bytes, by: number | bigint = 1, options?: ReadOptions): Promise<bigint> {
     const partition = this.#admit(key, options);
     refuseOptions(options, 'increment', ['ttlMs', 'ifAbsent', 'ifVersion']);
-    const line = `INCR ${encodeWord(key)} ${toStep(by)}${readOptionsOf(options)}`;
+    const line = `INCR ${encodeWord(key)} ${toStep(by)}${encodeOptions({ consistency: options?.consistency })}`;
     return this.router.run({
       line,
       body: undefined,
@@ -233,37 +191,12 @@ export class Keys {
     return partitionOf(key);
   }
 
-  /** With `expiry`, the reply has the version and the expiry. */
-  #read<T>(key: Bytes, options: ReadOptions | undefined, expiry: boolean, take: Take<T>): Promise<T | undefined> {
+  #read<T>(key: Bytes, options: ReadOptions | undefined, reading: Reading<T>): Promise<T | undefined> {
     try {
-      const partition = this.#admit(key, options);
-      const line = `GET ${encodeWord(key)} max=${SHARED_VALUE_BYTES}${readOptionsOf(options)}${expiry ? ' expiry=1' : ''}`;
-      const interpret = (reply: ReplyLine, body: Buffer): T | undefined | Promise<T | undefined> => {
-        if (reply.kind !== 'refusal') return take(reply, body);
-        if (reply.code === 'NOT_FOUND') return undefined;
-        const call = { verb: 'GET', operands: [key], options: { consistency: options?.consistency, expiry } };
-        return whileWatched(this.router, this.#readLarge(call, partition, take));
-      };
-      return this.router.run({
-        line,
-        body: undefined,
-        partition,
-        keyed: true,
-        changes: false,
-        atomic: false,
-        interpret,
-      });
+      return getValue(this.router, key, this.#admit(key, options), options?.consistency, reading);
     } catch (error) {
       return Promise.reject(error as StoreError);
     }
-  }
-
-  #readLarge<T>(call: Call, partition: number, take: Take<T>): Promise<T | undefined> {
-    return transfer(this.router, { call, partition, keyed: true }, async (response) => {
-      if (response.size <= constants.MAX_LENGTH) return take(response.reply, await collect(response));
-      response.cancel();
-      throw new StoreError('TOO_LARGE', `The value has ${response.size} bytes, too many for a Buffer. Use getStream.`);
-    }).catch(absent);
   }
 
   #json<T>(call: Call, partition: number): Promise<T> {
@@ -277,21 +210,7 @@ function putOptionsOf(options: WriteOptions): RequestOptions {
   return { consistency: options.consistency, ttl: options.ttlMs, if: conditionOf(options) };
 }
 
-function readOptionsOf(options: ReadOptions | undefined): string {
-  return options?.consistency ? ` consistency=${options.consistency}` : '';
-}
-
 function nothing(): void {}
-
-/** Makes the result of a read that found a value. */
-type Take<T> = (reply: ReplyLine, value: Buffer) => T;
-
-const valueIn: Take<Buffer> = (_, value) => value;
-
-function entryIn(reply: ReplyLine, value: Buffer): Entry {
-  const { version = '', expiresAt } = reply as ReplyLine & { kind: 'done' };
-  return { value, version, expiresAt };
-}
 
 function sumIn(reply: ReplyLine, body: Buffer): bigint {
   if (reply.kind === 'refusal') throw refusalOf(reply);
@@ -301,9 +220,4 @@ function sumIn(reply: ReplyLine, body: Buffer): bigint {
 function existed(reply: ReplyLine): boolean {
   if (reply.kind === 'refusal' && reply.code !== 'NOT_FOUND') throw refusalOf(reply);
   return reply.kind === 'done';
-}
-
-function absent(error: unknown): undefined {
-  if (codeOf(error) !== 'NOT_FOUND') throw error;
-  return undefined;
 }

@@ -1,7 +1,8 @@
 import { sleep, type Clock, type Timer } from '../runtime/clock.js';
 import { codeOf, messageOf, StoreError } from '../runtime/errors.js';
 import type { Random } from '../runtime/random.js';
-import type { Bytes, Keys } from './keys.js';
+import type { Keys } from './keys.js';
+import type { Bytes } from './options.js';
 
 /** A lease is renewed after this share of its time, which leaves twice as long for the renewal to get through. */
 export const RENEW_AFTER = 1 / 4;

@@ -4,8 +4,8 @@ import { codeOf, StoreError, toStoreError } from '../runtime/errors.js';
 import { LIMITS } from '../runtime/limits.js';
 import { checkKeyArgument, checkOptions } from './arguments.js';
 import { clientClosed } from './connection/connection-pool.js';
-import type { Bytes } from './keys.js';
 import { Lease, pauseMs, RENEW_AFTER, type Grant, type LeaseParts, type Lock } from './lease.js';
+import type { Bytes } from './options.js';
 
 export interface LockOptions {
   /** How long the lock stays taken after its holder has died. The default is 15 seconds. */

@@ -12,10 +12,11 @@ import { ExportReader } from './export/export-reader.js';
 import { Export, type ExportTotals } from './export/export.js';
 import { Import, type ImportTotals } from './export/import.js';
 import { TypedValues } from './export/typed-values.js';
-import { Keys, type Bytes, type ReadOptions } from './keys.js';
+import { Keys } from './keys.js';
 import type { Lock } from './lease.js';
 import { Locks, type LockOptions } from './locks.js';
 import { NodeControl } from './node-control.js';
+import type { Bytes, ReadOptions } from './options.js';
 import { timeoutOf, type ConnectOptions, type ConnectionPool } from './connection/connection-pool.js';
 import { Router } from './routing/router.js';
 
@@ -82,7 +83,7 @@ export class Store extends Keys {
 
   /** The state and membership of a node: unless another is named, the first one given to `connect` that answered. */
   node(accessPoint?: string): NodeControl {
-    return new NodeControl(accessPoint === undefined ? this.#home : this.#router.target(accessPoint).pool);
+    return new NodeControl(accessPoint === undefined ? this.#home : this.#router.named(accessPoint).pool);
   }
 
   #typedValues(consistency: ReadOptions['consistency']): TypedValues {

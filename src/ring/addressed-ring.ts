@@ -11,11 +11,17 @@ export function ringMembersOf(members: readonly ReportedMember[]): RingMember[] 
 export class AddressedRing {
   readonly #ring: Ring;
   readonly #addresses: Map<string, string>;
+  readonly #memberAddresses: Set<string>;
   readonly #replicas = new Map<readonly string[], readonly string[]>();
 
   constructor(private readonly members: readonly ReportedMember[]) {
     this.#ring = new Ring(ringMembersOf(members));
     this.#addresses = new Map(members.map(({ node, name = node }) => [name, node]));
+    this.#memberAddresses = new Set(this.#addresses.values());
+  }
+
+  has(address: string): boolean {
+    return this.#memberAddresses.has(address);
   }
 
   isOf(members: readonly ReportedMember[]): boolean {

@@ -305,6 +305,21 @@ describe('failover', () => {
     );
   });
 
+  test('a node that has left the ring is forgotten, unless the caller has named it', async () => {
+    const cluster = await memoryCluster(5);
+    const [named, gone] = cluster.nodes.slice(3);
+    const store = await cluster.connect({}, cluster.nodes.slice(0, 1));
+    const control = store.node(named.node);
+    for (let at = 0; gone.sockets.size === 0; at++) await store.get(`key ${at}`);
+    cluster.setMembers(cluster.nodes.slice(0, 3));
+    await eventually(async () => {
+      await Promise.all(range(20).map((at) => store.get(`key ${at}`)));
+      expect(gone.sockets.size).toBe(0);
+    });
+    named.kill();
+    await expect(control.state()).rejects.toEqual(coded('UNAVAILABLE', /refused the connection/));
+  });
+
   test('a changed ring is followed, and then learned', async () => {
     const cluster = await memoryCluster(6);
     cluster.setMembers(cluster.nodes.slice(0, 3));

@@ -1,5 +1,6 @@
 import { checkKeyArgument } from '../../client/arguments.js';
-import { Keys, type DeleteOptions } from '../../client/keys.js';
+import { Keys } from '../../client/keys.js';
+import type { DeleteOptions } from '../../client/options.js';
 import { StoreError } from '../../runtime/errors.js';
 import { decodeLosslessly, escapeBytes } from '../../runtime/text.js';
 import { printable } from '../failure.js';

@@ -69,6 +69,11 @@ export class ConnectionPool implements Requests, Endpoint {
     this.clock = environment.clock;
   }
 
+  /** Whether a request has one of the dedicated connections. */
+  get inUse(): boolean {
+    return this.#dedicated.size > this.#idle.size;
+  }
+
   async call(call: Call): Promise<Buffer> {
     const response = await this.request(call, false);
     if (response.reply.kind === 'done') return collect(response);

@@ -7,6 +7,7 @@ import { encodeOptions, encodeWord, quote, type RequestOptions } from '../../pro
 import { partitionOf } from '../../ring/partition.js';
 import { codeOf, StoreError } from '../../runtime/errors.js';
 import type { Stream } from '../connection/requests.js';
+import { absent } from '../routing/get-value.js';
 import { SHARED_VALUE_BYTES } from '../routing/pipelined-request.js';
 import { putValue } from '../routing/put-value.js';
 import type { Router } from '../routing/router.js';
@@ -52,10 +53,7 @@ export class TypedValues {
       const call = { verb: 'GET', operands: [key], options };
       const { reply, pieces } = await downloadValue(this.router, call, partitionOf(key));
       return { ...headOf(key, reply, expiryKnown), pieces };
-    }).catch((error: unknown) => {
-      if (codeOf(error) !== 'NOT_FOUND') throw error;
-      return undefined;
-    });
+    }).catch(absent);
   }
 
   async exists(key: Buffer): Promise<boolean> {

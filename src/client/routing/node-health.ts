@@ -1,5 +1,5 @@
 import { PipelinedConnection, type PendingRequest } from '../connection/pipelined-connection.js';
-import { late, silent } from '../connection/connection-errors.js';
+import { fault, late, silent } from '../connection/connection-errors.js';
 import type { ConnectionPool } from '../connection/connection-pool.js';
 
 /** An attempt on a shared connection, as the router's timer sees it. */
@@ -57,6 +57,11 @@ export class NodeHealth {
   get hasBatchToJoin(): boolean {
     const underWay = this.connections[0].underWay + this.connections[1].underWay;
     return underWay > 0 && underWay < FULL_BATCH && this.#stalledTicks <= 1 && this.healthy;
+  }
+
+  /** No request is under way here, and no value is being read. */
+  get idle(): boolean {
+    return !this.pool.inUse && !this.connections.some(({ busy }) => busy);
   }
 
   /** A shared connection stands still, be the node frozen or merely stuck. */
@@ -118,6 +123,11 @@ export class NodeHealth {
     this.#silentTicks = 0;
     for (const connection of this.connections) connection.fail(silent());
     for (const connection of this.pool.movableWaiting()) connection.fail(silent());
+  }
+
+  close(): void {
+    for (const connection of this.connections) connection.fail(fault('was left when the client closed'));
+    this.pool.close();
   }
 
   #beyond(ticks: number, limit: number): boolean {

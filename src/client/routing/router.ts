@@ -9,7 +9,6 @@ import type { RetryPolicy } from './retry-policy.js';
 import type { ClientEnvironment } from '../connection/environment.js';
 import type { RoutedRequest, Routes } from './failover.js';
 import { PipelinedRequest, type SmallRequest } from './pipelined-request.js';
-import { fault } from '../connection/connection-errors.js';
 import { ConnectionPool, parseJson } from '../connection/connection-pool.js';
 import { NodeHealth, HEALTH_TICK_MS, type WatchedRequest } from './node-health.js';
 
@@ -24,6 +23,8 @@ const DOUBTED_RING_AGE_TICKS = 5;
 export class Router implements Routes {
   readonly seeds: readonly NodeHealth[];
   readonly #targets = new Map<AccessPoint, NodeHealth>();
+  /** The nodes that the caller has named. They are kept whether or not they are members. */
+  readonly #named = new Set<NodeHealth>();
   #ring: AddressedRing | undefined;
   /** The node that got the last request. Others follow it while they can, as full batches cost the nodes a third less. */
   #latest: NodeHealth | undefined;
@@ -43,10 +44,17 @@ export class Router implements Routes {
     readonly environment: ClientEnvironment,
     readonly timeoutMs: number,
   ) {
-    this.seeds = seeds.map((seed) => this.target(seed));
+    this.seeds = seeds.map((seed) => this.named(seed));
   }
 
-  target(address: string): NodeHealth {
+  /** A node that the caller names. It stays usable until the router closes. */
+  named(address: string): NodeHealth {
+    const target = this.target(address);
+    this.#named.add(target);
+    return target;
+  }
+
+  private target(address: string): NodeHealth {
     const node = this.#targets.has(address) ? address : formatAccessPoint(parseAddress(address));
     let target = this.#targets.get(node);
     if (!target)
@@ -130,10 +138,7 @@ export class Router implements Routes {
     if (this.#underWay > 0 && this.#ticker) await new Promise<void>((resolve) => this.#whenIdle.push(resolve));
     this.#closed = true;
     this.#stopTicking();
-    for (const { connections, pool } of this.#targets.values()) {
-      for (const connection of connections) connection.fail(fault('was left when the client closed'));
-      pool.close();
-    }
+    for (const target of this.#targets.values()) target.close();
   }
 
   *#candidates(partition: number): Generator<NodeHealth> {
@@ -158,6 +163,7 @@ export class Router implements Routes {
     if (this.#underWay === 0) for (const resolve of this.#whenIdle.splice(0)) resolve();
     if (this.#underWay === 0 && !this.#used) return this.#stopTicking();
     this.#used = false;
+    this.#forgetFormerMembers();
     const targets = [...this.#targets.values()];
     for (const target of targets) target.tick();
     const now = this.environment.clock.now();
@@ -171,6 +177,15 @@ export class Router implements Routes {
     this.#ringDoubted = false;
     // If no node answers, the old ring is the best there is, and the requests that matter report the failure.
     this.run((this.#refresh = this.#ringRequest())).catch(() => {});
+  }
+
+  /** Otherwise a long-lived client would ping every address that a node has ever had, twice a second. */
+  #forgetFormerMembers(): void {
+    for (const [node, target] of this.#targets) {
+      if (this.#ring?.has(node) !== false || this.#named.has(target) || !target.idle) continue;
+      this.#targets.delete(node);
+      target.close();
+    }
   }
 
   #checkIfFrozen(suspect: NodeHealth): void {
