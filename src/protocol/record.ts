@@ -106,7 +106,7 @@ export function encodeRecord(
 /** Returns `undefined` unless the record is intact and belongs to this key. */
 export function decodeRecord(key: Buffer, record: Buffer): Head | undefined {
   const format = record[4];
-  if (record.length < HEAD_BYTES || (format !== PLAIN_FORMAT && format !== ATOMIC_FORMAT)) return undefined;
+  if (record.length < HEAD_BYTES || !isRecordFormat(format)) return undefined;
   const checksum = record.readInt32BE(0);
   if (checksum !== (checksumOf(key, record) | 0)) return undefined;
 
@@ -115,6 +115,7 @@ export function decodeRecord(key: Buffer, record: Buffer): Head | undefined {
   const expiry = record.readDoubleBE(20);
   if (kind > TOMBSTONE || !isCount(time) || !isCount(expiry)) return undefined;
   if (format === ATOMIC_FORMAT && !hasWholeLineage(record)) return undefined;
+  if (kind === TOMBSTONE && record.length !== contentStart(record)) return undefined;
   let file: ValueFile | undefined;
   if (kind === FILE) {
     const start = contentStart(record);
@@ -163,7 +164,11 @@ function contentStart(record: Buffer): number {
 }
 
 function hasWholeLineage(record: Buffer): boolean {
-  return record.length >= RECEIPTS_AT && record.length >= contentStart(record) && record[TYPE_AT]! < VALUE_TYPES.length;
+  if (record.length < RECEIPTS_AT || record[TYPE_AT]! >= VALUE_TYPES.length) return false;
+  const end = contentStart(record);
+  if (record.length < end) return false;
+  for (let at = RECEIPTS_AT; at < end; at += VERSION_BYTES) if (!isCount(record.readDoubleBE(at))) return false;
+  return isCount(record.readDoubleBE(ORIGIN_AT)) && isCount(record.readDoubleBE(SHOWN_AT));
 }
 
 function writeLineage(record: Buffer, { type, origin, shown, receipts }: Lineage): void {
@@ -185,6 +190,10 @@ function readVersion(record: Buffer, at: number): Version {
 /** The checksum covers the key too, so that a record found under a damaged key is rejected. */
 function checksumOf(key: Buffer, record: Buffer): number {
   return crc32(record.subarray(4), crc32(key));
+}
+
+export function isRecordFormat(format: number | undefined): format is number {
+  return format === PLAIN_FORMAT || format === ATOMIC_FORMAT;
 }
 
 export function isCount(value: unknown): value is number {

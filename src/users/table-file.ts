@@ -62,6 +62,11 @@ export function decodeTable(bytes: Buffer, path: string): UserTable {
     const problem = `${path} has format ${format}, and this ringstore reads up to ${FORMAT}.`;
     throw new StoreError('NOT_ALLOWED', `${problem} It was left untouched: upgrade ringstore.`);
   }
-  if (digest === sha256(json).toString('hex')) return UserTable.EMPTY.merge(contentShape.parse(JSON.parse(json)));
-  throw new StoreError('DAMAGED', `${path} is damaged. Copy the same file from another node over it, and start again.`);
+  const problem = `${path} is damaged. Copy the same file from another node over it, and start again.`;
+  if (digest !== sha256(json).toString('hex')) throw new StoreError('DAMAGED', problem);
+  try {
+    return UserTable.EMPTY.merge(contentShape.parse(JSON.parse(json)));
+  } catch (cause) {
+    throw new StoreError('DAMAGED', problem, { cause });
+  }
 }

@@ -3,6 +3,7 @@ import { expect, test } from 'vitest';
 import { Collection } from '../../src/protocol/collection.js';
 import { LIMITS } from '../../src/runtime/limits.js';
 import { fuzz } from '../fuzz.js';
+import { anyBytes, edited, edits as anyEdits, unlessRefused } from '../mutations.js';
 
 const bytes = (text) => Buffer.from(text, 'latin1');
 const coded = (code) => expect.objectContaining({ code });
@@ -57,6 +58,26 @@ test('bytes that pass the check are exactly what their entries encode to', () =>
     expect(new Collection(type).with(new Collection(type, edited).entries()).bytes).toEqual(edited);
   });
   fc.assert(property, fuzz(1000));
+});
+
+test('reading or changing bytes that nobody has checked works or reports damage, whatever count they claim', () => {
+  const inputs = (type) =>
+    fc.oneof(
+      fc.tuple(changes, anyEdits).map(([list, some]) => edited(changed(new Collection(type), list).bytes, some)),
+      anyBytes(20).map((junk) => Buffer.of(1, ...junk)),
+      anyBytes(),
+    );
+  const typed = types.chain((type) => fc.tuple(fc.constant(type), inputs(type)));
+  const property = fc.property(typed, ([type, input]) => {
+    const attempt = (use) => unlessRefused(() => use(new Collection(type, input)), 'DAMAGED');
+    const entries = attempt((collection) => collection.entries());
+    const added = attempt((collection) => changed(collection, [['\xfenew', '']]).entries());
+    const found = attempt((collection) => collection.get([bytes('\xfenew')]));
+    expect([added, found]).toEqual(
+      entries ? [[...entries, [bytes('\xfenew'), bytes('')]], [undefined]] : [undefined, undefined],
+    );
+  });
+  fc.assert(property, fuzz());
 });
 
 test.each([

@@ -5,6 +5,7 @@ import { ExportEncoder, ExportParser } from '../../src/protocol/export-format.js
 import { VALUE_TYPES } from '../../src/protocol/record.js';
 import { StoreError } from '../../src/runtime/errors.js';
 import { fuzz } from '../fuzz.js';
+import { anyBytes, edited, edits } from '../mutations.js';
 
 const FIRST_LINE = Buffer.from('ringstore export 1\n');
 const bytes = (minLength, maxLength) => fc.uint8Array({ minLength, maxLength }).map((all) => Buffer.from(all));
@@ -127,6 +128,34 @@ test('any frames with right checksums are parsed or refused, and never crash the
     for (const { key, type } of values) expect([key.length > 0, VALUE_TYPES.includes(type)]).toEqual([true, true]);
   });
   fc.assert(property, fuzz(1000));
+});
+
+test('arbitrary bytes give no value, with or without the first line', () => {
+  const property = fc.property(fc.nat(FIRST_LINE.length), anyBytes(), (kept, junk) => {
+    expectRefused(Buffer.concat([FIRST_LINE.subarray(0, kept), junk]), []);
+  });
+  fc.assert(property, fuzz());
+});
+
+test('an edited frame with a right checksum has one outcome however it is split, and spoils no value before it', () => {
+  const property = fc.property(
+    entries,
+    fc.nat(),
+    edits,
+    fc.integer({ min: 1, max: 50 }),
+    (list, place, changes, step) => {
+      const parts = framesOf(list);
+      const frames = parts.slice(1).map((frame) => [frame.subarray(0, 1), frame.subarray(5, -4)]);
+      const at = place % frames.length;
+      frames[at][1] = edited(frames[at][1], changes);
+      const outcome = parse(byHand(...frames));
+      expect(parse(byHand(...frames), step)).toEqual(outcome);
+      if (outcome.error) expect(outcome.error.code).toBe('DAMAGED');
+      const before = parse(Buffer.concat(parts.slice(0, at + 1))).values;
+      expect(outcome.values.slice(0, before.length)).toEqual(before);
+    },
+  );
+  fc.assert(property, fuzz(100));
 });
 
 test('the bytes are as documented', () => {

@@ -1,3 +1,4 @@
+import { crc32 } from 'node:zlib';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import {
@@ -7,8 +8,10 @@ import {
   formatVersion,
   inlineValueOf,
 } from '../../src/protocol/record.js';
-import { lineageOf, parseVersion, TOMBSTONE, VALUE_TYPES } from '../../src/protocol/record.js';
+import { isCount, lineageOf, parseVersion, TOMBSTONE, VALUE_TYPES } from '../../src/protocol/record.js';
+import { promiseKeyOf, promiseRecord } from '../../src/replication/local/promises.js';
 import { fuzz } from '../fuzz.js';
+import { anyBytes, edited, edits } from '../mutations.js';
 
 const KEY = Buffer.from('\0\0key');
 const versions = fc.record({ time: fc.maxSafeNat(), writer: fc.integer({ min: 0, max: 2 ** 48 - 1 }) });
@@ -46,4 +49,45 @@ test('versions compare as their texts do, and can be read back from them', () =>
     expect(formatVersion(a) < formatVersion(b)).toBe((a.time - b.time || a.writer - b.writer) < 0);
   });
   fc.assert(property, fuzz());
+});
+
+const records = fc
+  .tuple(versions, fc.maxSafeNat(), contents, fc.option(lineages, { nil: undefined }))
+  .map(([version, expiry, content, lineage]) => encodeRecord(KEY, { ...version, expiry }, content, lineage));
+
+test('a record of either format is not believed after an edit', () => {
+  const property = fc.property(records, edits, (record, changes) => {
+    const input = edited(record, changes);
+    expect(decodeRecord(KEY, input) !== undefined).toBe(input.equals(record));
+  });
+  fc.assert(property, fuzz());
+});
+
+test('bytes with a right checksum are refused, or are exactly what their fields encode to', () => {
+  const afterChecksum = fc.oneof(
+    { weight: 4, arbitrary: fc.tuple(records, edits).map(([record, changes]) => edited(record.subarray(4), changes)) },
+    fc.tuple(fc.nat(3), fc.nat(3), anyBytes()).map(([format, kind, rest]) => Buffer.of(format, kind, ...rest)),
+  );
+  const property = fc.property(afterChecksum, (bytes) => {
+    const record = Buffer.concat([Buffer.alloc(4), bytes]);
+    record.writeUInt32BE(crc32(Buffer.concat([KEY, bytes])));
+    const head = decodeRecord(KEY, record);
+    if (!head) return;
+    const lineage = lineageOf(head, record);
+    for (const { time } of [head, lineage.origin, lineage.shown, ...lineage.receipts]) expect(time).toSatisfy(isCount);
+    const content = head.kind === TOMBSTONE ? undefined : (head.file ?? inlineValueOf(record));
+    expect(encodeRecord(KEY, head, content, head.format === 2 ? lineage : undefined)).toEqual(record);
+  });
+  fc.assert(property, fuzz(500));
+});
+
+test("a promise is a tombstone with its ballot, in the key's partition of keyspace 2 and nowhere else", () => {
+  const property = fc.property(fc.nat(4095), anyBytes(20, 1), versions, (partition, name, ballot) => {
+    const key = Buffer.of(partition >> 8, partition & 0xff, ...name);
+    const { record } = promiseRecord(key, ballot);
+    expect(promiseKeyOf(key)).toEqual(Buffer.of(0x20 | key[0], ...key.subarray(1)));
+    expect(decodeRecord(promiseKeyOf(key), record)).toMatchObject({ ...ballot, format: 1, kind: TOMBSTONE, expiry: 0 });
+    expect(decodeRecord(key, record)).toBeUndefined();
+  });
+  fc.assert(property, fuzz(100));
 });

@@ -4,6 +4,7 @@ import { checkUser } from '../../src/protocol/users.js';
 import { decodeTable, encodeTable } from '../../src/users/table-file.js';
 import { sha256, UserTable } from '../../src/users/user-table.js';
 import { fuzz } from '../fuzz.js';
+import { anyBytes, edited, edits, unlessRefused } from '../mutations.js';
 
 const hashOf = (n) => sha256(`secret ${n}`).toString('hex');
 const userOf = (n) => ({ name: `user-${n % 4}`, role: 'write', prefixes: [`é\n${n}`], hash: hashOf(n) });
@@ -47,6 +48,38 @@ test('the file gives the table back, and a cut or a flipped bit is an error and 
     }),
     fuzz(),
   );
+});
+
+test('arbitrary bytes are never a table', () => {
+  const property = fc.property(
+    fc.constantFrom('', 'ringstore-users ', 'ringstore-users 1 '),
+    anyBytes(),
+    (start, junk) => {
+      const input = Buffer.concat([Buffer.from(start), junk]);
+      expect(unlessRefused(() => decodeTable(input, 'users'), 'DAMAGED', 'NOT_ALLOWED')).toBeUndefined();
+    },
+  );
+  fc.assert(property, fuzz());
+});
+
+test('a file with a right checksum is damaged, or has just the users that its text names', () => {
+  const texts = fc.oneof(
+    fc.tuple(changes, edits).map(([change, list]) => String(edited(Buffer.from(JSON.stringify(change)), list))),
+    fc
+      .tuple(changes, fc.constantFrom('users', 'removed', 'revoked'), fc.jsonValue({ maxDepth: 2 }))
+      .map(([change, field, value]) => JSON.stringify({ ...change, [field]: value })),
+    fc.json({ maxDepth: 2 }),
+  );
+  const property = fc.property(texts, (text) => {
+    const file = Buffer.from(`ringstore-users 1 ${sha256(text).toString('hex')}\n${text}\n`);
+    const table = unlessRefused(() => decodeTable(file, 'users'), 'DAMAGED');
+    if (!table) return;
+    const { users, removed } = JSON.parse(text);
+    const hashes = (list) => new Set(list.map(({ hash }) => hash).filter((hash) => !removed.includes(hash)));
+    expect(hashes(table.users)).toEqual(hashes(users));
+    expect(decodeTable(encodeTable(table), 'users').content).toEqual(table.content);
+  });
+  fc.assert(property, fuzz());
 });
 
 test('a newer file is refused by name', () => {

@@ -1,6 +1,6 @@
 // What the index holds under a stored key: the record itself, or a pointer to it in a segment.
 import { crc32 } from 'node:zlib';
-import { decodeRecord, VALUE, type Head } from '../../protocol/record.js';
+import { decodeRecord, isCount, isRecordFormat, VALUE, type Head } from '../../protocol/record.js';
 import type { Location } from '../segments/segment-format.js';
 
 /** The segment of a record that the index holds itself. */
@@ -52,7 +52,9 @@ export function decodeIndexRow(key: Buffer, row: Buffer): IndexEntry | undefined
     checksum: row.readInt32BE(28),
     file: undefined,
   };
-  return { head, segment: row.readUInt32BE(32), offset: row.readUInt32BE(36), length: row.readUIntBE(5, 3) };
+  const segment = row.readUInt32BE(32);
+  if (!isRecordFormat(head.format) || !isCount(head.time) || segment === INLINE) return undefined;
+  return { head, segment, offset: row.readUInt32BE(36), length: row.readUIntBE(5, 3) };
 }
 
 function checksumOf(key: Buffer, row: Buffer): number {

@@ -11,6 +11,11 @@ const LISTED = new Set(KEYSPACES.filter(({ sorted }) => sorted).map(({ id }) => 
 const keyspaceIdOf = (stored: Buffer): number => stored[0]! >> 4;
 const rowKeyOf = (stored: Buffer): Buffer => keyIndexKey(keyspaceIdOf(stored), stored.subarray(SECTION_BYTES));
 
+function sectionIn(row: Row): Buffer | undefined {
+  const content = contentOf(row);
+  return content?.length === SECTION_BYTES ? content : undefined;
+}
+
 export const isListedSection = (section: number): boolean => LISTED.has(Math.floor(section / PARTITIONS));
 
 /**
@@ -22,7 +27,7 @@ export class KeyIndex {
 
   constructor(private readonly database: BufferedDatabase) {
     const value = database.get(PROGRESS);
-    this.#builtUpTo = (value && contentOf([PROGRESS, value]))?.readUInt16BE() ?? 0;
+    this.#builtUpTo = (value && sectionIn([PROGRESS, value]))?.readUInt16BE() ?? 0;
   }
 
   /** The keys of all sections below this one have their rows. Format 1 had no such index, so it begins at 0. */
@@ -59,7 +64,7 @@ export class KeyIndex {
 
   /** The stored key that a row names. A damaged row may stand for any key, so the index is then built again. */
   storedKeyOf(row: Row): Buffer | undefined {
-    const section = contentOf(row);
+    const section = sectionIn(row);
     if (section) return Buffer.concat([section, row[0].subarray(SECTION_BYTES)]);
     this.database.set(row[0], undefined);
     this.builtUpTo = 0;

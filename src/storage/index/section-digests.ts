@@ -1,4 +1,5 @@
 import { TOMBSTONE, type Head } from '../../protocol/record.js';
+import { StoreError } from '../../runtime/errors.js';
 import { scramble } from '../../runtime/random.js';
 import type { BufferedDatabase } from './buffered-database.js';
 import { checkedRow, isDamage, journalKey, metaKey, readCheckedRow } from './meta-keys.js';
@@ -59,12 +60,13 @@ export class SectionDigests {
     const read = (key: Buffer): Buffer[] => {
       try {
         const row = readCheckedRow(database, key);
-        return row ? [row] : [];
+        if (!row) return [];
+        if (row.length % DIGEST_BYTES === NUMBER_BYTES) return [row];
       } catch (error) {
         if (!isDamage(error)) throw error;
-        damaged = true;
-        return [];
       }
+      damaged = true;
+      return [];
     };
     for (const row of read(ALL_DIGESTS)) this.#load(row);
     const journal = Array.from({ length: JOURNAL_SLOTS }, (_, slot) => read(journalKey(slot))).flat();
@@ -95,6 +97,9 @@ export class SectionDigests {
 
   /** Adds what `encodeCorrection` wrote. */
   correct(correction: Buffer): void {
+    if (correction.length !== DIGEST_BYTES) {
+      throw new StoreError('DAMAGED', 'its log has a correction that this version cannot read');
+    }
     const [section, error] = decodeDigest(correction, 0);
     const digest = this.#changing(section);
     digest.low ^= error.low;

@@ -50,8 +50,7 @@ export function parseSegmentName(name: string): number | undefined {
 
 /** A frame with no entries seals its segment: it says that the next segment exists. */
 export function encodeFrame(entries: readonly SegmentEntry[], position: Position): Buffer {
-  let length = FRAME_HEADER_BYTES + 1;
-  for (const { key, body } of entries) length += ENTRY_HEADER_BYTES + key.length + body.length;
+  const length = lengthFor(entries);
   const frame = Buffer.allocUnsafe(length);
   let at = FRAME_HEADER_BYTES;
   for (const { type, key, body } of entries) {
@@ -98,6 +97,18 @@ export function entriesOf(frame: Buffer, offset: number): PlacedEntry[] {
     at = end;
   }
   return entries;
+}
+
+/** Whether these entries are all of known types and fill the frame. If not, a right checksum does not make it a commit. */
+export function isMadeOf(frame: Buffer, entries: readonly SegmentEntry[]): boolean {
+  const known = entries.every(({ type }) => type >= RECORD && type <= CORRECTION);
+  return known && frame.length === lengthFor(entries) && frame.at(-1) === FRAME_END;
+}
+
+function lengthFor(entries: readonly SegmentEntry[]): number {
+  let length = FRAME_HEADER_BYTES + 1;
+  for (const { key, body } of entries) length += ENTRY_HEADER_BYTES + key.length + body.length;
+  return length;
 }
 
 /** Whether `bytes`, which stand at `offset` in their file, are all zeros within some sector of the disk. */

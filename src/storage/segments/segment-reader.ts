@@ -1,7 +1,7 @@
 import { decodeRecord } from '../../protocol/record.js';
 import type { Disk } from '../engine/disk.js';
 import { entriesOf, FRAME_HEADER_BYTES, FRAME_MAGIC, frameLength, hasBlankSector } from './segment-format.js';
-import { isIntactFrame, RECORD, type PlacedEntry, type Position } from './segment-format.js';
+import { isIntactFrame, isMadeOf, RECORD, type PlacedEntry, type Position } from './segment-format.js';
 
 const WINDOW_BYTES = 1024 * 1024;
 
@@ -42,14 +42,14 @@ export class SegmentReader {
   async #frame(offset: number, length: number): Promise<ReadFrame> {
     const bytes = await this.#read(offset, length);
     const end = offset + length;
-    if (isIntactFrame(bytes)) return { state: 'intact', entries: entriesOf(bytes, offset), end };
-    if (end > this.size || (end === this.size && hasBlankSector(bytes, offset))) {
+    const entries = entriesOf(bytes, offset);
+    if (isIntactFrame(bytes)) {
+      if (isMadeOf(bytes, entries)) return { state: 'intact', entries, end };
+    } else if (end > this.size || (end === this.size && hasBlankSector(bytes, offset))) {
       return { state: 'torn', entries: [], end: this.size };
     }
-    const entries = entriesOf(bytes, offset).filter(
-      ({ type, key, body }) => type === RECORD && decodeRecord(key, body),
-    );
-    return { state: 'damaged', entries, end };
+    const records = entries.filter(({ type, key, body }) => type === RECORD && decodeRecord(key, body));
+    return { state: 'damaged', entries: records, end };
   }
 
   /** There is no frame header at the position. The gap reaches to the next one. */

@@ -1,3 +1,4 @@
+import { StoreError } from '../../runtime/errors.js';
 import { ENTRY_HEADER_BYTES, type Location, type Position } from './segment-format.js';
 
 export interface SegmentUsage {
@@ -15,8 +16,11 @@ export class SegmentTable {
 
   /** Reads what `encode` wrote. */
   static decode(bytes: Buffer): { table: SegmentTable; covered: Position } {
+    if (bytes.length % SEGMENT_BYTES !== POSITION_BYTES) {
+      throw new StoreError('DAMAGED', 'its table of segments is not whole');
+    }
     const table = new SegmentTable();
-    for (let at = POSITION_BYTES; at + SEGMENT_BYTES <= bytes.length; at += SEGMENT_BYTES) {
+    for (let at = POSITION_BYTES; at < bytes.length; at += SEGMENT_BYTES) {
       table.segments.set(bytes.readUInt32BE(at), {
         size: bytes.readUInt32BE(at + 4),
         live: bytes.readUInt32BE(at + 8),

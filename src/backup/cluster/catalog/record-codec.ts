@@ -1,7 +1,7 @@
 // The values of the backup keyspace: a format byte, one line of JSON, and for a manifest the hashes.
 import { hash } from 'node:crypto';
 import { z } from 'zod';
-import { runCountOf, STREAM_KINDS } from '../../../protocol/backup-chunks.js';
+import { CHUNK_BYTES, MOST_CHUNKS, runCountOf, STREAM_KINDS } from '../../../protocol/backup-chunks.js';
 import type { BackupSummary } from '../../../protocol/backup-reports.js';
 import type { KeyValues, ReadOptions, Value } from '../../../replication/key-values.js';
 import { StoreError } from '../../../runtime/errors.js';
@@ -21,7 +21,10 @@ export interface Manifest {
 const summaryShape = z.object({
   id: z.string(),
   name: z.string(),
-  size: z.int().min(0),
+  size: z
+    .int()
+    .min(0)
+    .lt(MOST_CHUNKS * CHUNK_BYTES),
   mode: z.int(),
   mtimeMs: z.number(),
   degree: z.int().min(1),
