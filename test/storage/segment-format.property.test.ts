@@ -81,6 +81,15 @@ test('a segment gives back its frames, and one that is cut anywhere gives the wh
   await fc.assert(property, fuzz(100));
 });
 
+test("frames are the same wherever the end of the reader's window of 1 MiB splits them", async () => {
+  const property = fc.asyncProperty(commits, fc.integer({ min: -300, max: 30 }), async (list, beyond) => {
+    const filler = [{ type: META_ROW, key: NOTE, body: Buffer.alloc(2 ** 20 + beyond - 24 - NOTE.length, 1) }];
+    const { bytes, frames } = segmentOf([filler, ...list]);
+    expect((await read(bytes)).slice(1)).toEqual(frames.slice(1));
+  });
+  await fc.assert(property, fuzz(10));
+});
+
 test('an edited segment gives exactly its untouched frames as intact, and no entry that was not written', async () => {
   const property = fc.asyncProperty(commits, edits, async (list, changes) => {
     const { bytes, frames } = segmentOf(list);
