@@ -10,6 +10,7 @@ import type { KeyRequest } from './history.js';
 import type { NodeProcess } from './node-process.js';
 import type { Drill } from './run-drill.js';
 import type { Harness } from './harness.js';
+import type { Clients } from './workload.js';
 
 const DEGREE = 2;
 const NAMES = ['kept', 'changed', 'deleted'];
@@ -66,7 +67,7 @@ export class BackupWorkload {
   readonly #names = new Set<string>();
 
   constructor(
-    private readonly harness: Harness,
+    private readonly harness: Harness<Clients>,
     private readonly home: NodeProcess,
   ) {}
 

@@ -34,8 +34,10 @@ export class Tally {
     }
   }
 
-  /** Throws unless the counter's last value fits all answers. Returns a line for the timeline. */
+  /** Throws unless the counter's value fits all answers. No addition may be under way. Returns a line for the timeline. */
   check(total: number): string {
+    // Later sums must be above the highest so far, so these are no longer needed.
+    this.#sums.clear();
     const { key, acknowledged, unknown } = this;
     const summary = `${key} is ${total} after ${acknowledged} additions acknowledged and ${unknown} of unknown outcome`;
     const addsUp = total >= Math.max(acknowledged, this.#highest) && total <= acknowledged + unknown;
@@ -44,7 +46,7 @@ export class Tally {
   }
 }
 
-async function compareAndAdd(store: Store, key: string): Promise<number> {
+export async function compareAndAdd(store: Store, key: string): Promise<number> {
   const entry = await store.getEntry(key);
   const sum = Number(entry?.value.toString() ?? 0) + 1;
   await store.put(key, String(sum), entry ? { ifVersion: entry.version } : { ifAbsent: true });

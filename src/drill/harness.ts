@@ -7,7 +7,7 @@ import { History } from './history.js';
 import type { LocalCluster } from './local-cluster.js';
 import type { NodeProcess } from './node-process.js';
 import type { PortBlock } from './ports.js';
-import { Workload } from './workload.js';
+import type { Clients, Workload } from './workload.js';
 
 /** Operations that the clients must get acknowledged before a drill moves on. */
 const OPERATIONS_PER_STEP = 300;
@@ -24,16 +24,18 @@ export interface ClusterShape {
   ownIps?: boolean;
   /** The nodes are dealt into these zones in turn. */
   zones?: readonly string[];
+  /** Each node also serves HTTP and the Redis protocol. */
+  allDoors?: boolean;
 }
 
 /** Gives a drill a throwaway cluster, busy clients and a timeline. */
-export class Harness {
+export class Harness<W extends Clients = Workload> {
   /** The nodes that are to be members once the drill is over. */
   members: NodeProcess[] = [];
   readonly timeline: TimelineEvent[] = [];
   readonly random: Random;
   readonly history = new History({ now: () => this.now() });
-  readonly workload = new Workload(this.history);
+  readonly workload: W;
   /** The drill uses this client for its own checks, which are not part of the workload. */
   store!: Store;
   readonly #started = systemClock.now();
@@ -43,8 +45,10 @@ export class Harness {
     private readonly ports: PortBlock,
     private readonly seed: number,
     private readonly onEvent: (event: TimelineEvent) => void,
+    makeWorkload: (history: History, cluster: LocalCluster) => W,
   ) {
     this.random = seededRandom(seed);
+    this.workload = makeWorkload(this.history, cluster);
   }
 
   now(): number {
@@ -60,15 +64,17 @@ export class Harness {
   /**
    * Returns a node that is not started yet. Its grace period is short, so that tombstones are purged during the drill.
    */
-  async newNode(host = '127.0.0.1', zone?: string): Promise<NodeProcess> {
+  async newNode(host = '127.0.0.1', zone?: string, allDoors = false): Promise<NodeProcess> {
     const options = ['--tombstone-grace', '2s', ...(zone ? ['--zone', zone] : [])];
+    for (const flag of allDoors ? ['--http-port', '--resp-port'] : []) options.push(flag, `${await this.ports.take()}`);
     return this.cluster.add({ host, port: await this.ports.take() }, options);
   }
 
-  async open({ nodes: size, ownIps, zones }: ClusterShape): Promise<void> {
+  async open({ nodes: size, ownIps, zones, allDoors }: ClusterShape): Promise<void> {
     // Clients call from 127.0.0.1, so no node with an address of its own gets that one.
     for (let i = 0; i < size; i++) {
-      this.members.push(await this.newNode(ownIps ? `127.0.0.${i + 2}` : undefined, zones?.[i % zones.length]));
+      const host = ownIps ? `127.0.0.${i + 2}` : undefined;
+      this.members.push(await this.newNode(host, zones?.[i % zones.length], allDoors));
     }
     await this.cluster.form(this.members);
     const accessPoints = this.members.map((node) => node.accessPoint);

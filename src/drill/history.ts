@@ -62,6 +62,22 @@ export class History {
   }
 }
 
+export type Outcomes = Record<'acknowledged' | 'refusedWrites' | 'unknownWrites' | 'failedReads', number>;
+
+/** Adds the operations to the counts in `before`. */
+export function countOutcomes(
+  operations: readonly Operation[],
+  before: Outcomes = { acknowledged: 0, refusedWrites: 0, unknownWrites: 0, failedReads: 0 },
+): Outcomes {
+  const counts = { ...before };
+  for (const { kind, outcome } of operations) {
+    if (outcome === 'ok') counts.acknowledged++;
+    else if (kind !== 'get') counts[outcome === 'failed' ? 'refusedWrites' : 'unknownWrites']++;
+    else if (outcome === 'failed') counts.failedReads++;
+  }
+  return counts;
+}
+
 /** One line, as in `1203.4 to 1210.0 ms  client 2  get "k" -> "v17"`. */
 export function describeOperation(operation: Operation): string {
   const { kind, key, value, ttlMs, client, outcome, error, beganMs, endedMs } = operation;

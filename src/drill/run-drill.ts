@@ -6,11 +6,12 @@ import fs from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { messageOf, StoreError } from '../runtime/errors.js';
-import { describeOperation } from './history.js';
+import { countOutcomes, describeOperation, type History, type Outcomes } from './history.js';
 import { findViolations, type Violation } from './linearizability.js';
 import { LOCAL_GROUP, LocalCluster } from './local-cluster.js';
 import { PortBlock } from './ports.js';
 import { Harness, type ClusterShape, type TimelineEvent } from './harness.js';
+import { Workload, type Clients } from './workload.js';
 
 export interface Drill extends ClusterShape {
   name: string;
@@ -28,11 +29,7 @@ export interface Drill extends ClusterShape {
 }
 
 /** Scripts rely on these JSON fields: add, never rename. */
-export interface Verdict extends Record<Violation['kind'], number> {
-  acknowledged: number;
-  refusedWrites: number;
-  unknownWrites: number;
-  failedReads: number;
+export interface Verdict extends Record<Violation['kind'], number>, Outcomes {
   longestPauseMs: number;
   /**
    * This is the time from the end of the last fault until the cluster healed, or null if the drill did not get that
@@ -41,17 +38,20 @@ export interface Verdict extends Record<Violation['kind'], number> {
   healMs: number | null;
 }
 
-export type DrillReport =
-  | { name: string; result: 'skipped'; reason: string }
-  | {
-      name: string;
-      result: 'passed' | 'failed';
-      timeline: TimelineEvent[];
-      verdict: Verdict;
-      problems: string[];
-      /** The folder that is kept after a failure. */
-      evidence: string | null;
-    };
+export interface Findings {
+  verdict: Verdict;
+  problems: string[];
+}
+
+export interface TrialReport extends Findings {
+  name: string;
+  result: 'passed' | 'failed';
+  timeline: TimelineEvent[];
+  /** The folder that is kept after a failure. */
+  evidence: string | null;
+}
+
+export type DrillReport = { name: string; result: 'skipped'; reason: string } | TrialReport;
 
 export interface DrillOptions {
   seed: number;
@@ -67,38 +67,52 @@ export const LONGEST_SEAMLESS_PAUSE_MS = 2000;
 /** Where no quorum is left, clients wait for nodes to start or for their own requests to time out. */
 const LONGEST_PAUSE_MS = 30_000;
 
+/** What runs on a throwaway cluster, and how it is judged once the cluster is closed. */
+export interface Trial<W extends Clients, F extends Findings> {
+  name: string;
+  makeWorkload: (history: History, cluster: LocalCluster) => W;
+  /** Resolves to the time to heal. A trial that is longer than a drill calls `notStuck` after each of its parts. */
+  play(harness: Harness<W>, notStuck: () => void): Promise<number>;
+  judge(harness: Harness<W>, healMs: number | null): F;
+}
+
 export async function runDrill(drill: Drill, options: DrillOptions): Promise<DrillReport | 'interrupted'> {
-  const { name } = drill;
+  const { name, seamless } = drill;
   const reason = drill.whyNotHere?.();
   if (reason) return { name, result: 'skipped', reason };
+  return runTrial(options, {
+    name,
+    makeWorkload: (history) => new Workload(history),
+    play: (harness) => play(drill, harness),
+    judge: (harness, healMs) => judgeHistory(harness, healMs, seamless),
+  });
+}
 
+export async function runTrial<W extends Clients, F extends Findings>(
+  options: DrillOptions,
+  trial: Trial<W, F>,
+): Promise<(TrialReport & F) | 'interrupted'> {
+  const { name } = trial;
   const dir = await fs.mkdtemp(join(tmpdir(), `ringstore-${name}-`)).catch((cause: unknown) => {
     throw new StoreError('LOCAL_FILE', `Cannot make a temporary folder (${messageOf(cause)}). Set TMPDIR.`, { cause });
   });
   const ports = await PortBlock.claim();
   const cluster = new LocalCluster(dir, { host: LOCAL_GROUP, port: ports.first });
-  const harness = new Harness(cluster, ports, options.seed, (event) => options.onEvent(event));
+  const harness = new Harness(cluster, ports, options.seed, (event) => options.onEvent(event), trial.makeWorkload);
   const problems: string[] = [];
   let evidence: string | null = null;
   try {
-    const ending = await Promise.race([options.interrupted, play(drill, harness), unexpectedFailure(cluster)])
+    const { failure, notStuck } = watchForFailure(cluster);
+    const ending = await Promise.race([options.interrupted, trial.play(harness, notStuck), failure])
       .catch((error: unknown) => void problems.push(messageOf(error)))
       .finally(() => harness.close());
     if (ending === 'interrupted') return ending;
 
-    const violations = findViolations(harness.history.operations);
-    const verdict = verdictOf(harness, violations, ending ?? null);
-    problems.push(...violations.map(({ explanation }) => explanation));
-    const failedRead = harness.history.operations.find(({ kind, outcome }) => kind === 'get' && outcome === 'failed');
-    if (drill.seamless && failedRead) problems.push(`a read failed: ${describeOperation(failedRead)}`);
-    const allowedMs = drill.seamless ? LONGEST_SEAMLESS_PAUSE_MS : LONGEST_PAUSE_MS;
-    if (verdict.longestPauseMs > allowedMs) {
-      problems.push(`a client had no answer for ${verdict.longestPauseMs} ms, and this drill allows ${allowedMs} ms`);
-    }
-
+    const findings = trial.judge(harness, ending ?? null);
+    problems.push(...findings.problems);
     if (problems.length > 0) evidence = dir;
-    const result = evidence ? 'failed' : 'passed';
-    const report: DrillReport = { name, result, timeline: harness.timeline, verdict, problems, evidence };
+    const result = evidence ? ('failed' as const) : ('passed' as const);
+    const report = { name, result, timeline: harness.timeline, ...findings, problems, evidence };
     if (evidence) {
       await fs.writeFile(join(dir, 'report.json'), JSON.stringify({ seed: options.seed, ...report }, null, 2));
       await fs.writeFile(join(dir, 'history.txt'), harness.history.operations.map(describeOperation).join('\n'));
@@ -108,6 +122,32 @@ export async function runDrill(drill: Drill, options: DrillOptions): Promise<Dri
     ports.release();
     if (!evidence) await fs.rm(dir, { recursive: true, force: true, maxRetries: 5 });
   }
+}
+
+export function judgeHistory(
+  { history, workload }: Harness<Clients>,
+  healMs: number | null,
+  seamless = false,
+): Findings {
+  const violations = findViolations(history.operations);
+  const keys = (wanted: Violation['kind']): number => violations.filter(({ kind }) => kind === wanted).length;
+  const verdict: Verdict = {
+    ...countOutcomes(history.operations),
+    lost: keys('lost'),
+    stale: keys('stale'),
+    resurrected: keys('resurrected'),
+    phantom: keys('phantom'),
+    longestPauseMs: Math.round(workload.longestPauseMs),
+    healMs,
+  };
+  const problems = violations.map(({ explanation }) => explanation);
+  const failedRead = history.operations.find(({ kind, outcome }) => kind === 'get' && outcome === 'failed');
+  if (seamless && failedRead) problems.push(`a read failed: ${describeOperation(failedRead)}`);
+  const allowedMs = seamless ? LONGEST_SEAMLESS_PAUSE_MS : LONGEST_PAUSE_MS;
+  if (verdict.longestPauseMs > allowedMs) {
+    problems.push(`a client had no answer for ${verdict.longestPauseMs} ms, and this drill allows ${allowedMs} ms`);
+  }
+  return { verdict, problems };
 }
 
 /** Resolves to the time to heal. */
@@ -127,31 +167,18 @@ async function play(drill: Drill, harness: Harness): Promise<number> {
   }
 }
 
-/** Rejects if a node ends that the drill did not end, or if the drill is stuck. */
-function unexpectedFailure(cluster: LocalCluster): Promise<never> {
-  return new Promise((_, reject) => {
+/** `failure` rejects if a node ends that the drill did not end, or if the drill is stuck. */
+function watchForFailure(cluster: LocalCluster): { failure: Promise<never>; notStuck: () => void } {
+  let timer: NodeJS.Timeout;
+  const failure = new Promise<never>((_, reject) => {
     cluster.died.listen(({ node, how }) => {
       // Ctrl-C also ends the nodes. The delay lets the drill report that as an interruption and not as a crash.
       setImmediate(() => reject(new Error(`${node.accessPoint} ended by itself (${how})`)));
     });
-    setTimeout(() => reject(new Error(`not over after ${DRILL_TIMEOUT_MS / 1000} s`)), DRILL_TIMEOUT_MS).unref();
+    timer = setTimeout(
+      () => reject(new Error(`not over after ${DRILL_TIMEOUT_MS / 1000} s`)),
+      DRILL_TIMEOUT_MS,
+    ).unref();
   });
-}
-
-function verdictOf({ history, workload }: Harness, violations: Violation[], healMs: number | null): Verdict {
-  const keys = (wanted: Violation['kind']): number => violations.filter(({ kind }) => kind === wanted).length;
-  const reads = history.operations.filter(({ kind }) => kind === 'get');
-  const writes = history.operations.filter(({ kind }) => kind !== 'get');
-  return {
-    acknowledged: history.operations.filter(({ outcome }) => outcome === 'ok').length,
-    lost: keys('lost'),
-    stale: keys('stale'),
-    resurrected: keys('resurrected'),
-    phantom: keys('phantom'),
-    refusedWrites: writes.filter(({ outcome }) => outcome === 'failed').length,
-    unknownWrites: writes.filter(({ outcome }) => outcome === 'unknown').length,
-    failedReads: reads.filter(({ outcome }) => outcome === 'failed').length,
-    longestPauseMs: Math.round(workload.longestPauseMs),
-    healMs,
-  };
+  return { failure, notStuck: () => void timer.refresh() };
 }

@@ -16,6 +16,12 @@ const LONG_TTL_MS = 3_600_000;
 /** A value of this size is stored in a file of its own. */
 const LARGE_VALUE_BYTES = 100_000;
 
+/** What a harness needs of the clients that keep its cluster busy. */
+export type Clients = Pick<
+  Workload,
+  'acknowledged' | 'longestPauseMs' | 'keys' | 'readOnly' | 'start' | 'stop' | 'close' | 'read'
+>;
+
 /**
  * Library clients that keep a cluster busy. They race each other on a few keys, which brings out stale reads. They also
  * write many keys once, and seldom touch them again, so that no later write covers up a loss or a resurrection.
@@ -96,9 +102,9 @@ export class Workload {
 const nameOf = (client: number): string => `client ${client + 1}`;
 
 /** A value is its tag over and over, so the history need only hold the tag. */
-const bytesOf = (tag: string, size: number): Buffer => Buffer.alloc(size, `${tag} `);
+export const bytesOf = (tag: string, size: number): Buffer => Buffer.alloc(size, `${tag} `);
 
-function tagOf(bytes: Buffer): string {
+export function tagOf(bytes: Buffer): string {
   const [tag = ''] = bytes.toString('latin1', 0, 40).split(' ');
   const intact = tag.endsWith(`/${bytes.length}`) && bytes.equals(bytesOf(tag, bytes.length));
   return intact ? tag : `damaged bytes, beginning ${tag}`;

@@ -131,6 +131,8 @@ describe('the command', () => {
     [`${NODE} --jion`, "unknown option '--jion'"],
     [`${NODE} --certs nowhere`, 'ca.pem is missing'],
     ['--certs x --data-dir y cluster', '--data-dir, --certs cannot come before "cluster"'],
+    ['drill soak --for 30', '"30" is not a time'],
+    ['drill --for 30m', 'store drill soak --for 30m'],
     ['--seed 5 drill', '--seed cannot come before "drill"'],
     ['--no-multicast certs here', '--no-multicast cannot come before "certs"'],
     ['certs 10.0.0.1', 'The folder comes first'],

@@ -137,5 +137,6 @@ test('the help, the docs and the error for an unknown name list every drill', as
   const [help, unknown] = await Promise.all([box.store('drill', '--help'), box.store('drill', 'flood')]);
   const docs = fs.readFileSync(new URL('../../docs/internals/drills.md', import.meta.url), 'utf8');
   expect(unknown.code).toBe(2);
-  for (const { name } of DRILLS) for (const text of [help.out, unknown.err, docs]) expect(text).toContain(name);
+  for (const { name } of [...DRILLS, { name: 'soak' }])
+    for (const text of [help.out, unknown.err, docs]) expect(text).toContain(name);
 });
