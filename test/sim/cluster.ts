@@ -110,6 +110,19 @@ export class Cluster {
     });
   }
 
+  /**
+   * Does what TCP's keep-alive would have done during a real reboot. A simulated node is back from a power cut in
+   * milliseconds, and the next call on an old connection to it would fail.
+   */
+  async endHalfOpenConnections() {
+    const isBetweenNodes = ({ process }) => this.hosts.some(({ ip }) => ip === process.ip);
+    const stale = [...this.world.network.sockets].filter((socket) => socket.isHalfOpen && isBetweenNodes(socket));
+    if (stale.length === 0) return;
+    for (const socket of stale) socket.close('ECONNRESET');
+    await this.world.pass(1);
+    await this.settle();
+  }
+
   /** Where a key belongs among these hosts, owner first. */
   replicasOf(key, hosts = this.members()) {
     return this.placement(hosts)(key);

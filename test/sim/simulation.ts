@@ -86,6 +86,7 @@ export class Simulation {
     this.#checkHistory();
     for (const workload of this.#workloads) await workload.afterStorm?.(dice.pick(cluster.members())).catch(tolerate);
     await cluster.rest();
+    await cluster.endHalfOpenConnections();
     await this.#readEverything([...cluster.members(), ...libraries]);
     this.#checkHistory();
     for (const workload of this.#workloads) await workload.check?.(dice.pick(cluster.members()));

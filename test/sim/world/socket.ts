@@ -50,6 +50,11 @@ export class Socket {
     return !this.listener;
   }
 
+  /** The other end lost power, and nothing has been sent since that would show it. */
+  get isHalfOpen() {
+    return !this.closed && this.#peer?.closed === true && this.#peer.process.dead;
+  }
+
   attach(events) {
     this.#events = events;
     this.#readSoon();
