@@ -1,10 +1,11 @@
 import { once } from 'node:events';
-import { connect, createServer, isIP, type Socket } from 'node:net';
+import { createServer, isIP, type Socket } from 'node:net';
 import type { TLSSocket } from 'node:tls';
 import { parseAddress, type AccessPoint, type Address } from '../protocol/access-point.js';
 import { firstAddressOf, type NodeName } from '../protocol/node-name.js';
 import { keyHashOf, peerCertificateOf, type Credentials } from '../runtime/credentials.js';
 import { StoreError } from '../runtime/errors.js';
+import { connectWithLargeReads } from '../runtime/large-reads.js';
 import { silentLogger, type Logger } from '../runtime/logger.js';
 import { connectToNode } from '../runtime/tls-connect.js';
 import { explainBindFailure, isLoopback } from './local-address.js';
@@ -90,7 +91,7 @@ export class SystemNetwork implements Network {
     const options = { host, port, allowHalfOpen: true, localAddress: this.#canSendTo(host) ? this.ip : undefined };
     const credentials = this.credentials?.();
     const firstHost = name && parseAddress(firstAddressOf(name)).host;
-    const socket = credentials ? connectToNode(credentials, options, firstHost) : connect(options);
+    const socket = credentials ? connectToNode(credentials, options, firstHost) : connectWithLargeReads(options);
     socket.once('connect', () => socket.setNoDelay(true).setKeepAlive(true, KEEP_ALIVE_MS));
 
     socket.once('secureConnect', () => this.#watch(socket, keyHashOf(peerCertificateOf(socket as TLSSocket)!)));

@@ -1,3 +1,4 @@
+import { randomBytes } from 'node:crypto';
 import { connect } from 'node:net';
 import { text } from 'node:stream/consumers';
 import { describe, expect, onTestFinished, test } from 'vitest';
@@ -72,6 +73,22 @@ describe('TCP', () => {
     connection.end();
     await server.closed;
     expect(server.text().length).toBe(32e6);
+  });
+
+  test('keeps apart what two connections read, and holds it back from one that is paused', async () => {
+    const { node } = await serve(echo);
+    const [first, second] = [randomBytes(8e6), randomBytes(8e6)].map((bytes) => {
+      const sent = bytes.toString('base64');
+      const client = record(network.connect(node));
+      client.connection.write(Buffer.from(sent));
+      return { ...client, isEchoed: () => client.text() === sent };
+    });
+    second.connection.pause();
+    await expect.poll(first.isEchoed, patiently).toBe(true);
+    expect(second.text().length).toBe(0);
+    second.connection.resume();
+    await expect.poll(second.isEchoed, patiently).toBe(true);
+    expect(first.isEchoed()).toBe(true);
   });
 
   test('delivers its last words to a side that keeps sending', async () => {

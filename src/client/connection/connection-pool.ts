@@ -31,7 +31,8 @@ export interface StreamedResponse {
 }
 
 const DEFAULT_TIMEOUT_MS = 15_000;
-const MOST_IDLE_CONNECTIONS = 8;
+/** A restore has this many requests open. With fewer, it would hang up and dial again all the time. */
+const MOST_IDLE_CONNECTIONS = 16;
 
 export function timeoutOf({ timeoutMs = DEFAULT_TIMEOUT_MS }: ConnectOptions): number {
   if (typeof timeoutMs === 'number' && timeoutMs >= 1) return Math.min(timeoutMs, LONGEST_TIMEOUT_MS);
@@ -145,10 +146,10 @@ export class ConnectionPool implements Requests, Endpoint {
     this.#probe.fail(fault('was hung up on'));
   }
 
-  dial(): Socket {
+  dial(bulky?: boolean): Socket {
     const started = this.clock.now();
     return this.environment
-      .dial(this.node)
+      .dial(this.node, bulky)
       .on('connect', () => (this.roundTripMs = Math.min(this.roundTripMs ?? Infinity, this.clock.now() - started)));
   }
 

@@ -34,7 +34,7 @@ export class DedicatedConnection {
     private readonly onClose: () => void,
   ) {
     this.#socket = endpoint
-      .dial()
+      .dial(true)
       .on('data', (bytes: Buffer) => {
         endpoint.heard();
         this.#heard = true;

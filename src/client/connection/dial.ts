@@ -1,6 +1,7 @@
 import { connect } from 'node:net';
 import { parseAddress, type AccessPoint } from '../../protocol/access-point.js';
 import type { Clock } from '../../runtime/clock.js';
+import { connectWithLargeReads } from '../../runtime/large-reads.js';
 
 /** The part of Node's socket that the library uses. The simulator supplies no more than this. */
 export interface Socket {
@@ -21,19 +22,24 @@ export interface Endpoint {
   readonly node: AccessPoint;
   readonly timeoutMs: number;
   readonly clock: Clock;
-  dial(): Socket;
+  dial(bulky?: boolean): Socket;
   /** Records that the node has sent something. */
   heard(): void;
   /** Calls `alive` if the node answers a ping. */
   ping(alive?: () => void): void;
 }
 
-/** Opens a connection to `host:port`, which does not keep the process alive. Writes wait for the handshake. */
-export type Dial = (node: string) => Socket;
+/**
+ * Opens a connection to `host:port`, which does not keep the process alive. Writes wait for the handshake. A `bulky` one
+ * may read in larger pieces. Others do not, because a value that the caller keeps holds on to its whole piece.
+ */
+export type Dial = (node: string, bulky?: boolean) => Socket;
 
 /** TLS is loaded only if there are certificates, as it would double the start-up time of a short command. */
 export async function dialer(certs: string | undefined, logsIn: boolean): Promise<Dial> {
-  if (certs === undefined) return (node) => connect(parseAddress(node)).setNoDelay().unref();
+  if (certs === undefined) {
+    return (node, bulky) => (bulky ? connectWithLargeReads : connect)(parseAddress(node)).setNoDelay().unref();
+  }
   const [{ readCredentials, readUserCredentials }, { connectToNode }] = await Promise.all([
     import('../../runtime/credentials.js'),
     import('../../runtime/tls-connect.js'),
