@@ -27,7 +27,8 @@ export async function* downloadBackup(
 ): AsyncGenerator<Buffer> {
   const end = keepSession(requests, session);
   const count = runCountOf(backup);
-  const asked = new Map<number, Promise<Buffer>>();
+  // The runs from `index` on. A Map's discarded tables would keep finished runs alive until a full collection.
+  const asked: Promise<Buffer>[] = [];
   let zeros: Buffer | undefined;
   // Reading ahead is wasted on a caller that skips, so it starts small again after each skip.
   let window = skipsTo ? 1 : RUNS_ASKED_AT_ONCE;
@@ -37,17 +38,17 @@ export async function* downloadBackup(
       const done = first * CHUNK_BYTES + size;
       if (skipsTo && done <= skipsTo()) {
         // Waiting for a run that was asked for in vain keeps the number of requests bounded.
-        await asked.get(index)?.catch(() => {});
+        await asked.shift()?.catch(() => {});
         window = 1;
         yield (zeros ??= Buffer.alloc(size)).subarray(0, size);
       } else {
-        for (let next = index; next < Math.min(count, index + window); next++) {
-          if (asked.has(next)) continue;
-          asked.set(next, requests.call({ verb: 'RESTORE-GET', operands: [session, next], patient: true }));
-          asked.get(next)!.catch(() => {});
+        for (let next = index + asked.length; next < Math.min(count, index + window); next++) {
+          const run = requests.call({ verb: 'RESTORE-GET', operands: [session, next], patient: true });
+          run.catch(() => {});
+          asked.push(run);
         }
         window = Math.min(window + 1, RUNS_ASKED_AT_ONCE);
-        const bytes = await asked.get(index)!;
+        const bytes = await asked.shift()!;
         if (bytes.length !== size) {
           throw new StoreError(
             'DAMAGED',
@@ -56,7 +57,6 @@ export async function* downloadBackup(
         }
         yield bytes;
       }
-      asked.delete(index);
       onProgress?.(done, backup.size);
     }
   } catch (cause) {
