@@ -3,6 +3,9 @@ import type { Clock } from '../../runtime/clock.js';
 import { StoreError } from '../../runtime/errors.js';
 import { UploadTimeout } from '../connection/upload-timeout.js';
 
+/** Asking for this much raises the stream's high-water mark, so that the socket does not stop after every read. */
+const READ_AHEAD_BYTES = 256 * 1024;
+
 /**
  * A request's body, which throws if it breaks off, stalls or trickles. A client that sent `Expect: 100-continue` is asked
  * for it only when it is first read, so a refused upload never travels.
@@ -26,7 +29,7 @@ export async function* requestBody(
   try {
     for (;;) {
       if (failure) throw failure;
-      const piece = request.read() as Buffer | null;
+      const piece = (request.read(READ_AHEAD_BYTES) ?? request.read()) as Buffer | null;
       watch.received(piece?.length ?? 0);
       if (piece) yield piece;
       else if (request.complete && request.readableLength === 0 && !request.readableAborted) return;
