@@ -46,6 +46,14 @@ test('with no answer to three questions a second apart it founds a cluster, says
   expect(memberNames(member)).toEqual(namesOf(story.hosts));
 });
 
+test('a node that is forced to found although it has seeds is told to check them, not to add one', async () => {
+  const { cluster, hosts } = await stage(1, { group: undefined });
+  await hosts[0].stop();
+  const founder = await cluster.startAt('10.0.0.99', { seeds: namesOf(hosts) });
+  const { notice } = await founder.join({ force: true });
+  expect(notice).toContain('founded a cluster of one. If there is one already, check that --seed names a member');
+});
+
 test('a member answers a question once, however often it arrives', async () => {
   const { world, network, hosts } = await stage(1, { spares: 1 });
   const [member, outsider] = hosts;

@@ -126,8 +126,12 @@ export class Join {
       : viewStore.join(entry, address, replaced));
     if (localNode.isSound) localNode.confirmCurrent();
     if (founds) {
+      const advice =
+        seeds.length > 0
+          ? 'If there is one already, check that --seed names a member of it'
+          : 'If there is one that multicast does not reach, start this node with --seed <a member>';
       notices.push(
-        `Nobody answered, so ${address} founded a cluster of one. If there is one that multicast does not reach, start this node with --seed <a member>, and check that no firewall blocks its store port.`,
+        `Nobody answered, so ${address} founded a cluster of one. ${advice}, and check that no firewall blocks its store port.`,
       );
     }
     this.parts.multicast.announce(entry);
