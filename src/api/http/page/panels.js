@@ -104,7 +104,7 @@ export function showMembers(nodes, { node: self, members }) {
       ...(hasZones ? [html('td', {}, reports.get(node)?.zone ?? quiet('–'))] : []),
       html('td', {}, badge(state, state)),
       ...[owns, holds].map((share) => html('td', { class: 'number' }, state === 'leaving' ? '–' : percent(share))),
-      html('td', {}, reports.get(node)?.version ?? quiet('–')),
+      html('td', { class: 'number' }, reports.get(node)?.version ?? quiet('–')),
     );
   const sorted = nodes.toSorted((a, b) => URGENCY.indexOf(a.state) - URGENCY.indexOf(b.state));
   const none = html('tr', {}, html('td', { colspan: 5 }, quiet(`None yet. Run: testclient ${self} join`)));
