@@ -42,7 +42,7 @@ const SUB_FOLDERS = {
   cli: [['store', 'testclient']],
   client: [['backups', 'export'], ['routing'], ['connection', 'output']],
   membership: [['changes'], ['gossip'], ['state'], ['view']],
-  replication: [['workers'], ['sync'], ['quorum'], ['local']],
+  replication: [['workers', 'atomic'], ['sync'], ['quorum'], ['local']],
   storage: [['values'], ['records'], ['index'], ['segments'], ['engine']],
 };
 
