@@ -43,12 +43,25 @@ test("the README's examples print what it says", async (context) => {
   await cluster.done;
 });
 
+/** The anchors that GitHub gives a page's headings. */
+function anchorsOf(page) {
+  const prose = read(page).replace(/```.*?```/gs, '');
+  const headings = [...prose.matchAll(/^#+ (.*)/gm)].map(([, text]) => text.toLowerCase());
+  return headings.map((text) => text.replace(/[^\w -]/g, '').replaceAll(' ', '-'));
+}
+
+function leadsSomewhere(page, link) {
+  const [file, anchor] = link.split('#');
+  const target = file ? path.join(path.dirname(page), file) : page;
+  return fs.existsSync(path.join(ROOT, target)) && (!anchor || anchorsOf(target).includes(anchor));
+}
+
 test('every link between the docs leads somewhere, and the README lists every page', () => {
   const pages = fs.readdirSync(path.join(ROOT, 'docs'), { recursive: true }).filter((name) => name.endsWith('.md'));
   const broken = ['README.md', 'CONTRIBUTING.md', ...pages.map((name) => `docs/${name}`)].flatMap((page) =>
-    [...read(page).matchAll(/\]\(([^)#:]+)(?:#[^)]*)?\)/g)]
-      .map(([, target]) => path.join(path.dirname(page), target))
-      .filter((target) => !fs.existsSync(path.join(ROOT, target))),
+    [...read(page).matchAll(/\]\(([^):]+)\)/g)]
+      .filter(([, link]) => !leadsSomewhere(page, link))
+      .map(([, link]) => `${page}: ${link}`),
   );
   expect(broken).toEqual([]);
   expect(pages.filter((name) => !read('README.md').includes(`(docs/${name})`))).toEqual([]);
