@@ -370,3 +370,36 @@ test('redirects, locate, errors and the library use the present addresses', asyn
   await untilSeenDown(first, ...replicas.slice(0, 2));
   await expect(first.get(key)).rejects.toThrow(`${replicas[0].name} refused the connection`);
 });
+
+test('a leaver that slept while all members moved finds them through a seed', async () => {
+  const { world, cluster, hosts } = await stage(4, { group: undefined });
+  const [leaver, ...members] = hosts;
+  const contents = await fill(leaver, 10);
+  await leaver.leave();
+  await world.until(() => members.every((host) => host.report.members.length === 3), { everyMs: 1 });
+  leaver.crash();
+  await cluster.settle();
+  const ips = members.map(() => cluster.freshIp());
+  for (const { settings } of hosts) settings.seeds = [`${ips[0]}:9000`];
+  await move(cluster, members, ips);
+  await leaver.start();
+  expect(leaver.phase).toBe('leaving');
+  await expectContents(cluster, contents);
+  expect(leaver.stored().size).toBe(0);
+});
+
+test('a seed leads to members that have moved, also at the address of a node that has left', async () => {
+  const { cluster, hosts } = await stage(4, { group: undefined });
+  const [gone, sleeper, ...movers] = hosts;
+  const contents = await fill(sleeper, 10);
+  await gone.leave();
+  await cluster.settle();
+  await stopAll([gone, sleeper]);
+  const { ip, name } = gone;
+  cluster.readdress([gone]);
+  for (const { settings } of hosts) settings.seeds = [name];
+  await stopAll(hosts.slice(2));
+  cluster.readdress([sleeper, ...movers], [cluster.freshIp(), ip, cluster.freshIp()]);
+  await startAll([sleeper, ...movers]);
+  await expectContents(cluster, contents);
+});

@@ -1,3 +1,4 @@
+import type { LogEntry } from '../../protocol/membership-log.js';
 import { whoeverIsAt } from '../../protocol/node-name.js';
 import { pick, sample, type Random } from '../../runtime/random.js';
 import type { Worker } from '../../runtime/scheduler.js';
@@ -34,10 +35,13 @@ export class Search implements Worker {
     const { seeds, localNode, liveness, random } = this.parts;
     const { view, isMember, address } = localNode;
     const { addresses } = view;
-    const isKnown = (seed: string): boolean =>
-      seed === address || addresses.entriesAt(seed).some(({ node }) => liveness.isUp(node));
-    const isSearching = addresses.moves.length > 0 && liveness.down().length > 0;
-    const count = isSearching ? SEEDS_AT_ONCE : Number(isMember);
+    const missesSome = liveness.down().length > 0;
+    // Nobody probes a node that has left, so it counts as up. A missing member may have moved to its address.
+    const isThere = ({ node }: LogEntry): boolean =>
+      liveness.isUp(node) && (!missesSome || view.participants().includes(node));
+    const isKnown = (seed: string): boolean => seed === address || addresses.entriesAt(seed).some(isThere);
+    // A leaver has to look too: once no layout names it, no member calls to tell it of a move.
+    const count = missesSome && addresses.moves.length > 0 ? SEEDS_AT_ONCE : Number(isMember || missesSome);
     return sample(
       random,
       seeds.filter((seed) => !isKnown(seed)),
