@@ -103,7 +103,11 @@ export class ConnectionPool implements Requests, Endpoint {
       if (!wasIdle || !connection.foundDead) throw error;
     });
     // A connection that died while idle, as in a power cut, says nothing of the node as it is now.
-    if (!reply) return this.request(call, movable);
+    if (!reply) {
+      // The other idle ones most likely died with it, and each could cost another wait.
+      for (const idle of this.#idle) idle.fail(fault('was hung up on'));
+      return this.request(call, movable);
+    }
     const size = reply.kind === 'done' ? reply.length : 0;
     // After other refusals the node may close, or still expect a body.
     if (reply.kind !== 'refusal' || (reply.code === 'NOT_FOUND' && !call.body)) left = size;

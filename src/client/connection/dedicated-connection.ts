@@ -7,7 +7,8 @@ import { every } from '../../runtime/clock.js';
 import { messageOf, StoreError } from '../../runtime/errors.js';
 import { LIMITS } from '../../runtime/limits.js';
 import type { Endpoint, Socket } from './dial.js';
-import { failureOf, foreign, hungUp, late } from './connection-errors.js';
+import { failureOf, foreign, hungUp, late, silent } from './connection-errors.js';
+import { TRUSTED_MS, whenPongIsLate } from './idle-check.js';
 import type { Call, Stream } from './requests.js';
 
 /** How far a download is read ahead of whoever takes it. */
@@ -27,6 +28,7 @@ export class DedicatedConnection {
   #wake: (() => void) | undefined;
   #mayHaveChanged = false;
   #heard = false;
+  #heardAt: number | undefined;
   #broken = false;
 
   constructor(
@@ -38,6 +40,7 @@ export class DedicatedConnection {
       .on('data', (bytes: Buffer) => {
         endpoint.heard();
         this.#heard = true;
+        this.#heardAt = endpoint.clock.now();
         this.#input.push(bytes);
         if (this.#input.length > READ_AHEAD_BYTES) this.#socket.pause();
         this.#wake?.();
@@ -56,7 +59,7 @@ export class DedicatedConnection {
     return !this.#fault && this.#input.length === 0;
   }
 
-  /** Whether the other side broke the connection without any reply, and the request changed nothing. */
+  /** Whether the connection broke or stayed silent without any reply, and the request changed nothing. */
   get foundDead(): boolean {
     return this.#broken && !this.#heard && !this.#mayHaveChanged;
   }
@@ -69,6 +72,12 @@ export class DedicatedConnection {
       await checked(body).next();
       body = Buffer.alloc(0);
     }
+    const wasIdle = this.#heardAt !== undefined && this.endpoint.clock.now() - this.#heardAt > TRUSTED_MS;
+    if (wasIdle) {
+      const idleCheck = whenPongIsLate(this.endpoint, () => this.#break(silent()));
+      const greeting = await this.#greet().finally(() => idleCheck.cancel());
+      if (greeting.kind !== 'done') return greeting;
+    }
     if (body && (!(body instanceof Uint8Array) || body.length > LIMITS.inlineBodyBytes)) {
       const size = body instanceof Uint8Array ? body.length : body.size;
       this.#socket.write(encodeRequest(verb, [...operands, size], options));
@@ -80,9 +89,8 @@ export class DedicatedConnection {
     }
     if (changes) {
       // Until the node has spoken, a failure still means that nothing changed.
-      this.#socket.write('PING\r\n');
-      const greeting = await this.#reply(false);
-      if (greeting.kind !== 'done') return greeting;
+      const greeting = wasIdle ? undefined : await this.#greet();
+      if (greeting && greeting.kind !== 'done') return greeting;
       this.movable = false;
     }
     this.#mayHaveChanged = changes && !this.#fault;
@@ -107,6 +115,11 @@ export class DedicatedConnection {
     this.#socket.destroy();
     this.onClose();
     this.#wake?.();
+  }
+
+  #greet(): Promise<ReplyLine> {
+    this.#socket.write('PING\r\n');
+    return this.#reply(false);
   }
 
   #break(fault: StoreError): void {

@@ -21,6 +21,8 @@ export interface Socket {
 export interface Endpoint {
   readonly node: AccessPoint;
   readonly timeoutMs: number;
+  /** The quickest TCP handshake so far. */
+  readonly roundTripMs: number | undefined;
   readonly clock: Clock;
   dial(bulky?: boolean): Socket;
   /** Records that the node has sent something. */

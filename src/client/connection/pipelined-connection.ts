@@ -1,10 +1,12 @@
 import { explainConnectionFailure } from '../../protocol/connection-failure.js';
 import { LineReader, TOO_LONG } from '../../protocol/line-reader.js';
 import { parseReplyLine, REPLY_LINE_BYTES, type ReplyLine } from '../../protocol/reply.js';
+import type { Timer } from '../../runtime/clock.js';
 import { StoreError } from '../../runtime/errors.js';
 import { LIMITS } from '../../runtime/limits.js';
 import type { Endpoint, Socket } from './dial.js';
 import { foreign, hungUp } from './connection-errors.js';
+import { TRUSTED_MS, whenPongIsLate } from './idle-check.js';
 
 /** A request and its reply, both small enough to hold in memory. Exactly one of the two methods is called. */
 export interface PendingRequest {
@@ -17,8 +19,6 @@ export interface PendingRequest {
 
 /** A batch ends at about this size, so that a deep queue of large values is copied only as the socket takes it. */
 const BATCH_BYTES = 256 * 1024;
-/** After this long a silence, a node must answer a PING before it is given anything else. */
-const TRUSTED_MS = 1000;
 
 /**
  * A pipelined connection that many requests share. It sends no request until the node has shown that it is alive,
@@ -33,8 +33,8 @@ export class PipelinedConnection<Item extends PendingRequest> {
   #sent: Item[] = [];
   /** Whether the PING that checks a silent node is unanswered. */
   #greeting = false;
-  /** Whether the greeting went out on a connection that was open already. */
-  #wasIdle = false;
+  /** Runs while a connection that was open already has sent nothing in answer to the greeting. */
+  #idleCheck: Timer | undefined;
   #heardAt = -Infinity;
   #reply: ReplyLine | undefined;
   #flushDue = false;
@@ -84,6 +84,18 @@ export class PipelinedConnection<Item extends PendingRequest> {
     this.#input = new LineReader();
     this.#greeting = false;
     this.#heardAt = -Infinity;
+    this.#endIdleCheck();
+  }
+
+  #endIdleCheck(): void {
+    this.#idleCheck?.cancel();
+    this.#idleCheck = undefined;
+  }
+
+  /** A connection that died while idle, as in a power cut, says nothing of the node as it is now. */
+  #redial(): void {
+    this.#hangUp();
+    this.#flushSoon();
   }
 
   #flushSoon(): void {
@@ -98,7 +110,7 @@ export class PipelinedConnection<Item extends PendingRequest> {
     const socket = (this.#socket ??= this.#open());
     if (this.#sent.length === 0 && this.endpoint.clock.now() - this.#heardAt > TRUSTED_MS) {
       this.#greeting = true;
-      this.#wasIdle = this.#heardAt > -Infinity;
+      if (this.#heardAt > -Infinity) this.#idleCheck = whenPongIsLate(this.endpoint, () => this.#redial());
       socket.write('PING\r\n');
     } else if (!socket.writableNeedDrain && this.#sent.length < LIMITS.pipelineDepth) {
       socket.write(this.#nextBatch());
@@ -128,10 +140,8 @@ export class PipelinedConnection<Item extends PendingRequest> {
     const socket = this.endpoint.dial();
     const broken = (fault: StoreError): void => {
       if (this.#socket !== socket) return;
-      if (!this.#greeting || !this.#wasIdle) return this.fail(fault);
-      // A connection that died while idle, as in a power cut, says nothing of the node as it is now.
-      this.#hangUp();
-      this.#flushSoon();
+      if (this.#idleCheck) this.#redial();
+      else this.fail(fault);
     };
     return socket
       .on('data', (bytes: Buffer) => this.#socket === socket && this.#receive(bytes))
@@ -144,6 +154,7 @@ export class PipelinedConnection<Item extends PendingRequest> {
   #receive(bytes: Buffer): void {
     this.stalledTicks = 0;
     this.#heardAt = this.endpoint.clock.now();
+    this.#endIdleCheck();
     this.endpoint.heard();
     const input = this.#input;
     input.push(bytes);

@@ -50,17 +50,39 @@ test('a streamed put waits beyond the timeout for a node that is only slow', asy
   expect(await client.list()).toEqual(['key']);
 });
 
-test.each([
+const REQUESTS = [
   ['get', (client) => client.get('key-0'), 'value 0'],
   ['delete', (client) => client.delete('key-1'), false],
   ['list', (client) => client.list('key-0'), ['key-0']],
   ['large put', (client) => client.put('large', LARGE), { version: expect.any(String) }],
-])('a %s succeeds though the only node lost power while the connections were idle', async (_, request, result) => {
-  const { world, hosts, client } = await stageWithClient(1);
-  await fill(hosts[0], 1);
-  await request(client);
-  hosts[0].crash();
-  await world.pass(30_000);
-  await hosts[0].start();
-  expect(await request(client)).toEqual(result);
-});
+];
+
+test.each(REQUESTS)(
+  'a %s succeeds though the only node lost power while the connections were idle',
+  async (_, request, result) => {
+    const { world, hosts, client } = await stageWithClient(1);
+    await fill(hosts[0], 1);
+    await request(client);
+    hosts[0].crash();
+    await world.pass(30_000);
+    await hosts[0].start();
+    expect(await request(client)).toEqual(result);
+  },
+);
+
+test.each(REQUESTS)(
+  'a %s succeeds though the idle connections lead to an address that is gone',
+  async (_, request, result) => {
+    const { world, cluster, hosts } = await stage(1);
+    const [host] = hosts;
+    const client = new Client(world, '10.1.0.1', undefined, (node) => (node === 'store:9000' ? host.name : node));
+    await client.connect([{ name: 'store:9000' }], { ring: false });
+    await fill(host, 1);
+    await Promise.all([request(client), request(client)]);
+    host.crash();
+    cluster.readdress(hosts);
+    await host.start();
+    await cluster.settle();
+    expect(await request(client)).toEqual(result);
+  },
+);
