@@ -73,6 +73,7 @@ async function assemble(
   const wakeCleaner = scheduler.add(new SegmentCleaner({ groupCommit, records, diskSpace, scheduler }));
   groupCommit.committed.listen(({ beganSegment }) => beganSegment && wakeCleaner());
   scheduler.add(new KeyIndexBuilder(groupCommit, records, scheduler));
+  folder.values.littered.listen(scheduler.add(folder.values));
 
   const peers = new Peers(self, settings.cluster, network, clock);
   atStop(() => peers.close());

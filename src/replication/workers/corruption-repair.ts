@@ -186,7 +186,7 @@ export class CorruptionRepair implements Worker {
     try {
       const file = this.parts.folder.records.latest(key)?.file;
       if (file?.id === id) {
-        await this.parts.folder.values.name(id);
+        await this.parts.folder.values.reindex(id);
         await this.parts.largeValues.copy(key, file, [], (bytes) => this.parts.scheduler.pace(bytes));
       }
       this.parts.largeValues.broken.delete(id);

@@ -21,7 +21,8 @@ export async function writeAtomically(
     }
     await disk.rename(unfinished, path);
   } catch (error) {
-    await disk.remove(unfinished);
+    // The first error says what went wrong. A file that stays is swept, or replaced by the next write.
+    await disk.remove(unfinished).catch(() => {});
     throw error;
   }
   await disk.syncFolder(dirname(path));

@@ -1,8 +1,10 @@
 import { join } from 'node:path';
 import type { ValueFile } from '../../protocol/record.js';
 import { sleep, type Clock } from '../../runtime/clock.js';
+import { Emitter } from '../../runtime/emitter.js';
 import { codeOf } from '../../runtime/errors.js';
 import { LIMITS } from '../../runtime/limits.js';
+import type { Worker } from '../../runtime/scheduler.js';
 import { fileKey } from '../index/meta-keys.js';
 import type { GroupCommit } from '../records/group-commit.js';
 import type { Disk, FileWriter } from '../engine/disk.js';
@@ -12,10 +14,20 @@ import { UNFINISHED, writeAtomically } from '../engine/atomic-write.js';
 /** Syncing along the way overlaps disk and network, and keeps a huge backlog from stalling LevelDB's own syncs. */
 const SYNC_EVERY_BYTES = 32 * 1024 * 1024;
 const SWEPT_AT_ONCE = 256;
+/** Any more are left to the sweep at the next start. */
+const LEFTOVERS_REMEMBERED = 10_000;
+const ID_LENGTH = 32;
 const LEASE_MS = LIMITS.stalledTransferMs;
 
 /** Large values, a file each. A file stays while a record names it or someone holds it, and no longer. */
-export class ValueFiles {
+export class ValueFiles implements Worker {
+  readonly name = 'sweep';
+  /** The interval is long, because the worker is woken whenever it has work. */
+  readonly intervalMs = 3_600_000;
+  /** Announces that the disk has failed a removal or a sweep, which `run` then tries again. */
+  readonly littered = new Emitter();
+  readonly #leftovers = new Set<string>();
+  #isSweepOwed = false;
   readonly #holds = new Map<string, number>();
   /** Leased files, and whether the lease was renewed since its timer was set. */
   readonly #leases = new Map<string, boolean>();
@@ -28,7 +40,12 @@ export class ValueFiles {
     private readonly clock: Clock,
   ) {
     // Files cannot be let go of while the database is closed, as it is when the disk has filled.
-    groupCommit.attached.listen(() => void this.sweep().catch(() => {}));
+    groupCommit.attached.listen(() => {
+      this.sweep().catch(() => {
+        this.#isSweepOwed = true;
+        this.littered.announce();
+      });
+    });
     groupCommit.committed.listen(({ releasedFiles }) => {
       for (const id of releasedFiles) this.#removeIfUnused(id);
     });
@@ -61,7 +78,7 @@ export class ValueFiles {
   }
 
   /** For a file that a record names: writes its index row again, in case that was what the disk spoilt. */
-  name(id: string): Promise<void> {
+  reindex(id: string): Promise<void> {
     return this.groupCommit.saveRow([fileKey(id), Buffer.alloc(0)]);
   }
 
@@ -74,7 +91,13 @@ export class ValueFiles {
   /** Writes a file that the caller holds: durably, and whole or not at all. */
   async write(id: string, spans: AsyncIterable<Buffer>): Promise<void> {
     await this.#removals.get(id);
-    await writeAtomically(this.disk, this.#path(id), (writer) => appendAll(writer, spans));
+    try {
+      await writeAtomically(this.disk, this.#path(id), (writer) => appendAll(writer, spans));
+    } catch (error) {
+      // Its own removal of the unfinished file may have failed as well.
+      await this.#remove(id, id + UNFINISHED);
+      throw error;
+    }
   }
 
   /** One span as it is stored, not yet verified. Empty if the file is missing or unreadable. */
@@ -92,26 +115,54 @@ export class ValueFiles {
   async sweep(): Promise<void> {
     for (const [index, name] of (await this.disk.list(this.folder)).entries()) {
       if (index % SWEPT_AT_ONCE === SWEPT_AT_ONCE - 1) await sleep(this.clock, 1);
-      const id = name.slice(0, 32);
-      if (!/^[0-9a-f]{32}$/.test(id) || this.#holds.has(id)) continue;
-      if (name === id) this.#removeIfUnused(id);
-      else if (name === id + UNFINISHED) this.#remove(id, name);
-      await this.#removals.get(id);
+      await this.#sweepFile(name);
     }
+  }
+
+  async run(): Promise<void> {
+    if (this.#isSweepOwed) await this.sweep();
+    this.#isSweepOwed = false;
+    for (const name of [...this.#leftovers]) await this.#sweepFile(name);
+    if (this.#leftovers.size > 0) throw new Error(`${this.#leftovers.size} unused value files could not be removed`);
+  }
+
+  async #sweepFile(name: string): Promise<void> {
+    const id = name.slice(0, ID_LENGTH);
+    if (!/^[0-9a-f]{32}$/.test(id) || this.#holds.has(id)) return;
+    if (name === id) this.#removeIfUnused(id);
+    else if (name === id + UNFINISHED) void this.#remove(id, name);
+    await this.#removals.get(id);
   }
 
   #removeIfUnused(id: string): void {
     try {
-      if (!this.#holds.has(id) && !this.groupCommit.store.index.database.get(fileKey(id))) this.#remove(id, id);
+      if (this.#holds.has(id)) return;
+      if (this.groupCommit.store.index.database.get(fileKey(id))) this.#leftovers.delete(id);
+      else void this.#remove(id, id);
     } catch {
       // With the database closed there is no telling. The next sweep decides.
     }
   }
 
-  #remove(id: string, name: string): void {
-    if (this.#removals.has(id)) return;
-    const forget = (): void => void this.#removals.delete(id);
-    this.#removals.set(id, this.disk.remove(join(this.folder, name)).then(forget, forget));
+  /** Never rejects. */
+  #remove(id: string, name: string): Promise<void> {
+    const removal =
+      this.#removals.get(id) ??
+      this.disk
+        .remove(join(this.folder, name))
+        .then(
+          () => void this.#leftovers.delete(name),
+          () => this.#noteLeftover(name),
+        )
+        .finally(() => this.#removals.delete(id));
+    this.#removals.set(id, removal);
+    return removal;
+  }
+
+  #noteLeftover(name: string): void {
+    if (this.#leftovers.has(name) || this.#leftovers.size >= LEFTOVERS_REMEMBERED) return;
+    this.#leftovers.add(name);
+    this.littered.announce();
   }
 
   #path(id: string): string {

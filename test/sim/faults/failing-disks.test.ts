@@ -77,6 +77,29 @@ describe('one I/O error', () => {
     await lone.put('other', 'value');
   });
 
+  test('in the removal of a value file only delays it', async () => {
+    const { cluster, hosts } = await stage(1);
+    const [lone] = hosts;
+    await lone.put('key', VALUE + VALUE);
+    lone.machine.drive.failOnce('remove');
+    await lone.put('key', 'small');
+    await expectContents(cluster, { key: 'small' });
+  });
+
+  test('in the removal of half an upload leaves no file, and does not hide why the upload failed', async () => {
+    const { cluster, hosts } = await stage(1);
+    const [lone] = hosts;
+    const brokeOff = new Error('the client went away');
+    async function* pieces() {
+      yield Buffer.from(VALUE + VALUE);
+      lone.machine.drive.failOnce('remove');
+      throw brokeOff;
+    }
+    const put = lone.ask(({ operations }) => operations.keys.put(Buffer.from('key'), pieces()));
+    await expect(put).rejects.toBe(brokeOff);
+    await expectContents(cluster, {});
+  });
+
   test('in the membership log fails a leave by naming that file, and the next try goes through', async () => {
     const { cluster, hosts } = await stage(2);
     const contents = await fill(hosts[0], 5);
