@@ -125,6 +125,17 @@ export class NodeHealth {
     for (const connection of this.pool.movableWaiting()) connection.fail(silent());
   }
 
+  /** After a pause, in which no ticks were counted. What is still unanswered has waited on a dead connection or node. */
+  dropUnanswered(): void {
+    // A request that has a connection of its own may be waiting for this ping.
+    if (!this.pool.inUse) this.pool.dropPing();
+    for (const connection of this.connections) {
+      if (!connection.busy) continue;
+      this.markDown();
+      connection.fail(silent());
+    }
+  }
+
   close(): void {
     for (const connection of this.connections) connection.fail(fault('was left when the client closed'));
     this.pool.close();

@@ -4,6 +4,7 @@ import { AddressedRing } from '../../ring/addressed-ring.js';
 import { PARTITIONS } from '../../ring/partition.js';
 import { every, type Timer } from '../../runtime/clock.js';
 import { codeOf, StoreError } from '../../runtime/errors.js';
+import { TRUSTED_MS } from '../connection/idle-check.js';
 import type { PipelinedConnection } from '../connection/pipelined-connection.js';
 import type { RetryPolicy } from './retry-policy.js';
 import type { ClientEnvironment } from '../connection/environment.js';
@@ -37,6 +38,7 @@ export class Router implements Routes {
   #used = false;
   #closed = false;
   #ticker: Timer | undefined;
+  #pausedAt = Infinity;
   readonly #whenIdle: (() => void)[] = [];
 
   constructor(
@@ -83,7 +85,11 @@ export class Router implements Routes {
   begin(): void {
     this.#underWay++;
     this.#used = true;
-    if (!this.#closed) this.#ticker ??= every(this.environment.clock, HEALTH_TICK_MS, () => this.#tick());
+    if (this.#closed || this.#ticker) return;
+    const { clock } = this.environment;
+    this.#ticker = every(clock, HEALTH_TICK_MS, () => this.#tick());
+    if (clock.now() - this.#pausedAt > TRUSTED_MS)
+      for (const target of [...this.#targets.values()]) target.dropUnanswered();
   }
 
   finished(request?: RoutedRequest): void {
@@ -210,5 +216,6 @@ export class Router implements Routes {
   #stopTicking(): void {
     this.#ticker?.cancel();
     this.#ticker = undefined;
+    this.#pausedAt = this.environment.clock.now();
   }
 }

@@ -86,3 +86,22 @@ test.each(REQUESTS)(
     expect(await request(client)).toEqual(result);
   },
 );
+
+test('a read finds a node at its new address, though a ping from before the pause is still unanswered', async () => {
+  const { world, cluster, network, hosts } = await stage(1);
+  const [host] = hosts;
+  const client = new Client(world, '10.1.0.1', undefined, (node) => (node === 'store:9000' ? host.name : node));
+  await client.connect([{ name: 'store:9000' }], { timeoutMs: 2000 });
+  await client.put('key', 'value');
+  // Both of the node's names fail, so the client takes both for down and goes on pinging them.
+  host.kill();
+  await expect(client.get('key')).rejects.toMatchObject({ code: 'UNAVAILABLE' });
+  await host.start();
+  network.cut(host, client);
+  await expect(client.get('key')).rejects.toMatchObject({ code: 'UNAVAILABLE' });
+  host.crash();
+  cluster.readdress(hosts);
+  await host.start();
+  await cluster.settle();
+  expect(await client.get('key')).toBe('value');
+});
