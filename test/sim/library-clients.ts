@@ -1,4 +1,5 @@
 import assert from 'node:assert';
+import { TRUSTED_MS } from '../../src/client/connection/idle-check.js';
 import { Client } from './client.js';
 import { ADDRESS_CHANGES } from './storm/addresses.js';
 import { CLIENT_FAULTS } from './storm/client-faults.js';
@@ -29,6 +30,15 @@ export async function troubleClients(clients, storm) {
     if (storm.over) return;
     await dice.pick(faults)(storm, dice.pick(clients));
   }
+}
+
+/**
+ * A simulated node is back from a power cut in milliseconds. A real one takes longer than the library trusts a silent
+ * connection, so the library gets that time to find such a connection dead by itself.
+ */
+export async function outlastReboots(clients, world) {
+  const isStale = ({ isHalfOpen, process }) => isHalfOpen && clients.some(({ ip }) => ip === process.ip);
+  if ([...world.network.sockets].some(isStale)) await world.pass(TRUSTED_MS + 1);
 }
 
 export async function closeClients(clients) {

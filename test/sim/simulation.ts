@@ -6,7 +6,7 @@ import { backupWorkload } from '../backup/sim-workload.js';
 import { Cluster } from './cluster.js';
 import { diceOf } from './dice.js';
 import { earliestExpiryAmong } from './expiry.js';
-import { closeClients, connectClients, troubleClients } from './library-clients.js';
+import { closeClients, connectClients, outlastReboots, troubleClients } from './library-clients.js';
 import { planOf } from './plan.js';
 import { Operator, tolerate } from './storm/operator.js';
 import { Storm } from './storm/storm.js';
@@ -86,6 +86,7 @@ export class Simulation {
     this.#checkHistory();
     for (const workload of this.#workloads) await workload.afterStorm?.(dice.pick(cluster.members())).catch(tolerate);
     await cluster.rest();
+    await outlastReboots(libraries, world);
     await cluster.endHalfOpenConnections();
     await this.#readEverything([...cluster.members(), ...libraries]);
     this.#checkHistory();
