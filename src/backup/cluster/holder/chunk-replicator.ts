@@ -4,16 +4,14 @@ import type { BackupSummary } from '../../../protocol/backup-reports.js';
 import { invariant } from '../../../runtime/invariant.js';
 import type { FileRun } from '../../chunks/chunk-store.js';
 import type { Holder, HolderRecords } from '../catalog/holder-records.js';
-import type { LocalCopies } from './local-copies.js';
+import type { ExpectedCopy, LocalCopies } from './local-copies.js';
 import { CHECK_RUN } from '../copies/chunk-rpc.js';
 import type { Placed, ChunkPlacement } from '../copies/placement.js';
 import type { ChunkFetcher } from '../copies/chunk-fetcher.js';
 
 /** A run that this node holds, and what it should be. */
-interface HeldRun {
+interface HeldRun extends ExpectedCopy {
   backup: BackupSummary;
-  run: FileRun;
-  hash: Buffer;
 }
 
 /**
@@ -36,7 +34,7 @@ export type DropPolicy = 'surplus' | 'move' | 'thin' | 'force';
 
 /**
  * `thinned` leaves the run below its degree, and `lost` leaves no copy. `hindered` keeps the copy until another try,
- * because a node that might take it has failed or another holder is dropping too.
+ * because a node that might take it has failed, another holder is dropping too, or the bytes have just been replaced.
  */
 export type DropResult = 'dropped' | 'thinned' | 'lost' | 'kept' | 'hindered';
 
@@ -111,7 +109,7 @@ export class ChunkReplicator {
 
     let result: DropResult = 'kept';
     let remaining: AccessPoint[] = [];
-    await this.localCopies.release(run, hash, async (others) => {
+    const wasExpected = await this.localCopies.release(held, async (others) => {
       // A disk can lose recorded bytes, so this relies on at least one copy that has just been read or written.
       const staying = others.map(({ node }) => node);
       const { good, away } = await this.placement.ask(staying, run, true);
@@ -128,6 +126,7 @@ export class ChunkReplicator {
       invariant(!drops || remaining.length > 0 || policy === 'force', 'only a forced reclaim drops the last good copy');
       return drops;
     });
+    if (!wasExpected) return held.provisional ? 'hindered' : 'dropped';
     const isCrowded = (result as DropResult) === 'dropped' && this.placement.missingZones(backup, remaining) > 0;
     if ((result as DropResult) === 'thinned' || isCrowded) await this.placement.hint(CHECK_RUN, run, remaining);
     return result;

@@ -6,6 +6,14 @@ import type { RunPayload } from '../copies/placement.js';
 import { sha256 } from '../catalog/record-codec.js';
 import { KeyedMutex } from '../../../runtime/keyed-mutex.js';
 
+/** A run that this node holds, and the SHA-256 that it should have. */
+export interface ExpectedCopy {
+  run: FileRun;
+  hash: Buffer;
+  /** The backup has no manifest yet, so the hash is only that of the copy when it was last read. */
+  provisional?: boolean;
+}
+
 /**
  * Keeps this node's chunk store and its holder records in step, with one change to a run at a time.
  *
@@ -46,9 +54,13 @@ export class LocalCopies {
       if (!sha256(bytes).equals(hash)) {
         throw new StoreError('DAMAGED', 'the chunks changed on their way, and do not match their hash');
       }
-      const recorded = this.#holds(run) && !repairing ? await this.holders.of(run) : [];
-      if (recorded.some((holder) => this.holders.isOwn(holder) && !holder.hash.equals(hash))) {
-        throw new StoreError('NOT_ALLOWED', 'it holds other chunks under the same file id');
+      if (this.#holds(run) && !repairing) {
+        const own = (await this.holders.of(run)).find((holder) => this.holders.isOwn(holder));
+        if (own && !own.hash.equals(hash)) {
+          throw new StoreError('NOT_ALLOWED', 'it holds other chunks under the same file id');
+        }
+        // A record whose write failed may show later, and would then give the old bytes' hash for the new ones.
+        if (!own) await this.holders.eraseOwn(run);
       }
       if (!(await this.store.put(run, bytes))) return 'full';
       await this.holders.writeOwn(run, hash, false).finally(() => this.toCheck.announce(run));
@@ -98,20 +110,31 @@ export class LocalCopies {
    *
    * This node marks its own record before it reads the others, and leaves out marked ones. If two holders drop at once,
    * at least one therefore sees the other's mark, and they never both rely on each other.
+   *
+   * Resolves to false, without asking, if the copy has other bytes than `hash` stands for. Two uploads that share an id
+   * can leave those. They are dropped unless the hash is `provisional`, since the manifest has then ruled them out.
    */
-  release(run: FileRun, hash: Buffer, othersSuffice: (others: Holder[]) => Promise<boolean>): Promise<boolean> {
+  release(
+    { run, hash, provisional }: ExpectedCopy,
+    othersSuffice: (others: Holder[]) => Promise<boolean>,
+  ): Promise<boolean> {
     return this.#mutex.take(runKey(run), async () => {
       if (!this.#holds(run)) return true;
       this.#dropping.add(runKey(run));
       try {
+        const copy = await this.read(run);
+        if (copy?.damaged.length === 0 && !sha256(copy.bytes).equals(hash)) {
+          if (!provisional) await this.#drop(run);
+          return false;
+        }
         await this.holders.writeOwn(run, hash, true);
         const counted = this.holders.counted(await this.holders.of(run), hash);
         if (await othersSuffice(counted.filter((holder) => !holder.dropping && !this.holders.isOwn(holder)))) {
           await this.#drop(run);
-          return true;
+        } else {
+          await this.holders.writeOwn(run, hash, false);
         }
-        await this.holders.writeOwn(run, hash, false);
-        return false;
+        return true;
       } catch (error) {
         this.toCheck.announce(run);
         throw error;

@@ -102,7 +102,9 @@ export class Reclaim {
     // Without a manifest, only the copy's own checksums can verify it.
     const copy = await this.parts.localCopies.read(run);
     if (!copy) return 'dropped';
-    if (copy.damaged.length === 0) return this.parts.replicator.drop({ backup, run, hash: sha256(copy.bytes) }, policy);
+    if (copy.damaged.length === 0) {
+      return this.parts.replicator.drop({ backup, run, hash: sha256(copy.bytes), provisional: true }, policy);
+    }
     await this.parts.localCopies.free(run);
     return 'dropped';
   }
