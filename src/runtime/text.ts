@@ -46,6 +46,11 @@ export function listNodes(nodes: readonly string[]): string {
   return distinct.slice(0, NODES_NAMED).join(', ') + (more > 0 ? ` and ${more} more` : '');
 }
 
+/** For a message: "1 key", "2 keys". */
+export function counted(count: number, noun: string): string {
+  return `${count} ${noun}${count === 1 ? '' : 's'}`;
+}
+
 function decodeOr(bytes: Buffer, escape: (byte: number) => string): string {
   if (isUtf8(bytes)) return bytes.toString();
   return bytes.toString('latin1').replace(/[\x80-\xff]/g, (byte) => escape(byte.charCodeAt(0)));

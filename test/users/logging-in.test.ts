@@ -85,7 +85,7 @@ test("a wrong secret, or another user's name, is refused in each door's own word
   expect((await doors.http('GET', '/metrics', { auth: `guest:${secret}` })).body).toContain(
     `ringstore_failed_logins_total ${before + 4}\n`,
   );
-  expect(await box.must(second, 'state')).toMatch(/access +2 users, 0 revoked certificates, \d+ failed logins/);
+  expect(await box.must(second, 'state')).toMatch(/access +2 users, 0 revoked certificates, \d+ failed logins? at/);
   expect(await doors.native('PEER 1 any 127.0.0.9:1\r\n')).toMatch(/^403 .*cannot act as a node/);
 });
 

@@ -4,6 +4,7 @@ import { delimiter, join } from 'node:path';
 import type { DemoNode } from '../../drill/demo-cluster.js';
 import type { NodeProcess } from '../../drill/node-process.js';
 import { absolutePath } from '../../runtime/paths.js';
+import { counted } from '../../runtime/text.js';
 import { interruption } from './interruption.js';
 
 /** Each node is a process of some 80 MB. */
@@ -33,7 +34,7 @@ async function runCluster(size: number, dir: string): Promise<void> {
   const cluster = new DemoCluster(dir, console.error);
   const keepAlive = setInterval(() => {}, 2 ** 30);
   try {
-    console.error(`Starting ${size} ${size === 1 ? 'node' : 'nodes'} in ${dir} …`);
+    console.error(`Starting ${counted(size, 'node')} in ${dir} …`);
     const opening = cluster.open(size);
     const failure = new Promise<never>((_, reject) =>
       cluster.died.listen(({ node, how }) => reject(new Error(describeDeath(node, how)))),

@@ -3,6 +3,7 @@ import { localFileError } from '../../client/output/local-files.js';
 import { writeOutput } from '../../client/output/output-file.js';
 import { openStore } from '../../client/store.js';
 import { StoreError } from '../../runtime/errors.js';
+import { counted } from '../../runtime/text.js';
 import { isStandardOutput, standardInput, toStandardOutput } from '../standard-streams.js';
 import type { Context } from './context.js';
 import { formatBytes } from './progress.js';
@@ -31,10 +32,10 @@ export async function exportKeys(context: Context, prefix = ''): Promise<void> {
   if (!complete) throw new StoreError('LOCAL_FILE', 'The export is incomplete: its reader has closed the pipe.');
 
   context.print('', { ...totals, file });
-  if (!json) context.tell(`Exported ${keysIn(totals.keys)}, ${formatBytes(totals.bytes)}.`);
+  if (!json) context.tell(`Exported ${counted(totals.keys, 'key')}, ${formatBytes(totals.bytes)}.`);
   if (totals.expiryUnknown === 0) return;
   context.tell(
-    `Warning: ${keysIn(totals.expiryUnknown)} came from the first release, which does not tell expiries, and would never ` +
+    `Warning: ${counted(totals.expiryUnknown, 'key')} came from the first release, which does not tell expiries, and would never ` +
       'expire once imported. To export expiries, upgrade at least one node.',
   );
 }
@@ -63,10 +64,8 @@ export async function importKeys(context: Context, file: string): Promise<void> 
 
   context.print('', totals);
   if (json) return;
-  const kept = totals.kept > 0 ? ` Kept the present value of ${keysIn(totals.kept)}.` : '';
-  const expired = totals.expired > 0 ? ` Left out ${keysIn(totals.expired)} that had expired.` : '';
-  context.tell(`Imported ${keysIn(totals.keys)}.${kept}${expired}`);
+  const kept = totals.kept > 0 ? ` Kept the present value of ${counted(totals.kept, 'key')}.` : '';
+  const expired = totals.expired > 0 ? ` Left out ${counted(totals.expired, 'key')} that had expired.` : '';
+  context.tell(`Imported ${counted(totals.keys, 'key')}.${kept}${expired}`);
 }
-
-const keysIn = (count: number): string => `${count} ${count === 1 ? 'key' : 'keys'}`;
 const misuse = (message: string): StoreError => new StoreError('MALFORMED', message);

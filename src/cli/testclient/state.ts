@@ -1,5 +1,6 @@
 import { backupReportOf, type BackupState } from '../../protocol/backup-reports.js';
 import type { AccessReport, LevelReport, MemberReport, NodeReport } from '../../protocol/reports.js';
+import { counted } from '../../runtime/text.js';
 import type { WorkerStatus } from '../../runtime/scheduler.js';
 import { backupRows } from './backup-state.js';
 import { formatBytes } from './progress.js';
@@ -90,7 +91,8 @@ function zoneLines(members: MemberReport[]): string[] {
 function describeAccess(access: AccessReport | undefined): string[] {
   const { users = 0, revokedCertificates = 0, failedLogins = 0 } = access ?? {};
   if (users + revokedCertificates + failedLogins === 0) return [];
-  return [`${users} users, ${revokedCertificates} revoked certificates, ${failedLogins} failed logins at this node`];
+  const revoked = counted(revokedCertificates, 'revoked certificate');
+  return [`${counted(users, 'user')}, ${revoked}, ${counted(failedLogins, 'failed login')} at this node`];
 }
 
 function memberLines(members: MemberReport[], verbose: boolean): string[] {

@@ -1,6 +1,7 @@
 import type { BigIntStats } from 'node:fs';
 import type { BackupOutcome } from '../../protocol/backup-reports.js';
 import { codeOf, StoreError } from '../../runtime/errors.js';
+import { counted } from '../../runtime/text.js';
 import type { Requests } from '../connection/requests.js';
 import { attributesOf } from './backup-source.js';
 import { FolderSource, type FolderOptions } from './folders/folder-source.js';
@@ -22,7 +23,7 @@ export async function uploadFolder(
 ): Promise<BackupOutcome> {
   const source = new FolderSource(path, stats, options);
   const total = onProgress ? await source.measure() : 0;
-  const lack = (): string => `${source.missed} ${source.missed === 1 ? 'file' : 'files'} could not be read whole`;
+  const lack = (): string => `${counted(source.missed, 'file')} could not be read whole`;
   const outcome = await uploadStream(
     requests,
     source.pieces(),

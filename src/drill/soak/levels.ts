@@ -21,7 +21,7 @@ export interface Level {
 }
 
 /** In less time the heap is still warming up after a third, and too few segments are cleaned in each. */
-export const SHORTEST_JUDGED_MS = 15 * 60_000;
+const SHORTEST_JUDGED_MS = 15 * 60_000;
 const FEWEST_SAMPLES = 30;
 
 const ALLOWANCES: Record<Gauge, (median: number) => number> = {

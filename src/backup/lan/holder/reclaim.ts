@@ -2,6 +2,7 @@ import { HIGHEST_DEGREE } from '../../../protocol/backup-chunks.js';
 import type { ReclaimOutcome } from '../../../protocol/backup-reports.js';
 import { StoreError } from '../../../runtime/errors.js';
 import type { Progress, Worker } from '../../../runtime/scheduler.js';
+import { counted } from '../../../runtime/text.js';
 import { forEachConcurrent } from '../../../runtime/for-each-concurrent.js';
 import type { ChunkStore } from '../../chunks/chunk-store.js';
 import { KeyedMutex } from '../../../runtime/keyed-mutex.js';
@@ -46,8 +47,8 @@ export class LanReclaim implements Worker {
       );
     }
     const warnings = [
-      ...(lost > 0 ? [`The last known copy of ${chunks(lost)} was dropped.`] : []),
-      ...(short > 0 ? [`${chunks(short)} fell below the degree, since too few other peers have room.`] : []),
+      ...(lost > 0 ? [`The last known copy of ${counted(lost, 'chunk')} was dropped.`] : []),
+      ...(short > 0 ? [`${counted(short, 'chunk')} fell below the degree, since too few other peers have room.`] : []),
     ];
     return { capacity, used: this.store.used, warning: warnings.join(' ') || null };
   }
@@ -111,8 +112,4 @@ export class LanReclaim implements Worker {
       this.heldChunks.leaving.delete(chunk);
     }
   }
-}
-
-function chunks(count: number): string {
-  return count === 1 ? '1 chunk' : `${count} chunks`;
 }
