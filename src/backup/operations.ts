@@ -42,7 +42,9 @@ export interface Upload {
 
 export interface Download {
   readonly backup: BackupSummary;
-  /** Returns the verified bytes of a run. Clients ask for many runs at once. */
+  /** How many runs a client should ask for at once, if that is fewer than it would. */
+  readonly window?: number;
+  /** Returns the verified bytes of a run. */
   read(index: number): Promise<Buffer>;
 }
 

@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { testclient } from '../commands.mjs';
 import { atLeast, atMost, figure, median, memoryAtMost, memoryText, noted } from '../findings.mjs';
 import { checkCopy } from '../random-file.mjs';
 import { prepareRestic } from '../systems/restic.mjs';
@@ -16,8 +17,9 @@ const STATE_EVERY_MS = 100;
 /**
  * @param {Stage} stage
  * @param {string} name
+ * @param {Stage['client']} [restorer]
  */
-async function backUpAndRestore({ cluster, nodes, client, file, copy }, name) {
+async function backUpAndRestore({ cluster, nodes, client, file, copy }, name, restorer = client) {
   async function held() {
     const states = await Promise.all(nodes.map((node) => node.control((control) => control.state())));
     return states.reduce((sum, state) => sum + (state.backup?.used ?? NaN), 0);
@@ -25,7 +27,7 @@ async function backUpAndRestore({ cluster, nodes, client, file, copy }, name) {
   const backup = await client('backup', file.path, DEGREE, '--name', name);
   const used = await held();
   if (used !== DEGREE * file.size) throw new Error(`wrong data: the nodes hold ${used} bytes for ${file.size}`);
-  const restore = await client('restore', name, '-o', copy);
+  const restore = await restorer('restore', name, '-o', copy);
   await checkCopy(file, copy);
   await client('delete', name);
   await cluster.until('the backup is freed', async () => (await held()) === 0);
@@ -89,7 +91,9 @@ async function largeBackup(bench) {
       await sleep(STATE_EVERY_MS);
     }
   }
-  const work = backUpAndRestore(stage, 'large').finally(() => (running = false));
+  /** @type {Stage['client']} */
+  const throughHolder = (...args) => testclient(bench.scope, nodes[1].accessPoint, ...args);
+  const work = backUpAndRestore(stage, 'large', throughHolder).finally(() => (running = false));
   const [{ backup, restore }] = await Promise.all([work, askForState()]);
   return {
     findings: [

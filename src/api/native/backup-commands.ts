@@ -83,7 +83,7 @@ export function backupCommands(
       async run(request) {
         const options = { consistency: request.consistency(), enhanced: request.flag('enhanced') };
         const download = await backups.restore(await nameIn(request), options);
-        return jsonReply({ session: downloads.add(download), backup: download.backup });
+        return jsonReply({ session: downloads.add(download), backup: download.backup, window: download.window });
       },
     },
     'RESTORE-GET': {

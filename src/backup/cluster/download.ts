@@ -22,6 +22,8 @@ interface FailureLookups {
 
 export class ClusterDownload implements Download {
   readonly backup: BackupSummary;
+  /** With twice as many, replies outlive the quick garbage collections, and take a holder past 256 MB. */
+  readonly window = 8;
   #failure: Promise<StoreError> | undefined;
 
   constructor(

@@ -11,6 +11,8 @@ const RUNS_ASKED_AT_ONCE = 16;
 export interface Opened {
   session: string;
   backup: BackupSummary;
+  /** How many runs the node would like to be asked for at once. */
+  window?: number;
 }
 
 interface DownloadOptions {
@@ -22,16 +24,17 @@ interface DownloadOptions {
 /** Yields the backup's bytes in order. The session ends when the caller has read them all or leaves the loop. */
 export async function* downloadBackup(
   requests: Requests,
-  { session, backup }: Opened,
+  { session, backup, window: wanted = RUNS_ASKED_AT_ONCE }: Opened,
   { onProgress, skipsTo }: DownloadOptions,
 ): AsyncGenerator<Buffer> {
   const end = keepSession(requests, session);
   const count = runCountOf(backup);
+  const widest = wanted >= 1 && wanted < RUNS_ASKED_AT_ONCE ? wanted : RUNS_ASKED_AT_ONCE;
   // The runs from `index` on. A Map's discarded tables would keep finished runs alive until a full collection.
   const asked: Promise<Buffer>[] = [];
   let zeros: Buffer | undefined;
   // Reading ahead is wasted on a caller that skips, so it starts small again after each skip.
-  let window = skipsTo ? 1 : RUNS_ASKED_AT_ONCE;
+  let window = skipsTo ? 1 : widest;
   try {
     for (let index = 0; index < count; index++) {
       const { first, size } = runAt(backup, index);
@@ -47,7 +50,7 @@ export async function* downloadBackup(
           run.catch(() => {});
           asked.push(run);
         }
-        window = Math.min(window + 1, RUNS_ASKED_AT_ONCE);
+        window = Math.min(window + 1, widest);
         const bytes = await asked.shift()!;
         if (bytes.length !== size) {
           throw new StoreError(

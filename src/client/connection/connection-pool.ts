@@ -31,7 +31,7 @@ export interface StreamedResponse {
 }
 
 const DEFAULT_TIMEOUT_MS = 15_000;
-/** A restore has this many requests open. With fewer, it would hang up and dial again all the time. */
+/** A restore has up to this many requests open. With fewer, it would hang up and dial again all the time. */
 const MOST_IDLE_CONNECTIONS = 16;
 
 export function timeoutOf({ timeoutMs = DEFAULT_TIMEOUT_MS }: ConnectOptions): number {
