@@ -403,3 +403,40 @@ test('a seed leads to members that have moved, also at the address of a node tha
   await startAll([sleeper, ...movers]);
   await expectContents(cluster, contents);
 });
+
+test('an I/O error in the search for the old folder fails the start, and the next start moves the store', async () => {
+  const { cluster, hosts } = await stage(3);
+  const [host] = hosts;
+  const identity = identityOf(host);
+  await host.stop();
+  cluster.readdress([host]);
+  // The first listing is that of the node's own folder.
+  host.machine.drive.failOnce('list', 1);
+  await expect(host.start()).rejects.toMatchObject({
+    code: 'LOCAL_FILE',
+    message: expect.stringContaining('i/o error'),
+  });
+  await host.start();
+  await cluster.settle();
+  expect(identityOf(host)).toEqual(identity);
+});
+
+test('an I/O error in the search for old folders does not let a moved node join as a newcomer', async () => {
+  const { cluster, hosts } = await stage(3);
+  const [host] = hosts;
+  await host.stop();
+  cluster.readdress([host]);
+  await host.start({ movedFrom: undefined });
+  // Workers list folders too, so the fault is aimed at the data directory.
+  const { disk } = host.machine.environment;
+  const { list } = disk;
+  disk.list = (folder) =>
+    folder === host.settings.dataDir
+      ? Promise.reject(Object.assign(new Error('i/o error'), { code: 'EIO' }))
+      : list(folder);
+  await expect(host.join()).rejects.toMatchObject({
+    code: 'UNAVAILABLE',
+    message: expect.stringContaining('i/o error'),
+  });
+  expect(host.phase).toBe('outside');
+});

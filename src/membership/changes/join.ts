@@ -178,7 +178,12 @@ export class Join {
    */
   async #refuseBesideOldFolder({ answered }: Findings): Promise<void> {
     const { address, view } = this.parts.localNode;
-    const folders = await this.parts.otherFolders.ofMembers(answered.length > 0 ? view : undefined);
+    const folders = await this.parts.otherFolders
+      .ofMembers(answered.length > 0 ? view : undefined)
+      .catch((cause: unknown) => {
+        const problem = `join failed: ${address} cannot read its data directory (${messageOf(cause)})`;
+        throw new StoreError('UNAVAILABLE', `${problem}. Check that disk, and try again.`, { cause });
+      });
     if (folders.length === 0 || folders.some(({ node }) => answered.includes(node))) return;
     if ((await Promise.all(folders.map(({ node }) => this.parts.discovery.isRunning(node)))).includes(true)) return;
     const named = folders.slice(0, 3).map(({ node, path }) => `the data in ${path} belongs to ${node}`);

@@ -1,6 +1,7 @@
 import { join } from 'node:path';
 import { accessPointOfFileName, fileNameOf, type AccessPoint } from '../../protocol/access-point.js';
 import { decodeLogFile, isIn, parseLog } from '../../protocol/membership-log.js';
+import { codeOf, StoreError } from '../../runtime/errors.js';
 import type { Disk } from '../../storage/engine/disk.js';
 import { readIfPresent } from '../../storage/engine/atomic-write.js';
 import { Layout } from '../view/layout.js';
@@ -11,6 +12,8 @@ import { readNameFile } from './store-address.js';
  * The log of a store that holds only its id and address is smaller than this. One with a view and heartbeats is larger.
  */
 const UNUSED_STORE_BYTES = 512;
+/** The system gives these errors for what another user or program keeps in the directory. */
+const NOT_OURS = ['EACCES', 'EPERM', 'ENOTDIR', 'EISDIR'];
 
 export interface OtherFolder {
   node: AccessPoint;
@@ -31,7 +34,7 @@ export class OtherFolders {
 
   async all(): Promise<OtherFolder[]> {
     // A directory that this user may enter but not list shows no folders.
-    return (await this.disk.list(this.dataDir).catch(() => [])).flatMap((name) => {
+    return (await this.disk.list(this.dataDir).catch(ifNotOurs<string[]>([]))).flatMap((name) => {
       const node = accessPointOfFileName(name);
       return node && node !== this.self ? [{ node, path: join(this.dataDir, name) }] : [];
     });
@@ -47,7 +50,7 @@ export class OtherFolders {
       // A folder that cannot be read belongs to another user's node.
       const isMember = view
         ? view.addresses.entriesAt(folder.node).some(isIn)
-        : await this.#wasMember(folder).catch(() => false);
+        : await this.#wasMember(folder).catch(ifNotOurs(false));
       if (isMember) folders.push(folder);
     }
     return folders;
@@ -76,4 +79,16 @@ export class OtherFolders {
     }
     return bytes;
   }
+}
+
+/**
+ * Passes over what this user may not read, or what is no store. Any other error of the system says nothing about what
+ * is there, and a member that took it for "no folder" would come back as a newcomer.
+ */
+function ifNotOurs<T>(fallback: T): (error: unknown) => T {
+  return (error) => {
+    const code = error instanceof StoreError ? undefined : codeOf(error);
+    if (code === undefined || NOT_OURS.includes(code)) return fallback;
+    throw error;
+  };
 }
