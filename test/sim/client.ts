@@ -27,8 +27,10 @@ export class Client {
   ) {
     this.machine = world.machine(ip);
     const { clock, random, network } = this.machine.environment;
-    const dial = (node) =>
-      new ClientSocket(network.connect(isBarred(resolve(node)) ? `${ip}:${CLOSED_PORT}` : resolve(node)));
+    const dial = (node, _, at?) => {
+      const address = at ? `${at}:${node.split(':')[1]}` : resolve(node);
+      return new ClientSocket(network.connect(isBarred(address) ? `${ip}:${CLOSED_PORT}` : address));
+    };
     this.#environment = { clock, random, dial };
   }
 

@@ -1,4 +1,4 @@
-import { formatAccessPoint, parseAddress, type AccessPoint } from '../../protocol/access-point.js';
+import { formatAccessPoint, isAccessPoint, parseAddress, type AccessPoint } from '../../protocol/access-point.js';
 import type { ReplyLine } from '../../protocol/reply.js';
 import { LONGEST_TIMEOUT_MS, type Clock } from '../../runtime/clock.js';
 import { StoreError } from '../../runtime/errors.js';
@@ -145,15 +145,26 @@ export class ConnectionPool implements Requests, Endpoint {
     });
   }
 
+  /** A host name may have come to lead elsewhere, and an answer from there says nothing of a connection to `ip`. */
+  pingAt(ip: string | undefined, alive: () => void): () => void {
+    if (ip === undefined || isAccessPoint(this.node)) {
+      this.ping(alive);
+      return () => void this.#pingers.delete(alive);
+    }
+    const probe = new PipelinedConnection<PendingRequest>(this, ip);
+    probe.send({ line: 'PING\r\n', answered: alive, lost: () => {} });
+    return () => probe.fail(fault('was hung up on'));
+  }
+
   /** Gives up on a ping, whose connection may be dead even if the node is not. */
   dropPing(): void {
     this.#probe.fail(fault('was hung up on'));
   }
 
-  dial(bulky?: boolean): Socket {
+  dial(bulky?: boolean, ip?: string): Socket {
     const started = this.clock.now();
     return this.environment
-      .dial(this.node, bulky)
+      .dial(this.node, bulky, ip)
       .on('connect', () => (this.roundTripMs = Math.min(this.roundTripMs ?? Infinity, this.clock.now() - started)));
   }
 

@@ -155,18 +155,21 @@ export class DedicatedConnection {
     const { clock, timeoutMs } = this.endpoint;
     let pinged = false;
     let alive = false;
+    let endPing: (() => void) | undefined;
     // A patient request asks halfway through each timeout whether the node is still there.
     const timer = every(clock, timeoutMs / 2, () => {
       if (pinged && !alive) return this.fail(late(timeoutMs));
       [pinged, alive] = [true, false];
       if (!patient) return;
-      this.endpoint.ping(() => (alive = true));
+      endPing?.();
+      endPing = this.endpoint.pingAt(this.#socket.remoteAddress, () => (alive = true));
       // A node that lost power and is back answers pings. Only a write shows that it has forgotten this connection.
       this.#socket.write(BLANK_LINE);
     });
     await new Promise<void>((resolve) => (this.#wake = resolve));
     this.#wake = undefined;
     timer.cancel();
+    endPing?.();
   }
 }
 

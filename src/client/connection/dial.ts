@@ -1,11 +1,13 @@
-import { connect } from 'node:net';
-import { parseAddress, type AccessPoint } from '../../protocol/access-point.js';
+import { connect, isIP, type LookupFunction } from 'node:net';
+import { parseAddress, type AccessPoint, type Address } from '../../protocol/access-point.js';
 import type { Clock } from '../../runtime/clock.js';
 import { connectWithLargeReads } from '../../runtime/large-reads.js';
 
 /** The part of Node's socket that the library uses. The simulator supplies no more than this. */
 export interface Socket {
   readonly writableNeedDrain: boolean;
+  /** The IP address at the other end, once the socket has connected. */
+  readonly remoteAddress?: string | undefined;
   on(event: 'data', listener: (bytes: Buffer) => void): this;
   on(event: 'error', listener: (error: Error) => void): this;
   on(event: 'connect' | 'drain' | 'end' | 'close', listener: () => void): this;
@@ -24,28 +26,38 @@ export interface Endpoint {
   /** The quickest TCP handshake so far. */
   readonly roundTripMs: number | undefined;
   readonly clock: Clock;
-  dial(bulky?: boolean): Socket;
+  dial(bulky?: boolean, ip?: string): Socket;
   /** Records that the node has sent something. */
   heard(): void;
-  /** Calls `alive` if the node answers a ping. */
-  ping(alive?: () => void): void;
+  /** Calls `alive` if the node at `ip` answers a ping. The result ends the wait for that. */
+  pingAt(ip: string | undefined, alive: () => void): () => void;
 }
 
 /**
  * Opens a connection to `host:port`, which does not keep the process alive. Writes wait for the handshake. A `bulky` one
  * may read in larger pieces. Others do not, because a value that the caller keeps holds on to its whole piece.
+ * With an `ip`, a host name is not looked up.
  */
-export type Dial = (node: string, bulky?: boolean) => Socket;
+export type Dial = (node: string, bulky?: boolean, ip?: string) => Socket;
 
 /** TLS is loaded only if there are certificates, as it would double the start-up time of a short command. */
 export async function dialer(certs: string | undefined, logsIn: boolean): Promise<Dial> {
   if (certs === undefined) {
-    return (node, bulky) => (bulky ? connectWithLargeReads : connect)(parseAddress(node)).setNoDelay().unref();
+    return (node, bulky, ip) => (bulky ? connectWithLargeReads : connect)(destinationOf(node, ip)).setNoDelay().unref();
   }
   const [{ readCredentials, readUserCredentials }, { connectToNode }] = await Promise.all([
     import('../../runtime/credentials.js'),
     import('../../runtime/tls-connect.js'),
   ]);
   const credentials = await (logsIn ? readUserCredentials : readCredentials)(certs);
-  return (node) => connectToNode(credentials, parseAddress(node)).setNoDelay().unref();
+  return (node, _, ip) => connectToNode(credentials, destinationOf(node, ip)).setNoDelay().unref();
+}
+
+/** The host name stays, so that a certificate is checked as on any other connection to that name. */
+function destinationOf(node: string, ip: string | undefined): Address & { lookup?: LookupFunction } {
+  if (ip === undefined) return parseAddress(node);
+  const family = isIP(ip);
+  const lookup: LookupFunction = (_, { all }, found) =>
+    queueMicrotask(() => (all ? found(null, [{ address: ip, family }]) : found(null, ip, family)));
+  return { ...parseAddress(node), lookup };
 }

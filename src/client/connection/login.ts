@@ -45,6 +45,10 @@ class LoggedInSocket implements Socket {
     return this.socket.writableNeedDrain;
   }
 
+  get remoteAddress(): string | undefined {
+    return this.socket.remoteAddress;
+  }
+
   on(event: 'data' | 'error' | 'connect' | 'drain' | 'end' | 'close', listener: (value: never) => void): this {
     if (event === 'data') this.socket.on(event, afterConsent(listener as (bytes: Buffer) => void));
     else this.socket.on(event as 'close', listener as () => void);

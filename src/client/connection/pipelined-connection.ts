@@ -39,7 +39,11 @@ export class PipelinedConnection<Item extends PendingRequest> {
   #reply: ReplyLine | undefined;
   #flushDue = false;
 
-  constructor(private readonly endpoint: Endpoint) {}
+  /** With an `ip` it connects there, wherever the node's host name leads. */
+  constructor(
+    private readonly endpoint: Endpoint,
+    private readonly ip?: string,
+  ) {}
 
   get sent(): readonly Item[] {
     return this.#sent;
@@ -137,7 +141,7 @@ export class PipelinedConnection<Item extends PendingRequest> {
   }
 
   #open(): Socket {
-    const socket = this.endpoint.dial();
+    const socket = this.endpoint.dial(false, this.ip);
     const broken = (fault: StoreError): void => {
       if (this.#socket !== socket) return;
       if (this.#idleCheck) this.#redial();

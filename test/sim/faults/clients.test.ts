@@ -105,3 +105,32 @@ test('a read finds a node at its new address, though a ping from before the paus
   await cluster.settle();
   expect(await client.get('key')).toBe('value');
 });
+
+test('a streamed put ends as unknown when its node loses power and its host name follows it elsewhere', async () => {
+  const { world, cluster, hosts } = await stage(1);
+  const [host] = hosts;
+  const client = new Client(world, '10.1.0.1', undefined, (node) => (node === 'store:9000' ? host.name : node));
+  await client.connect([{ name: 'store:9000' }], { ring: false });
+  host.machine.drive.syncMs = 1000;
+  const outcome = client.put('key', LARGE, { streamed: true }).catch(({ code }) => code);
+  await world.pass(100);
+  host.crash();
+  host.machine.drive.syncMs = 1;
+  cluster.readdress(hosts);
+  await host.start();
+  expect(await outcome).toBe('OUTCOME_UNKNOWN');
+});
+
+test('a streamed put waits for a slow node whose host name has come to lead nowhere', async () => {
+  const { world, hosts } = await stage(1);
+  let address = hosts[0].name;
+  const client = new Client(world, '10.1.0.1', undefined, () => address);
+  await client.connect([{ name: 'store:9000' }], { ring: false, timeoutMs: 200 });
+  hosts[0].machine.drive.syncMs = 2000;
+  const written = client.put('key', LARGE, { streamed: true });
+  await world.pass(50);
+  address = '10.9.9.9:9000';
+  expect(await written).toEqual({ version: expect.any(String) });
+  await client.close();
+  expect(client.connections).toBe(0);
+});

@@ -22,6 +22,10 @@ export class ClientSocket extends EventEmitter {
     });
   }
 
+  get remoteAddress() {
+    return this.connection.remoteIp;
+  }
+
   write(bytes) {
     const part = typeof bytes === 'string' ? Buffer.from(bytes) : bytes;
     if (this.#corked) this.#corked.push(part);
