@@ -31,6 +31,7 @@ export async function replay({ files, table, covered, syncedEnd, apply }: Replay
   let end = covered;
   /** The segment that must follow: the checkpoint's at first, then the one after each seal. */
   let expected: number | undefined = covered.segment;
+  let lastWritten: Position | undefined;
 
   for (const segment of present.filter((one) => one >= covered.segment)) {
     const size = Math.min(await files.size(segment), segment === syncedEnd?.segment ? syncedEnd.offset : Infinity);
@@ -40,6 +41,7 @@ export async function replay({ files, table, covered, syncedEnd, apply }: Replay
     lostWrites ||= segment !== expected || size < end.offset;
     expected = undefined;
     table.setSize({ segment, offset: size });
+    if (size > 0) lastWritten = { segment, offset: size };
     for await (const frame of files.frames(end, size)) {
       if (frame.state === 'torn') break;
       lostWrites ||= frame.state === 'damaged';
@@ -52,6 +54,9 @@ export async function replay({ files, table, covered, syncedEnd, apply }: Replay
   lostWrites ||= expected !== undefined;
   // After damage the log goes on in a new segment, so that nothing which was found is cut off.
   if (lostWrites) end = { segment: Math.max(expected ?? 0, present.at(-1) ?? 0, end.segment) + 1, offset: 0 };
+  // A process that was killed may have left its last frame, such as a seal, in the page cache alone. The writer syncs
+  // only the segment that it opens, and a power cut would then leave a gap before it.
+  if (lastWritten && lastWritten.segment < end.segment) await files.syncUpTo(lastWritten);
   return { end, lostWrites };
 }
 

@@ -40,6 +40,11 @@ export class SegmentFiles {
     }
   }
 
+  /** Makes a segment durable, and ends it at `offset`. */
+  async syncUpTo({ segment, offset }: Position): Promise<void> {
+    await (await this.disk.openLog(this.#path(segment), offset)).close();
+  }
+
   /** The bytes are not verified. There are none if the file is missing, or if the disk cannot read them. */
   read(location: Location, isRetry = false): Buffer | undefined {
     const { segment, offset, length } = location;

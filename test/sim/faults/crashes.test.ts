@@ -85,6 +85,30 @@ test.each([
   }),
 );
 
+test.each([1, 2, 3, 4])(
+  'a kill as a segment is sealed, and then a power cut, are no damage (seed %i)',
+  async (seed) => {
+    const { world, cluster, hosts } = await stage(1, { seed, segmentBytes: 2000 });
+    const [host] = hosts;
+    const { drive } = host.machine;
+    const contents = await fill(host, 3);
+    const isSealing = () => drive.hasUnsyncedLog && host.uncoveredFrames.at(-1)?.entries.length === 0;
+    drive.syncMs = 50;
+    await world.until(isSealing, { everyMs: 1 });
+    host.kill();
+    // The power must fail before a checkpoint has gone past the seal.
+    const commits = drive.commits;
+    const started = host.start().catch(tolerate);
+    await world.until(() => drive.commits > commits, { everyMs: 1 });
+    host.crash();
+    await started;
+    await host.start();
+    expect(host.report.damaged).toBe(0);
+    await expectContents(cluster, contents);
+    expect(host.machine.foundDamage).toBe(false);
+  },
+);
+
 test('hints outlast a restart of their holder', async () => {
   const { world, cluster, hosts } = await stage(4);
   const replicas = cluster.replicasOf('key');
