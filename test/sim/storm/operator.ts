@@ -6,6 +6,12 @@ export function tolerate(error) {
   if (!(error instanceof StoreError)) throw error;
 }
 
+/** It knows of no member to hand its data to, so it keeps the data until it next joins. */
+function leftLast(host) {
+  const report = host.phase === 'outside' && host.report;
+  return report && report.counter > 0 && report.members.length === 0;
+}
+
 /** Joins and removes nodes as a careful person would, and remembers which are meant to be in. */
 export class Operator {
   wanted;
@@ -67,7 +73,8 @@ export class Operator {
 
   /** Brings in every node that is meant to be, and waits for the cluster to settle. */
   async finish() {
-    const missing = () => [...this.wanted].filter((host) => host.phase === 'outside');
+    const missing = () =>
+      [...new Set([...this.wanted, ...this.cluster.hosts.filter(leftLast)])].filter(({ phase }) => phase === 'outside');
     for (const giveUpAt = this.cluster.world.now + 120_000; missing().length > 0 || !this.cluster.isSettled();) {
       if (this.cluster.world.now > giveUpAt) throw new Error('The cluster never settled.');
       await Promise.all([this.cluster.world.pass(200), ...missing().map((host) => this.join(host))]);
