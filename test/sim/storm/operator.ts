@@ -79,5 +79,7 @@ export class Operator {
       if (this.cluster.world.now > giveUpAt) throw new Error('The cluster never settled.');
       await Promise.all([this.cluster.world.pass(200), ...missing().map((host) => this.join(host))]);
     }
+    // All have settled together, so the last reads may go to any of them.
+    this.#apart.clear();
   }
 }
