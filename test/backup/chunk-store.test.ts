@@ -26,6 +26,19 @@ async function storeWithRun() {
   return store;
 }
 
+test.each([
+  [1, []],
+  [2, [0, 1, 2]],
+])('after %i I/O errors in a row, the damaged chunks are %j', async (errors, damaged) => {
+  let left = 0;
+  const read = (...range) =>
+    left-- > 0 ? Promise.reject(Object.assign(new Error('i/o error'), { code: 'EIO' })) : localDisk.read(...range);
+  const store = await open({ ...localDisk, read });
+  await store.put(run, bytes);
+  left = errors;
+  expect((await store.read(fileId, 16)).damaged).toEqual(damaged);
+});
+
 test('damage is pinned to its chunk, and storing the run again mends it, also at the limit', async () => {
   const store = await storeWithRun();
   await store.setCapacity(run.size);

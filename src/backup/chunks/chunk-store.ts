@@ -175,7 +175,10 @@ export class ChunkStore {
     const run = this.find(fileId, first);
     if (!run) return undefined;
     const start = run.count * CHECKSUM_BYTES;
-    let content = await this.disk.read(this.#pathOf(run), 0, start + run.size).catch((error: unknown) => {
+    const read = (): Promise<Buffer> => this.disk.read(this.#pathOf(run), 0, start + run.size);
+    // A damaged copy may be dropped, so an error that passes must not look like damage.
+    const reading = read().catch((error: Error) => (codeOf(error) === 'EIO' ? read() : Promise.reject(error)));
+    let content = await reading.catch((error: unknown) => {
       if (codeOf(error) === 'ENOENT' || codeOf(error) === 'EIO') return Buffer.alloc(0);
       throw error;
     });

@@ -82,12 +82,10 @@ export class Salvage {
    */
   async #offerRun(store: ChunkStore, run: FileRun, { backup, hashes }: BackupStatus): Promise<boolean> {
     await this.pace(run.size);
-    const read = async (): Promise<Buffer | undefined> => {
+    const bytes = async (): Promise<Buffer | undefined> => {
       const copy = await store.read(run.fileId, run.first);
       return copy?.damaged.length === 0 ? copy.bytes : undefined;
     };
-    // A read that fails once looks like damage, and this may be the last copy.
-    const bytes = async (): Promise<Buffer | undefined> => (await read()) ?? read();
     // Without a manifest, only the copy's own checksums can verify it.
     const early = hashes ? undefined : await bytes();
     const hash = hashes ? hashAt(hashes, runIndexOf(backup, run.first)) : early && sha256(early);
