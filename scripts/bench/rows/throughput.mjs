@@ -10,6 +10,8 @@ import { sharedRingstore, startRingstore, usualKeys } from '../systems/ringstore
 
 /** The share of another build's throughput that still counts as the same speed. */
 const WITHIN_NOISE = 0.95;
+/** These rows give the headline figures, and on a shared host the median of three rounds can be a third off. */
+const HEADLINE_ROUNDS = 5;
 
 /**
  * `targets` gives, by system, how many times its throughput ringstore is to reach.
@@ -34,7 +36,8 @@ function sideBySide(name, title, workload, targets) {
     const targetOf = (system) => (system.name === baseline?.name ? WITHIN_NOISE : targets[system.name]);
     // A variant that is only shown, and not judged, is not worth the time of every round.
     const once = extras.filter((system) => !targetOf(system));
-    const runs = await alternate([...systems, ...extras], workload, paceOf(bench.quick), once);
+    const pace = { ...paceOf(bench.quick), ...(!bench.quick && !workload.zipfian && { rounds: HEADLINE_ROUNDS }) };
+    const runs = await alternate([...systems, ...extras], workload, pace, once);
 
     const [ours, ...theirs] = runs;
     const findings = theirs.map((other) =>
