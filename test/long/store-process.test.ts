@@ -187,10 +187,13 @@ test.runIf(process.platform === 'linux')("LevelDB's thread, and no other, gives 
     );
   // The index rows of these keys overfill LevelDB's write buffer. It starts its thread at the checkpoint after that.
   await putMany(3000, 1000, 0);
-  await putMany(1100, 10, 32_000);
   const lowered = () =>
     fs.readdirSync(`/proc/${node.pid}/task`).filter((id) => os.getPriority(Number(id)) > os.getPriority());
-  await until('a thread has a lower priority', () => lowered().length > 0);
+  // A checkpoint takes in all of the commit that made it due, so how many puts two of them need is left to chance.
+  await until('a thread has a lower priority', async () => {
+    await putMany(100, 10, 32_000);
+    return lowered().length > 0;
+  });
   expect(lowered()).toHaveLength(1);
   expect(lowered()).not.toContain(String(node.pid));
 });
