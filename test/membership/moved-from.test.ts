@@ -29,6 +29,9 @@ async function move(cluster, hosts, ips?) {
   await cluster.settle(30_000);
 }
 
+/** For a host that has moved and then stopped. Each of the two made a checkpoint. */
+const dropRecordOfMove = (host) => host.machine.drive.table(host.databasePath).dropBatch(1);
+
 /** Gives the stopped spare a copy of the drive, or of an earlier snapshot of it. */
 function copyDrive(from, spare, snapshot = from.machine.drive.snapshot()) {
   spare.machine.drive.restore(snapshot);
@@ -286,6 +289,40 @@ test('the folder that was left behind stays out, also when it comes up at yet an
   }
   await expectContents(cluster, contents);
   expect(copy.phase).toBe('member');
+});
+
+test.each(['stays', 'moves again'])(
+  'a store whose disk drops the record of its move, and that %s, is repaired',
+  async (what) => {
+    const { cluster, hosts } = await stage(3);
+    const [first, , host] = hosts;
+    await move(cluster, [host]);
+    const contents = await fill(first, 3);
+    await host.stop();
+    dropRecordOfMove(host);
+    if (what === 'moves again') cluster.readdress([host]);
+    await host.start();
+    await expectContents(cluster, contents);
+    expect(host.phase).toBe('member');
+  },
+);
+
+test('a copy that has lost the record of a move stays out while the new address serves the store', async () => {
+  const { world, cluster, hosts } = await stage(3, { spares: 1 });
+  const [first, , original, copy] = hosts;
+  await move(cluster, [original]);
+  const contents = await fill(first, 3);
+  await stopAll([original, copy]);
+  const sound = original.machine.drive.snapshot();
+  dropRecordOfMove(original);
+  copyDrive(original, copy);
+  original.machine.drive.restore(sound);
+  await original.start();
+  await copy.start({ join: true });
+  await world.pass(A_WHILE_MS);
+  expect(copy.report).toMatchObject(outside(`${original.name} still serves that store`));
+  await copy.stop();
+  await expectContents(cluster, contents);
 });
 
 test('a move waits for the level, and names the nodes to upgrade', async () => {

@@ -52,11 +52,14 @@ async function findObstacle(old: AccessPoint, parts: ChangeOfAddressParts): Prom
 
   const startEmpty = `To add ${address.own} as a new node, move that folder away.`;
   const latest = addresses.addressOfEntry(entry);
-  if (latest !== old && addresses.numberOf(folder.storeId) >= (address.recorded?.number ?? 0)) {
+  const hasMovedOn = latest !== old && addresses.numberOf(folder.storeId) >= (address.recorded?.number ?? 0);
+  // The record of its own last move may be among the writes that a store has lost. It answers for nothing until repaired.
+  if (hasMovedOn && !folder.records.quarantine.isTotal) {
     return `the data in ${folder.path} is an old copy of the store that has moved to ${latest}. ${startEmpty}`;
   }
-  if (await parts.servesAt(old, entry.node)) {
-    return `the data in ${folder.path} is a copy: ${old} still serves that store. To move the node, stop it there first, and bring its folder as it is then. ${startEmpty}`;
+  const last = hasMovedOn ? latest : old;
+  if (last !== address.own && (await parts.servesAt(last, entry.node))) {
+    return `the data in ${folder.path} is a copy: ${last} still serves that store. To move the node, stop it there first, and bring its folder as it is then. ${startEmpty}`;
   }
   return levelObstacle(old, parts);
 }

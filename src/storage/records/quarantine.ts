@@ -20,6 +20,11 @@ export class Quarantine {
     return this.#sections.size > 0 && this.#sections.has(section);
   }
 
+  /** This holds from the start that finds writes lost, with no telling which, until the first repair. */
+  get isTotal(): boolean {
+    return this.#sections.size >= KEYSPACES.length * PARTITIONS;
+  }
+
   all(): number[] {
     return [...this.#sections];
   }
