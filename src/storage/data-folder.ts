@@ -162,7 +162,11 @@ export class DataFolder {
 
   #inTurn(step: () => Promise<void>): Promise<void> {
     if (this.#closed) return Promise.reject(new StoreError('UNAVAILABLE', 'the node is stopping'));
-    return this.#mutex.take(this.path, step);
+    return this.#mutex.take(this.path, step).catch((error: unknown) => {
+      if (codeOf(error) !== 'ENOSPC') throw error;
+      const problem = `The disk of ${this.path} is too full to open a database (${messageOf(error)})`;
+      throw new StoreError('NO_ROOM', `${problem}. Free some space, and try again.`, { cause: error });
+    });
   }
 
   async #release(reason: string): Promise<void> {

@@ -185,3 +185,21 @@ test.each([
   await world.until(() => verdicts().length > 0, { everyMs: 100 });
   expect(verdicts()).toEqual([expect.stringMatching(verdict)]);
 });
+
+test('a join that has no room for a new store says so, and works once there is room', async () => {
+  const { world, cluster, hosts } = await stage(3);
+  const [first, , host] = hosts;
+  const contents = await fill(first, 10);
+  const { drive } = host.machine;
+  host.kill();
+  drive.table(host.databasePath).unopenable = true;
+  await host.start();
+  drive.fill(0);
+  await expect(host.join()).rejects.toMatchObject({ code: 'NO_ROOM', message: expect.stringContaining(host.folder) });
+  const { storeId } = host.report;
+  drive.makeRoom();
+  await world.until(() => host.report.storeId !== storeId, { everyMs: 100 });
+  await host.join();
+  await expectContents(cluster, contents);
+  expect(host.phase).toBe('member');
+});
