@@ -39,8 +39,9 @@ export const HARMS = {
   flippedBookkeeping: (storm, host) =>
     replaceDisk(storm, host, 'BIT FLIPS IN BOOKKEEPING', (drive) => {
       const [from, before] = storm.dice.pick([NOTES, JOURNAL]);
-      const [row] = storm.dice.pick(drive.table(host.databasePath).range(from, before));
-      drive.flipRowBit(host.databasePath, row);
+      // A store that was just renewed has no notes in its database until its next checkpoint.
+      const [row] = storm.dice.pick(drive.table(host.databasePath).range(from, before)) ?? [];
+      if (row) drive.flipRowBit(host.databasePath, row);
     }),
 
   unopenable: (storm, host) =>
