@@ -6,7 +6,7 @@ const SEEDS = Array.from({ length: 40 }, (_, i) => i + 1);
 /** These failed in long runs. As the code changes a seed drifts, so a fault of the product also has a story in faults/. */
 const ONCE_FAILED = [
   100252, 300289, 300459, 300606, 400714, 401094, 401438, 401448, 401960, 402014, 502513, 504966, 501530, 507190,
-  508203, 508408, 603219, 611016, 612068,
+  508203, 508408, 603219, 611016, 612068, 615575, 615996,
 ];
 
 test.each([...SEEDS, ...ONCE_FAILED])('seed %i keeps the promises', async (seed) => {

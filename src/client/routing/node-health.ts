@@ -66,7 +66,8 @@ export class NodeHealth {
 
   /** A shared connection stands still, be the node frozen or merely stuck. */
   get stalled(): boolean {
-    return this.#beyond(this.#stalledTicks, STALLED_TICKS);
+    // One lost SYN makes a node seem far away, and a read must still have the time to ask another.
+    return this.#beyond(this.#stalledTicks, STALLED_TICKS, this.pool.timeoutMs / 4);
   }
 
   /** The node does not even answer pings. */
@@ -141,7 +142,9 @@ export class NodeHealth {
     this.pool.close();
   }
 
-  #beyond(ticks: number, limit: number): boolean {
-    return ticks >= limit && ticks >= limit + Math.floor((ROUND_TRIPS * (this.pool.roundTripMs ?? 0)) / HEALTH_TICK_MS);
+  #beyond(ticks: number, limit: number, mostForDistanceMs = Infinity): boolean {
+    if (ticks < limit) return false;
+    const forDistanceMs = Math.min(ROUND_TRIPS * (this.pool.roundTripMs ?? 0), mostForDistanceMs);
+    return ticks >= limit + Math.floor(forDistanceMs / HEALTH_TICK_MS);
   }
 }

@@ -175,7 +175,7 @@ export class Router implements Routes {
     const now = this.environment.clock.now();
     for (const target of targets) {
       if (target.suspect) this.#checkIfFrozen(target);
-      for (const connection of target.connections) if (connection.busy) this.#rescue(connection, target.stalled, now);
+      for (const connection of target.connections) if (connection.busy) this.#rescue(target, connection, now);
     }
     const ringAge = this.#ringDoubted ? DOUBTED_RING_AGE_TICKS : RING_AGE_TICKS;
     if (!this.#followsRing || ++this.#ringAgeTicks < ringAge || this.#refresh) return;
@@ -203,14 +203,18 @@ export class Router implements Routes {
   }
 
   /** Ends the overdue requests on a connection. If the node has stalled, the others go to a healthy node. */
-  #rescue(connection: PipelinedConnection<WatchedRequest>, stalled: boolean, now: number): void {
+  #rescue(target: NodeHealth, connection: PipelinedConnection<WatchedRequest>, now: number): void {
+    const { stalled } = target;
     for (const attempt of connection.withdraw((unsent) => unsent.isOver(now))) attempt.timeOut(false);
     for (const attempt of connection.sent) {
       if (attempt.isOver(now)) attempt.timeOut(true);
       else if (stalled && !attempt.changes) attempt.hedge();
     }
     if (!stalled || !this.choose(this.anyPartition())?.healthy) return;
-    for (const attempt of connection.withdraw(() => true)) attempt.resend();
+    const unsent = connection.withdraw(() => true);
+    // With nothing left to answer it would look healthy, and get the same requests back.
+    if (unsent.length > 0) target.markDown();
+    for (const attempt of unsent) attempt.resend();
   }
 
   #stopTicking(): void {

@@ -134,3 +134,36 @@ test('a streamed put waits for a slow node whose host name has come to lead nowh
   await client.close();
   expect(client.connections).toBe(0);
 });
+
+test('a read gets past all of the addresses that the nodes have left, asking each once', async () => {
+  const { world, cluster, hosts } = await stage(4);
+  const client = new Client(world, '10.1.0.1', undefined, (node) => (node === 'store:9000' ? hosts[0].name : node));
+  await client.connect([{ name: 'store:9000' }], { timeoutMs: 2000 });
+  const contents = await fill(hosts[0], 20);
+  // This leaves a connection for reads to each node.
+  for (const key of Object.keys(contents)) await client.get(key);
+  for (const host of hosts) host.crash();
+  cluster.readdress(hosts);
+  await Promise.all(hosts.map((host) => host.start()));
+  await cluster.settle();
+  await world.pass(2000);
+  const [[key, value]] = Object.entries(contents);
+  expect(await client.get(key)).toBe(value);
+});
+
+test('a read moves on in time from a dead node whose only handshake was slow', async () => {
+  const { world, cluster, hosts, network } = await stage(3);
+  const [owner] = cluster.replicasOf('key');
+  const seed = hosts.find((host) => host !== owner);
+  await seed.put('key', 'value');
+  const client = await new Client(world, '10.1.0.1').connect([seed], { timeoutMs: 2000 });
+  network.cut(owner, client);
+  const first = client.get('key');
+  await world.pass(600);
+  network.heal();
+  await first;
+  await world.pass(500);
+  expect(await client.get('key')).toBe('value');
+  owner.crash();
+  expect(await client.get('key')).toBe('value');
+});
