@@ -6,7 +6,7 @@ import { createClient } from 'redis';
 import { beforeAll, expect, onTestFinished, test } from 'vitest';
 import { needs, needsProgram } from '../support/needs.js';
 import { sharedSandbox } from '../support/sandbox.js';
-import { redisClient } from './door-clients.js';
+import { redisClient } from '../doors/door-clients.js';
 
 const box = await sharedSandbox();
 let nodes;
