@@ -18,7 +18,7 @@ export interface Release {
   readonly level: number;
 }
 
-export const THIS_RELEASE: Release = { version: VERSION, level: 2 };
+export const THIS_RELEASE: Release = { version: VERSION, level: 3 };
 /** The only release that does not say what it is. */
 export const FIRST_RELEASE: Release = { version: '1.0.0', level: FIRST_LEVEL };
 
