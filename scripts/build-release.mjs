@@ -1,15 +1,20 @@
-// Builds a released commit from git's history, for the tests that run it beside this version. Each is built only once.
+// Builds the releases from git's history, for the upgrade tests and the benchmark. Each is built only once.
 import { execFileSync } from 'node:child_process';
 import fs from 'node:fs';
 import os from 'node:os';
 import path from 'node:path';
 
-/** Version 1.0.0. */
-const FIRST_RELEASE = '06a8066';
+const COMMITS = { '1.0.0': '06a8066', '1.1.0': '1db9c65' };
 const CACHE = path.join(process.env.XDG_CACHE_HOME || path.join(os.homedir(), '.cache'), 'ringstore', 'releases');
 
-/** The package's root, once it is built. */
-export const firstReleaseRoot = path.join(CACHE, FIRST_RELEASE);
+/** The release that this version is upgraded from under load, and that the benchmark compares it with. */
+export const LAST_RELEASE = '1.1.0';
+
+/**
+ * A release's package root, once it is built.
+ * @param {string} version
+ */
+export const rootOf = (version) => path.join(CACHE, COMMITS[version]);
 
 function archiveOf(commit) {
   try {
@@ -36,5 +41,10 @@ function build(commit, root) {
   }
 }
 
-if (process.argv[1] === import.meta.filename && !fs.existsSync(firstReleaseRoot))
-  build(FIRST_RELEASE, firstReleaseRoot);
+/** Builds a release unless that has been done, and returns its package root. */
+export function buildRelease(version) {
+  if (!fs.existsSync(rootOf(version))) build(COMMITS[version], rootOf(version));
+  return rootOf(version);
+}
+
+if (process.argv[1] === import.meta.filename) for (const version of Object.keys(COMMITS)) buildRelease(version);

@@ -5,6 +5,7 @@ import path from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Command, Option } from 'commander';
 import { messageOf } from '../../dist/runtime/errors.js';
+import { buildRelease, LAST_RELEASE } from '../build-release.mjs';
 import { loadBuild, versionOf } from './builds.mjs';
 import { findPeer, ROOT } from './commands.mjs';
 import { asText, describeMachine, writeFigures } from './report.mjs';
@@ -53,7 +54,7 @@ const program = new Command('npm run bench --')
     "pass a flag to the nodes' runtime, as in --node-flag=--cpu-prof; repeatable",
     (flag, /** @type {string[]} */ flags = []) => [...flags, flag],
   )
-  .option('--against <checkout>', "measure another checkout's build beside this one, in the put and get rows")
+  .option('--against [checkout]', "measure the last release, or another checkout's build, in the put and get rows")
   .addOption(
     new Option('--write', 'put the figures of the rows that ran into docs/').conflicts(['quick', 'peers', 'nodeFlag']),
   )
@@ -67,7 +68,9 @@ const typedIn = path.resolve(process.env.INIT_CWD ?? '.');
 // Nodes run in a folder that is erased, so profiles are sent to where the command was typed.
 const nodeFlags = nodeFlag ? [`--diagnostic-dir=${typedIn}`, ...nodeFlag] : [];
 const baseline = against
-  ? await loadBuild(path.resolve(typedIn, against)).catch((error) => program.error(messageOf(error)))
+  ? await loadBuild(against === true ? buildRelease(LAST_RELEASE) : path.resolve(typedIn, against)).catch((error) =>
+      program.error(messageOf(error)),
+    )
   : undefined;
 const version = `${versionOf(ROOT)}, ${new Date().toISOString().slice(0, 10)}`;
 

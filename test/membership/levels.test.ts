@@ -1,19 +1,19 @@
-// Upgrades and the cluster's level, as stories in the simulator. test/upgrade/ runs the real first release.
+// Upgrades and the cluster's level, as stories in the simulator. test/upgrade/ runs the real releases.
 import { expect, test } from 'vitest';
 import { Upgrade } from '../../src/membership/changes/upgrade.js';
-import { FIRST_RELEASE, THIS_RELEASE } from '../../src/membership/state/releases.js';
+import { THIS_RELEASE } from '../../src/membership/state/releases.js';
 import { Layout } from '../../src/membership/view/layout.js';
 import { toPlainView } from '../../src/membership/view/view-format.js';
 import { View } from '../../src/membership/view/view.js';
 import { expectContents, fill, memberNames, namesOf, stage, untilSeenDown } from '../sim/faults/stage.js';
 
-const OLD = { release: FIRST_RELEASE };
+const OLD = { release: { version: '1.1.0', level: 2 } };
 /** Long enough for every node to have probed every other several times. */
 const A_WHILE_MS = 15_000;
 
 const levelsOf = (hosts) => hosts.map(({ report }) => report.level.current);
-const untilAtLevel2 = (hosts) =>
-  hosts[0].world.until(() => levelsOf(hosts).every((level) => level === 2), { withinMs: 30_000, everyMs: 50 });
+const untilRaised = (hosts) =>
+  hosts[0].world.until(() => levelsOf(hosts).every((level) => level === 3), { withinMs: 30_000, everyMs: 50 });
 
 async function upgrade(...hosts) {
   for (const host of hosts) {
@@ -51,9 +51,9 @@ test('a feature is refused with the names of the nodes to upgrade, and allowed a
   expect([levels.allows('zones'), levels.require('zones')]).toEqual([true, undefined]);
 });
 
-test('a cluster that a new node founds is at level 2 from the start', async () => {
+test('a cluster that a new node founds is at level 3 from the start', async () => {
   const { hosts } = await stage(3);
-  expect(hosts.map(({ report }) => report.level)).toEqual(Array(3).fill({ current: 2, supported: 2, waitingFor: [] }));
+  expect(hosts.map(({ report }) => report.level)).toEqual(Array(3).fill({ current: 3, supported: 3, waitingFor: [] }));
   expect(hosts[2].report.members.map(({ version }) => version)).toEqual(Array(3).fill(THIS_RELEASE.version));
 });
 
@@ -63,12 +63,12 @@ test.each([1, 2, 3])('the level rises with the last upgrade, and no write is los
   const contents = await fill(first, 20);
   await upgrade(...hosts.slice(0, 3));
   await world.pass(A_WHILE_MS);
-  expect(first.report.level).toEqual({ current: 1, supported: 2, waitingFor: [last.name] });
-  expect(first.report.members.at(-1).version).toBe('1.0.0');
+  expect(first.report.level).toEqual({ current: 2, supported: 3, waitingFor: [last.name] });
+  expect(first.report.members.at(-1).version).toBe('1.1.0');
 
   const upgraded = upgrade(last);
   // These writes run into the change of fence, and none of them may fail.
-  for (let i = 0; i < 20 || !last.isUp || levelsOf(hosts).includes(1); i++) {
+  for (let i = 0; i < 20 || !last.isUp || levelsOf(hosts).includes(2); i++) {
     await hosts[i % 3].put(`during-${i}`, (contents[`during-${i}`] = `value ${i}`));
   }
   await upgraded;
@@ -76,7 +76,7 @@ test.each([1, 2, 3])('the level rises with the last upgrade, and no write is los
 
   for (const host of hosts) host.crash();
   await first.start();
-  expect(first.report.level.current).toBe(2);
+  expect(first.report.level.current).toBe(3);
 });
 
 test('an old member that is down holds the level back until it is evicted, and is then refused by name', async () => {
@@ -86,20 +86,20 @@ test('an old member that is down holds the level back until it is evicted, and i
   old.crash();
   await upgrade(...others);
   await world.pass(A_WHILE_MS);
-  expect(others[0].report.level).toMatchObject({ current: 1, waitingFor: [old.name] });
+  expect(others[0].report.level).toMatchObject({ current: 2, waitingFor: [old.name] });
   await others[0].evict(old);
-  await untilAtLevel2(others);
+  await untilRaised(others);
 
   await old.start();
   await expect(old.put('key-0', 'from an old node')).rejects.toMatchObject({ code: 'UNAVAILABLE' });
   await world.until(() => others[0].report.problem?.includes(`Upgrade ringstore on ${old.name}.`), { everyMs: 100 });
-  expect(levelsOf(hosts)).toEqual([1, 2, 2, 2]);
+  expect(levelsOf(hosts)).toEqual([2, 3, 3, 3]);
 
   await upgrade(old);
   await world.until(() => old.phase === 'outside', { everyMs: 100 });
   await old.join();
   await expectContents(cluster, contents);
-  expect(levelsOf(hosts)).toEqual([2, 2, 2, 2]);
+  expect(levelsOf(hosts)).toEqual([3, 3, 3, 3]);
 });
 
 test('a member that was upgraded and is down does not hold the level back, even after the others restart', async () => {
@@ -111,9 +111,9 @@ test('a member that was upgraded and is down does not hold the level back, even 
   a.crash();
   await a.start();
   await upgrade(b);
-  await untilAtLevel2([a, b]);
+  await untilRaised([a, b]);
   await away.start();
-  await untilAtLevel2(hosts);
+  await untilRaised(hosts);
 });
 
 test('the last old member can leave: the level waits until it has handed everything over', async () => {
@@ -124,14 +124,14 @@ test('the last old member can leave: the level waits until it has handed everyth
   old.machine.drive.syncMs = 300;
   await old.leave();
   await world.until(() => old.phase === 'outside', { withinMs: 60_000, everyMs: 100 });
-  await untilAtLevel2(others);
+  await untilRaised(others);
   await expectContents(cluster, contents);
 });
 
 test.each([
   ['multicast', {}],
   ['seeds', { group: undefined }],
-])('an old node that finds a cluster of level 2 by %s is refused by name', async (_, settings) => {
+])('an old node that finds a cluster of level 3 by %s is refused by name', async (_, settings) => {
   const { cluster, hosts } = await stage(3, { spares: 1, ...settings });
   const old = hosts[3];
   await old.stop();
@@ -144,7 +144,7 @@ test.each([
 test('a node does not start on the folder of a cluster above its level', async () => {
   const [host] = (await stage(1)).hosts;
   await host.stop();
-  await expect(host.start(OLD)).rejects.toThrow('belongs to a cluster at level 2');
+  await expect(host.start(OLD)).rejects.toThrow('belongs to a cluster at level 3');
 });
 
 test('a new node that founded alone stays apart from an older cluster, says why, and merges after the upgrade', async () => {
@@ -159,7 +159,7 @@ test('a new node that founded alone stays apart from an older cluster, says why,
 
   await world.pass(A_WHILE_MS);
   expect([levelsOf(hosts), memberNames(a), memberNames(alone)]).toEqual([
-    [1, 1, 1, 2],
+    [2, 2, 2, 3],
     namesOf([a, b, old]),
     [alone.name],
   ]);
@@ -168,10 +168,10 @@ test('a new node that founded alone stays apart from an older cluster, says why,
 
   await upgrade(old);
   await expectContents(cluster, contents);
-  expect([levelsOf(hosts), memberNames(a)]).toEqual([[2, 2, 2, 2], namesOf(hosts)]);
+  expect([levelsOf(hosts), memberNames(a)]).toEqual([[3, 3, 3, 3], namesOf(hosts)]);
 });
 
-test('a new node joins a cluster of level 1, which stays at that level', async () => {
+test('a new node joins a cluster of level 2, which stays at that level', async () => {
   const { world, cluster, hosts } = await stage(2, { ...OLD, spares: 1 });
   const [a, b, newcomer] = hosts;
   const contents = await fill(a, 10);
@@ -181,5 +181,5 @@ test('a new node joins a cluster of level 1, which stays at that level', async (
   b.crash();
   await untilSeenDown(newcomer, b);
   await world.pass(A_WHILE_MS);
-  expect(newcomer.report.level).toEqual({ current: 1, supported: 2, waitingFor: namesOf([a, b]) });
+  expect(newcomer.report.level).toEqual({ current: 2, supported: 3, waitingFor: namesOf([a, b]) });
 });

@@ -343,7 +343,7 @@ test('a move waits for the level, and names the nodes to upgrade', async () => {
   await cluster.settle();
   await stopAll([first, second]);
   await startAll([first, second], { release: THIS_RELEASE });
-  await world.until(() => host.report.level.current === 2, { everyMs: 100 });
+  await world.until(() => host.report.level.current === 3, { everyMs: 100 });
   await move(cluster, [host]);
   await expectContents(cluster, contents);
 });

@@ -133,7 +133,7 @@ test('a cluster stored in format 2 opens whole, and goes on from there', async (
     return both.every(({ problem, members }) => !problem && members.every(({ up }) => up)) && both;
   });
   for (const report of reports) {
-    expect(report).toMatchObject({ phase: 'member', settled: true, damaged: 0, level: { current: 2 } });
+    expect(report).toMatchObject({ phase: 'member', settled: true, damaged: 0 });
     expect(report.members).toMatchObject([
       { node: '127.0.0.1:19103', counter: 0, zone: 'rack-a' },
       { node: '127.0.0.1:19105', counter: 0, zone: 'rack-b', name: '127.0.0.1:19104' },

@@ -3,7 +3,7 @@ import { randomBytes } from 'node:crypto';
 import fs from 'node:fs';
 import path from 'node:path';
 import { expect, test } from 'vitest';
-import { firstReleaseRoot } from '../../scripts/build-release.mjs';
+import { rootOf } from '../../scripts/build-release.mjs';
 import { STORE_SCRIPT } from '../../src/drill/node-process.js';
 import { ExportParser } from '../../src/protocol/export-format.js';
 import { expectAll, forEach, keysNamed, putAll } from '../support/data.js';
@@ -12,7 +12,7 @@ import { sandbox } from '../support/sandbox.js';
 test('old nodes are exported without expiries and with a warning, and one upgraded node brings the expiries', async () => {
   const box = await sandbox();
   const nodes = [await box.node(), await box.node(), await box.node()];
-  for (const node of nodes) node.script = path.join(firstReleaseRoot, 'dist/cli/store.js');
+  for (const node of nodes) node.script = path.join(rootOf('1.0.0'), 'dist/cli/store.js');
   await box.form(nodes);
   const store = await box.connect(nodes);
   const [keys, large, file] = [keysNamed('kept', 400), randomBytes(5_000_000), box.file('old.export')];

@@ -3,16 +3,16 @@ import { randomBytes } from 'node:crypto';
 import fs from 'node:fs';
 import path from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
-import { firstReleaseRoot } from '../../scripts/build-release.mjs';
+import { rootOf } from '../../scripts/build-release.mjs';
 import { STORE_SCRIPT } from '../../src/drill/node-process.js';
 import { connect } from '../../src/index.js';
 import { VERSION } from '../../src/runtime/version.js';
 import { sandbox, until } from '../support/sandbox.js';
 
 const OLD = {
-  store: path.join(firstReleaseRoot, 'dist/cli/store.js'),
-  testclient: path.join(firstReleaseRoot, 'dist/cli/testclient.js'),
-  connect: (await import(path.join(firstReleaseRoot, 'dist/index.js'))).connect,
+  store: path.join(rootOf('1.0.0'), 'dist/cli/store.js'),
+  testclient: path.join(rootOf('1.0.0'), 'dist/cli/testclient.js'),
+  connect: (await import(path.join(rootOf('1.0.0'), 'dist/index.js'))).connect,
 };
 const NEW = { store: STORE_SCRIPT, testclient: path.join(STORE_SCRIPT, '../testclient.js'), connect };
 const KEYS = Array.from({ length: 300 }, (_, i) => `kept/${i}`);
