@@ -14,6 +14,7 @@ import { ROLES } from '../protocol/users.js';
 import { isVersion } from '../protocol/version.js';
 import { parseDuration } from '../runtime/duration.js';
 import { StoreError } from '../runtime/errors.js';
+import { ignoreHangupsOffTerminal } from '../runtime/hangup.js';
 import { checkArguments, variable } from './encoding.js';
 import { printable, reportFailure } from './failure.js';
 import { ProgressDisplay } from './testclient/progress.js';
@@ -159,6 +160,7 @@ async function environmentFor({
   });
 }
 
+ignoreHangupsOffTerminal();
 // A write that fails tells its caller.
 process.stdout.on('error', () => {});
 // Messages that nobody reads are no reason to break off the work.

@@ -68,22 +68,22 @@ export function conditionOf(options: { ifAbsent?: unknown; ifVersion?: unknown }
   );
 }
 
-/** Refuses options that other writes take, so that a caller does not rely on one that would be ignored. */
-export function refuseOptions(options: object | undefined, operation: string, names: readonly string[]): void {
-  const given = options && names.find((name) => (options as Record<string, unknown>)[name] !== undefined);
-  if (given) throw new StoreError('MALFORMED', `${operation} does not take ${given}. Leave it out.`);
-}
-
-export function checkOptions(options: { consistency?: unknown; ttlMs?: number }): void {
+/** Refuses any option that is not `known`, so that a caller never relies on one that would be ignored. */
+export function checkOptions(options: object | undefined, method: string, known: readonly string[]): void {
+  if (options === undefined) return;
   if (typeof options !== 'object' || options === null)
-    throw new StoreError('MALFORMED', 'The options must be an object.');
-  const { consistency, ttlMs } = options;
+    throw new StoreError('MALFORMED', `The options of ${method} must be an object.`);
+  for (const name in options) {
+    if (known.includes(name) || (options as Record<string, unknown>)[name] === undefined) continue;
+    throw new StoreError('MALFORMED', `${method} does not take ${JSON.stringify(name)}. It takes ${known.join(', ')}.`);
+  }
+  const { consistency, ttlMs, signal } = options as { consistency?: unknown; ttlMs?: number; signal?: unknown };
   if (consistency !== undefined && !CONSISTENCIES.some((level) => level === consistency)) {
     throw new StoreError('MALFORMED', 'consistency must be one, quorum or all.');
   }
-  // Ignoring the likely slip would keep a key for ever that was meant to go.
-  if ('ttl' in options) throw new StoreError('MALFORMED', 'The option is called ttlMs, and counts milliseconds.');
   if (ttlMs !== undefined && !(Number.isInteger(ttlMs) && ttlMs >= 1 && ttlMs <= LIMITS.ttlMs)) {
     throw new StoreError('MALFORMED', 'A time to live must be whole milliseconds, from 1 ms to 100 years.');
   }
+  if (signal !== undefined && !(signal instanceof AbortSignal))
+    throw new StoreError('MALFORMED', 'signal must be an AbortSignal.');
 }

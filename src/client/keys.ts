@@ -11,7 +11,6 @@ import {
   checkOptions,
   checkSize,
   conditionOf,
-  refuseOptions,
   toBound,
   toBytes,
   toStep,
@@ -19,7 +18,15 @@ import {
 import { clientClosed, collect, parseJson, refusalOf } from './connection/connection-pool.js';
 import type { Call } from './connection/requests.js';
 import { sortedPages, type SendList } from './listing.js';
-import type { Bytes, DeleteOptions, ListOptions, ReadOptions, UpdateOptions, WriteOptions } from './options.js';
+import {
+  KEY_OPTIONS,
+  type Bytes,
+  type DeleteOptions,
+  type ListOptions,
+  type ReadOptions,
+  type UpdateOptions,
+  type WriteOptions,
+} from './options.js';
 import { absent, ENTRY, getValue, VALUE, type Entry, type Reading } from './routing/get-value.js';
 import { putValue, type Written } from './routing/put-value.js';
 import type { Router } from './routing/router.js';
@@ -40,7 +47,7 @@ export class Keys {
   /** Leave the bytes unchanged until the promise has settled. */
   put(key: Bytes, value: Bytes, options?: WriteOptions): Promise<Written> {
     try {
-      const partition = this.#admit(key, options);
+      const partition = this.#admit('put', key, options);
       return putValue(this.router, key, partition, toBytes(value, 'A value'), options && putOptionsOf(options));
     } catch (error) {
       return Promise.reject(error as StoreError);
@@ -48,17 +55,17 @@ export class Keys {
   }
 
   get(key: Bytes, options?: ReadOptions): Promise<Buffer | undefined> {
-    return this.#read(key, options, VALUE);
+    return this.#read('get', key, options, VALUE);
   }
 
   /** The value together with its version and expiry. */
   getEntry(key: Bytes, options?: ReadOptions): Promise<Entry | undefined> {
-    return this.#read(key, options, ENTRY);
+    return this.#read('getEntry', key, options, ENTRY);
   }
 
   /** Resolves to whether there was a value. */
   async delete(key: Bytes, options?: DeleteOptions): Promise<boolean> {
-    const partition = this.#admit(key, options);
+    const partition = this.#admit('delete', key, options);
     const condition = conditionOf(options);
     const line = `DELETE ${encodeWord(key)}${encodeOptions({ consistency: options?.consistency, if: condition })}`;
     const atomic = condition !== undefined;
@@ -75,8 +82,7 @@ export class Keys {
 
   /** Adds to a signed 64-bit decimal integer, absent being 0, and resolves to the sum. The key keeps its expiry. */
   async increment(key: Bytes, by: number | bigint = 1, options?: ReadOptions): Promise<bigint> {
-    const partition = this.#admit(key, options);
-    refuseOptions(options, 'increment', ['ttlMs', 'ifAbsent', 'ifVersion']);
+    const partition = this.#admit('increment', key, options);
     const line = `INCR ${encodeWord(key)} ${toStep(by)}${encodeOptions({ consistency: options?.consistency })}`;
     return this.router.run({
       line,
@@ -98,8 +104,7 @@ export class Keys {
     change: (old: Buffer | undefined) => Change | Promise<Change>,
     options: UpdateOptions = {},
   ): Promise<Omit<Entry, 'expiresAt'> | undefined> {
-    this.#admit(key, options);
-    refuseOptions(options, 'update', ['ifAbsent', 'ifVersion']);
+    this.#admit('update', key, options);
     if (typeof change !== 'function') throw new StoreError('MALFORMED', 'update needs a function of the old value.');
     const { consistency, ttlMs, attempts } = options;
     if (consistency === 'one') throw new StoreError('MALFORMED', 'update needs consistency quorum or all.');
@@ -112,7 +117,7 @@ export class Keys {
       }
       const value = Buffer.from(toBytes(next, 'The result of an update'));
       const sent = { consistency, ttl: ttlMs ?? 'keep', if: old?.version ?? 'absent' };
-      return putValue(this.router, key, this.#admit(key, undefined), value, sent).then(
+      return putValue(this.router, key, this.#admit('put', key), value, sent).then(
         ({ version }) => ({ value, version }),
         lostIfConflict,
       );
@@ -122,7 +127,7 @@ export class Keys {
 
   /** Stores exactly `size` bytes from `source`, or nothing if it fails or has another length. */
   async putStream(key: Bytes, source: AsyncIterable<Bytes>, size: number, options?: WriteOptions): Promise<Written> {
-    const partition = this.#admit(key, options);
+    const partition = this.#admit('putStream', key, options);
     checkSize(size);
     const sent = putOptionsOf(options ?? {});
     let begun = false;
@@ -141,7 +146,7 @@ export class Keys {
 
   /** The stream ends only after all `size` bytes, and emits an error otherwise. */
   async getStream(key: Bytes, options?: ReadOptions): Promise<ValueStream | undefined> {
-    const partition = this.#admit(key, options);
+    const partition = this.#admit('getStream', key, options);
     const call = { verb: 'GET', operands: [key], options: { consistency: options?.consistency } };
     const value = await downloadValue(this.router, call, partition).catch(absent);
     if (!value) return undefined;
@@ -153,7 +158,9 @@ export class Keys {
   list(prefix?: Bytes, options?: ListOptions & { encoding?: 'utf8' }): AsyncGenerator<string>;
   list(prefix: Bytes, options: ListOptions & { encoding: 'buffer' }): AsyncGenerator<Buffer>;
   async *list(prefix: Bytes = '', options: ListOptions & { encoding?: string } = {}): AsyncGenerator<string | Buffer> {
-    checkOptions(options);
+    checkOptions(options, 'list', ['consistency', 'after', 'limit', 'encoding']);
+    if (![undefined, 'utf8', 'buffer'].includes(options.encoding))
+      throw new StoreError('MALFORMED', "encoding must be 'utf8' or 'buffer'.");
     const { consistency, encoding, after = '', limit = Infinity } = options;
     const [wanted, start] = [toBound(prefix, 'A prefix'), toBound(after, 'The key to list after')];
     checkLimit(limit);
@@ -170,7 +177,7 @@ export class Keys {
 
   /** The key's replicas, owner first, and what each holds. */
   async locate(key: Bytes): Promise<LocateReport> {
-    return this.#json({ verb: 'LOCATE', operands: [key] }, this.#admit(key, undefined));
+    return this.#json({ verb: 'LOCATE', operands: [key] }, this.#admit('locate', key));
   }
 
   /** Lets the operations under way finish, and breaks off streams that are still being read. */
@@ -184,16 +191,21 @@ export class Keys {
   }
 
   /** Checks what every operation is given, and returns the key's partition. */
-  #admit(key: Bytes, options: WriteOptions | undefined): number {
+  #admit(method: keyof typeof KEY_OPTIONS, key: Bytes, options?: object): number {
     this.checkOpen();
     checkKeyArgument(key);
-    if (options !== undefined) checkOptions(options);
+    checkOptions(options, method, KEY_OPTIONS[method]);
     return partitionOf(key);
   }
 
-  #read<T>(key: Bytes, options: ReadOptions | undefined, reading: Reading<T>): Promise<T | undefined> {
+  #read<T>(
+    method: 'get' | 'getEntry',
+    key: Bytes,
+    options: ReadOptions | undefined,
+    reading: Reading<T>,
+  ): Promise<T | undefined> {
     try {
-      return getValue(this.router, key, this.#admit(key, options), options?.consistency, reading);
+      return getValue(this.router, key, this.#admit(method, key, options), options?.consistency, reading);
     } catch (error) {
       return Promise.reject(error as StoreError);
     }

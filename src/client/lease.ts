@@ -11,6 +11,8 @@ export const TRUST_FOR = 3 / 4;
 
 const FIRST_PAUSE_MS = 10;
 const LONGEST_PAUSE_MS = 500;
+/** Timers stand still while the machine sleeps, so a holder looks at the lease's age at least this often. */
+const CHECK_MS = 250;
 
 /** A lock that this client holds. */
 export interface Lock {
@@ -18,6 +20,8 @@ export interface Lock {
   readonly token: number;
   /** Fires when the lease can no longer be trusted, with a StoreError as its reason. `release` does not fire it. */
   readonly signal: AbortSignal;
+  /** For how long the key stays taken if no further renewal gets through. */
+  remainingMs(): number;
   /** Never rejects. Resolves to false if the cluster could not be told, so that the lease is left to run out. */
   release(): Promise<boolean>;
 }
@@ -38,8 +42,16 @@ export interface Grant {
   /** What renewals store. No write that acquires has this value, so one that lands late cannot pass for a renewal. */
   readonly renewal: string;
   readonly version: string;
-  /** When it was sent, by the monotonic clock. A node starts the key's time to live later than that. */
-  readonly sentAt: number;
+  /** The time since it was sent. A node starts the key's time to live later than that. */
+  readonly age: Stopwatch;
+}
+
+type Stopwatch = () => number;
+
+/** The monotonic clock misses a machine's sleep, and the wall clock may be set back. So the one that is ahead counts. */
+export function stopwatch(clock: Clock): Stopwatch {
+  const [now, wall] = [clock.now(), clock.wall()];
+  return () => Math.max(clock.now() - now, clock.wall() - wall);
 }
 
 /** Exponential back-off with jitter, so that clients that failed together do not return together. */
@@ -52,8 +64,11 @@ export class Lease {
   readonly #lost = new AbortController();
   readonly signal: AbortSignal = this.#lost.signal;
   #version: string;
-  #trustedUntil = Infinity;
-  #timers: Timer[] = [];
+  /** Since the last acknowledged write was sent. */
+  #age: Stopwatch;
+  #renewalBegun = false;
+  #nextCheck: Timer | undefined;
+  #nextTry: Timer | undefined;
   #renewing = true;
   #lastFailure: unknown;
   #released: Promise<boolean> | undefined;
@@ -63,7 +78,12 @@ export class Lease {
     private readonly grant: Grant,
   ) {
     this.#version = grant.version;
-    this.#extend(grant.sentAt);
+    this.#age = grant.age;
+    this.#check();
+  }
+
+  get remainingMs(): number {
+    return Math.max(0, this.grant.ttlMs - this.#age());
   }
 
   /** Stops renewing and fires the signal, unless the lease is over already. */
@@ -81,19 +101,27 @@ export class Lease {
 
   /** A process that was stalled may get to other work before it gets to its timers. */
   get #isOverdue(): boolean {
-    return this.parts.clock.now() >= this.#trustedUntil;
+    return this.#age() >= this.grant.ttlMs * TRUST_FOR;
   }
 
-  #extend(sentAt: number): void {
-    const { clock } = this.parts;
+  #check(): void {
+    this.#nextCheck?.cancel();
+    if (this.#isOverdue) return this.#runOut();
     const { ttlMs } = this.grant;
-    this.#cancelTimers();
+    if (!this.#renewalBegun && this.#age() >= ttlMs * RENEW_AFTER) {
+      this.#renewalBegun = true;
+      void this.#renew(0);
+    }
+    if (!this.#renewing) return;
+    const dueMs = ttlMs * (this.#renewalBegun ? TRUST_FOR : RENEW_AFTER) - this.#age();
+    this.#nextCheck = this.parts.clock.after(Math.min(Math.max(1, dueMs), CHECK_MS), () => this.#check());
+  }
+
+  #extend(age: Stopwatch): void {
+    this.#age = age;
+    this.#renewalBegun = false;
     this.#lastFailure = undefined;
-    this.#trustedUntil = sentAt + ttlMs * TRUST_FOR;
-    this.#timers = [
-      clock.after(Math.max(0, sentAt + ttlMs * RENEW_AFTER - clock.now()), () => void this.#renew(0)),
-      clock.after(Math.max(0, this.#trustedUntil - clock.now()), () => this.#runOut()),
-    ];
+    this.#check();
   }
 
   async #renew(failures: number): Promise<void> {
@@ -108,13 +136,13 @@ export class Lease {
       if (this.#isOverdue) this.#runOut();
       if (!this.#renewing) return;
       // A renewal that is found by reading back extends nothing. Only one that is acknowledged has a known start.
-      const sentAt = clock.now();
+      const age = stopwatch(clock);
       this.#version = (await keys.put(key, renewal, { ifVersion: this.#version, ttlMs })).version;
-      if (this.#renewing) this.#extend(sentAt);
+      if (this.#renewing) this.#extend(age);
     } catch (error) {
       this.#lastFailure = error;
       if (!this.#renewing) return;
-      this.#timers.push(clock.after(pauseMs(random, failures, ttlMs), () => void this.#renew(failures + 1)));
+      this.#nextTry = clock.after(pauseMs(random, failures, ttlMs), () => void this.#renew(failures + 1));
     }
   }
 
@@ -130,7 +158,7 @@ export class Lease {
   async #delete(): Promise<boolean> {
     const { keys, clock, random, timeoutMs } = this.parts;
     const { key, ttlMs } = this.grant;
-    const deadline = Math.min(clock.now() + timeoutMs, this.#trustedUntil);
+    const deadline = clock.now() + timeoutMs;
     for (let failures = 0; ; failures++) {
       try {
         if (failures === 0 || (await this.#readBack())) await keys.delete(key, { ifVersion: this.#version });
@@ -138,7 +166,7 @@ export class Lease {
       } catch (error) {
         // A first conflict is always looked into, since the cluster does answer and a renewal may be all that came between.
         const isFirstConflict = failures === 0 && codeOf(error) === 'CONFLICT';
-        if (!isFirstConflict && clock.now() >= deadline) return false;
+        if (!isFirstConflict && (clock.now() >= deadline || this.#isOverdue)) return false;
         await sleep(clock, pauseMs(random, failures, ttlMs));
       }
     }
@@ -146,16 +174,13 @@ export class Lease {
 
   #runOut(): void {
     const cause = this.#lastFailure;
-    const why = cause ? messageOf(cause) : 'The cluster did not answer, or this process was stalled.';
+    const why = cause ? messageOf(cause) : 'The cluster did not answer, or this process was stalled or asleep.';
     this.lose(new StoreError('UNAVAILABLE', `The lock is lost: its lease was not renewed in time. ${why}`, { cause }));
   }
 
   #stop(): void {
     this.#renewing = false;
-    this.#cancelTimers();
-  }
-
-  #cancelTimers(): void {
-    for (const timer of this.#timers.splice(0)) timer.cancel();
+    this.#nextCheck?.cancel();
+    this.#nextTry?.cancel();
   }
 }

@@ -4,7 +4,7 @@ import { codeOf, StoreError, toStoreError } from '../runtime/errors.js';
 import { LIMITS } from '../runtime/limits.js';
 import { checkKeyArgument, checkOptions } from './arguments.js';
 import { clientClosed } from './connection/connection-pool.js';
-import { Lease, pauseMs, RENEW_AFTER, type Grant, type LeaseParts, type Lock } from './lease.js';
+import { Lease, pauseMs, RENEW_AFTER, stopwatch, type Grant, type LeaseParts, type Lock } from './lease.js';
 import type { Bytes } from './options.js';
 
 export interface LockOptions {
@@ -20,6 +20,11 @@ export const DEFAULT_LEASE_MS = 15_000;
 /** The value of a lock's key begins with this, which includes the version of its format. */
 const FORMAT = 'ringstore-lock/1';
 const PASSING_FAILURES = new Set(['UNAVAILABLE', 'NOT_MEMBER', 'OUTCOME_UNKNOWN']);
+
+/** Whether a value that expires is that of a lock. */
+export function isLockValue(value: Buffer): boolean {
+  return value.toString('latin1', 0, FORMAT.length + 1) === `${FORMAT} `;
+}
 
 /** The locks that one client holds or waits for. */
 export class Locks {
@@ -85,7 +90,7 @@ export class Locks {
     };
     this.#open.add(onClose);
     lease.signal.addEventListener('abort', () => this.#open.delete(onClose));
-    return { token: grant.token, signal: lease.signal, release };
+    return { token: grant.token, signal: lease.signal, remainingMs: () => lease.remainingMs, release };
   }
 }
 
@@ -163,7 +168,7 @@ class Claim {
   async #write(condition: { ifAbsent: true } | { ifVersion: string }): Promise<Grant | undefined> {
     const { key, ttlMs } = this;
     const { keys, clock } = this.parts;
-    const sentAt = clock.now();
+    const age = stopwatch(clock);
     let version: string;
     try {
       ({ version } = await keys.put(key, this.#value, { ...condition, ttlMs }));
@@ -173,14 +178,14 @@ class Claim {
       throw error;
     }
     this.#mayHaveWritten = true;
-    if (clock.now() - sentAt > 2 * RENEW_AFTER * ttlMs) {
+    if (age() > 2 * RENEW_AFTER * ttlMs) {
       const message = `Taking the lock took more than half of its lease of ${ttlMs} ms. Give it a longer time to live.`;
       throw new StoreError('UNAVAILABLE', message);
     }
     // Two versions can share a time. But a conditional write starts again unless its time is strictly above that of the
     // key's newest record, and above the floor that covers what has been purged. So the time alone rises strictly.
     const token = parseVersion(version).time;
-    return { key, ttlMs, token, renewal: `${this.#value.toString()} ${token}`, version, sentAt };
+    return { key, ttlMs, token, renewal: `${this.#value.toString()} ${token}`, version, age };
   }
 
   #pause(ms: number): Promise<void> {
@@ -196,13 +201,11 @@ class Claim {
 }
 
 function checkLockOptions(options: LockOptions): void {
-  checkOptions(options);
-  const { ttlMs = DEFAULT_LEASE_MS, waitMs = Infinity, signal } = options;
+  checkOptions(options, 'lock', ['ttlMs', 'waitMs', 'signal']);
+  const { ttlMs = DEFAULT_LEASE_MS, waitMs = Infinity } = options;
   const malformed = (message: string): StoreError => new StoreError('MALFORMED', message);
   if (ttlMs < LIMITS.shortestLeaseMs || ttlMs > LIMITS.longestLeaseMs) {
     throw malformed("A lock's time to live must be from 100 ms to 7 days. It is renewed for as long as it is held.");
   }
   if (typeof waitMs !== 'number' || !(waitMs >= 0)) throw malformed('waitMs must be milliseconds, 0 or more.');
-  if (signal !== undefined && !(signal instanceof AbortSignal)) throw malformed('signal must be an AbortSignal.');
-  if ('consistency' in options) throw malformed('A lock always needs a quorum. Leave consistency out.');
 }

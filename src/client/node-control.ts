@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { backupReportOf, type BackupReport, type BackupState } from '../protocol/backup-reports.js';
 import type { ChangeReport, MovementReport, NodeReport } from '../protocol/reports.js';
+import { checkOptions } from './arguments.js';
 import type { Call, Requests } from './connection/requests.js';
 
 export interface ChangeOptions {
@@ -40,6 +41,8 @@ export class NodeControl {
   }
 
   async #change(call: Call, options: ChangeOptions): Promise<ChangeReport> {
+    const known = ['wait', 'onProgress', 'signal', ...Object.keys(call.options ?? {})];
+    checkOptions(options, call.verb.toLowerCase(), known);
     const change = await this.requests.json<ChangeReport>({ ...call, changes: true, patient: true });
     // Even if nothing changed: the same change, asked for earlier, may still be under way.
     for (let pauseMs = FIRST_POLL_MS; options.wait !== false; pauseMs = Math.min(pauseMs * 1.2, SLOWEST_POLL_MS)) {

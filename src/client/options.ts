@@ -35,3 +35,20 @@ export interface ListOptions extends ReadOptions {
   /** The listing ends after this many keys. */
   limit?: number;
 }
+
+const READ = ['consistency'] as const;
+const DELETE = [...READ, 'ifAbsent', 'ifVersion'] as const;
+const WRITE = [...DELETE, 'ttlMs'] as const;
+
+/** The options of each method on one key. */
+export const KEY_OPTIONS = {
+  put: WRITE,
+  putStream: WRITE,
+  get: READ,
+  getEntry: READ,
+  getStream: READ,
+  delete: DELETE,
+  increment: READ,
+  update: [...READ, 'ttlMs', 'attempts'],
+  locate: [],
+} as const;

@@ -5,7 +5,7 @@
 // locks.ts and lease.ts build locks from conditional writes, and export/ moves many keys out and in.
 import { Readable } from 'node:stream';
 import { StoreError } from '../runtime/errors.js';
-import { checkOptions, conditionOf, refuseOptions } from './arguments.js';
+import { checkOptions, conditionOf } from './arguments.js';
 import { Backups } from './backups/backups.js';
 import { systemEnvironment } from './connection/environment.js';
 import { ExportReader } from './export/export-reader.js';
@@ -53,6 +53,7 @@ export class Store extends Keys {
 
   /** Streams the live keys that begin with `prefix`, with their values, types and expiries. It is no snapshot. */
   export(prefix: Bytes = '', options?: ReadOptions): ExportStream {
+    checkOptions(options, 'export', ['consistency']);
     const consistency = options?.consistency;
     const run = new Export(this.#typedValues(consistency));
     const pieces = run.pieces(this.list(prefix, { consistency, encoding: 'buffer' }));
@@ -64,8 +65,7 @@ export class Store extends Keys {
     if (typeof source?.[Symbol.asyncIterator] !== 'function') {
       throw new StoreError('MALFORMED', 'import needs a stream, such as createReadStream(path).');
     }
-    checkOptions(options);
-    refuseOptions(options, 'import', ['ttlMs', 'ifVersion']);
+    checkOptions(options, 'import', ['consistency', 'ifAbsent', 'onProgress']);
     return new Import({
       reader: new ExportReader(source),
       values: this.#typedValues(options.consistency),
@@ -97,6 +97,7 @@ export async function connect(nodes: string | readonly string[], options: Connec
   if (!Array.isArray(seeds) || seeds.length === 0 || !seeds.every((seed) => typeof seed === 'string')) {
     throw new StoreError('MALFORMED', "Name at least one node, as in connect(['127.0.0.1:9001']).");
   }
+  checkOptions(options, 'connect', ['certs', 'user', 'password', 'timeoutMs']);
   return openStore(new Router(seeds, await systemEnvironment(options), timeoutOf(options)));
 }
 

@@ -1,4 +1,5 @@
 import fs from 'node:fs';
+import { Readable } from 'node:stream';
 import { expect, test } from 'vitest';
 import { allEnd } from '../support/processes.js';
 import { sharedSandbox, until } from '../support/sandbox.js';
@@ -8,6 +9,8 @@ const nodes = await box.cluster(3, { args: ['--tombstone-grace', '500ms'] });
 const store = await box.connect(nodes);
 const lock = (key, script, ...options) =>
   box.spawnTestclient(nodes[0], ['lock', '--key', key, ...options, '--', 'sh', '-c', script]);
+/** Starts an orphan. Where the system lets such a one be found, it has a session of its own, like a daemon. */
+const ESCAPED = `escaped=$(${process.platform === 'linux' ? 'setsid' : ''} sleep 600 >/dev/null 2>&1 & echo $!);`;
 const pidsOf = async (run) => (await until('the command runs', () => run.out)).split(' ').map(Number);
 
 test('commands take turns, with rising tokens, and testclient exits as they do', async () => {
@@ -35,7 +38,7 @@ test('a signal is passed on, and the lock is released', async () => {
 });
 
 test('a lost lock stops the command and its children, even those that ignore SIGTERM', async () => {
-  const run = lock('lost', '(trap "" TERM; exec sleep 600) & echo $$ $!; wait', '--ttl', '3s');
+  const run = lock('lost', `${ESCAPED} (trap "" TERM; exec sleep 600) & echo $$ $! $escaped; wait`, '--ttl', '3s');
   const pids = await pidsOf(run);
   await store.delete('lost');
   expect(await run.done).toMatchObject({
@@ -45,12 +48,42 @@ test('a lost lock stops the command and its children, even those that ignore SIG
   await allEnd(pids);
 });
 
-test('kill -9 of testclient ends the command', async () => {
-  // The guard starts just after the command, and is there by the first renewal.
-  const run = lock('killed', 'sleep 600 & echo $$ $!; wait', '--ttl', '3s');
+test('the lock is held until what the command left in the background has ended', async () => {
+  const run = lock('children', `${ESCAPED} echo $escaped; exit 7`);
+  const [child] = await pidsOf(run);
+  await until('testclient says whom it waits for', () => run.err.includes(`process ${child}.`));
+  expect(await store.get('children')).toBeDefined();
+  process.kill(child);
+  expect([(await run.done).code, await store.get('children')]).toEqual([7, undefined]);
+});
+
+test('with no terminal, as under nohup, a hang-up ends neither a locked command nor a transfer', async () => {
+  const locked = box.spawnTestclient(nodes[0], ['lock', '--key', 'hup', '--', 'sh', '-c', 'echo $$; cat'], {
+    input: null,
+  });
+  const backup = box.spawnTestclient(nodes[0], ['backup', '-', 1, '--name', 'hup'], { input: null });
+  await pidsOf(locked);
+  // More than a pipe holds, so the command is running when this has been taken.
+  await new Promise((resolve) => backup.child.stdin.write(Buffer.alloc(2_000_000), resolve));
+  for (const { child } of [locked, backup]) {
+    child.kill('SIGHUP');
+    child.stdin.end('more');
+  }
+  expect([(await locked.done).code, (await backup.done).code]).toEqual([0, 0]);
+});
+
+test('an import neither revives a released lock nor takes a held one', async () => {
+  const [released, held] = [await store.lock('import/released'), await store.lock('import/held')];
+  const exported = await store.export('import/').toArray();
+  await released.release();
+  expect(await store.import(Readable.from(exported))).toMatchObject({ keys: 0, locks: 2 });
+  expect(await store.get('import/released')).toBeUndefined();
+  expect([await held.release(), await store.get('import/held')]).toEqual([true, undefined]);
+});
+
+test('kill -9 of testclient ends the command and all that it started', async () => {
+  const run = lock('killed', `${ESCAPED} sleep 600 & echo $$ $! $escaped; wait`, '--ttl', '3s');
   const pids = await pidsOf(run);
-  const { version } = await store.getEntry('killed');
-  await until('the lease is renewed', async () => (await store.getEntry('killed')).version !== version);
   run.child.kill('SIGKILL');
   await allEnd(pids);
 });

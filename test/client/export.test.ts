@@ -41,7 +41,7 @@ test('values of every size go from one cluster straight into another', async () 
   const stream = source.store.export();
   const totals = await target.store.import(stream);
   expect(contentsOf(target)).toEqual(contentsOf(source));
-  expect(totals).toEqual({ keys: 608, kept: 0, expired: 0, bytes: stream.totals.bytes });
+  expect(totals).toEqual({ keys: 608, kept: 0, expired: 0, locks: 0, bytes: stream.totals.bytes });
   expect(stream.totals).toMatchObject({ keys: 608, expiryUnknown: 0 });
 });
 
@@ -150,7 +150,7 @@ test('what is no stream of bytes is refused, and a stream that fails is reported
   const { store } = await clusterWith();
   await expect(store.import('all.export')).rejects.toThrow('needs a stream');
   await expect(store.import(streamOf('ringstore export 1\n'))).rejects.toThrow('without an encoding');
-  await expect(store.import(streamOf(exportOf({})), { ttlMs: 5 })).rejects.toThrow('does not take ttlMs');
+  await expect(store.import(streamOf(exportOf({})), { ttlMs: 5 })).rejects.toThrow('does not take "ttlMs"');
   async function* failing() {
     yield exportOf({ a: '1' }).subarray(0, -9);
     throw new Error('unplugged');

@@ -85,8 +85,9 @@ describe('operations', () => {
     await store.put('k', 'v', options);
     await store.putStream('k', Readable.from(['v']), 1, options);
     await store.put('k', Buffer.alloc(200_000), options);
-    await Promise.all([store.get('k', options), store.getStream('k', options).then(buffer)]);
-    await store.delete('k', options);
+    const all = { consistency: 'all' };
+    await Promise.all([store.get('k', all), store.getStream('k', all).then(buffer)]);
+    await store.delete('k', all);
     expect(cluster.calls('put')).toMatchObject([options, options, options]);
     expect(cluster.nodes[0].calls.map(({ consistency }) => consistency)).toEqual(Array(7).fill('all'));
   });

@@ -205,3 +205,24 @@ test.each([1, 2, 3])('under random faults no two trust the lock at once, and tok
   expect(tokens.length).toBeGreaterThan(50);
   expect([overlaps, tokens]).toEqual([0, [...new Set(tokens)].sort((a, b) => a - b)]);
 });
+
+test('a holder whose machine has slept through the lease loses it at once, with no time left', async () => {
+  const lock = await oneKey().client().acquire('k', { ttlMs: 60_000 });
+  expect(lock.remainingMs()).toBe(60_000);
+  vi.setSystemTime(Date.now() + 61_000);
+  expect(lock.remainingMs()).toBe(0);
+  await pass(250);
+  expect(lock.signal.reason).toMatchObject({ code: 'UNAVAILABLE' });
+});
+
+test('a short sleep is made up for by an early renewal, and a clock that is set back extends nothing', async () => {
+  const locks = oneKey().client();
+  const lock = await locks.acquire('k', { ttlMs: 60_000 });
+  vi.setSystemTime(Date.now() + 30_000);
+  await pass(250);
+  expect([lock.signal.aborted, lock.remainingMs()]).toEqual([false, 60_000]);
+  locks.usual = () => FAULTS.silent;
+  vi.setSystemTime(Date.now() - 3_600_000);
+  await pass(45_000);
+  expect(lock.signal.aborted).toBe(true);
+});

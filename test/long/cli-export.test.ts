@@ -36,7 +36,7 @@ test('strings, hashes and sets arrive with their expiries, and deleted keys do n
   const exported = JSON.parse(await here.must(sources[1], 'export', 'all/', '-o', file, '--json'));
   expect(exported).toEqual({ keys: 4, bytes: fs.statSync(file).size, expiryUnknown: 0, file });
   const imported = JSON.parse(await there.must(target, 'import', file, '--json'));
-  expect(imported).toEqual({ keys: 4, kept: 0, expired: 0, bytes: exported.bytes });
+  expect(imported).toEqual({ keys: 4, kept: 0, expired: 0, locks: 0, bytes: exported.bytes });
 
   expect(await listed(to, 'all')).toEqual(await listed(from, 'all/'));
   expect([(await to.get('all/large')).equals(large), (await to.get(oddKey)).length]).toEqual([true, 0]);

@@ -66,6 +66,7 @@ export async function importKeys(context: Context, file: string): Promise<void> 
   if (json) return;
   const kept = totals.kept > 0 ? ` Kept the present value of ${counted(totals.kept, 'key')}.` : '';
   const expired = totals.expired > 0 ? ` Left out ${counted(totals.expired, 'key')} that had expired.` : '';
-  context.tell(`Imported ${counted(totals.keys, 'key')}.${kept}${expired}`);
+  const locks = totals.locks > 0 ? ` Left out ${counted(totals.locks, 'lock')}.` : '';
+  context.tell(`Imported ${counted(totals.keys, 'key')}.${kept}${expired}${locks}`);
 }
 const misuse = (message: string): StoreError => new StoreError('MALFORMED', message);

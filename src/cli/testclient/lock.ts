@@ -3,10 +3,11 @@ import { TRUST_FOR, type Lock } from '../../client/lease.js';
 import { DEFAULT_LEASE_MS } from '../../client/locks.js';
 import { openStore } from '../../client/store.js';
 import { codeOf, messageOf, StoreError } from '../../runtime/errors.js';
+import { ENDING_SIGNALS } from '../../runtime/hangup.js';
 import { CommandGroup, exitCodeOf } from './command-group.js';
 import type { Context } from './context.js';
 
-const PASSED_ON: readonly NodeJS.Signals[] = ['SIGINT', 'SIGTERM', 'SIGHUP', 'SIGQUIT', 'SIGUSR1', 'SIGUSR2'];
+const PASSED_ON: readonly NodeJS.Signals[] = [...ENDING_SIGNALS, 'SIGQUIT', 'SIGUSR1', 'SIGUSR2'];
 /** What shells report for a command that cannot be run, and for one that does not exist. */
 const [EXIT_CANNOT_RUN, EXIT_NO_COMMAND] = [126, 127];
 const LONGEST_GRACE_MS = 10_000;
@@ -62,14 +63,19 @@ async function start(
   }
 }
 
-/** Resolves to the command's exit code, unless the lock is lost first. */
-async function supervise(context: Context, command: CommandGroup, { signal }: Lock, ttlMs: number): Promise<number> {
+/** Resolves to the command's exit code once all that it started has ended too, unless the lock is lost first. */
+async function supervise(context: Context, command: CommandGroup, held: Lock, ttlMs: number): Promise<number> {
+  const { signal } = held;
   // Ctrl-Z would stop the renewals, and leave the command running.
   process.on('SIGTSTP', () => context.tell('A command that holds a lock cannot be suspended.'));
   process.on('SIGWINCH', () => command.signal('SIGWINCH'));
   if (!signal.aborted) await Promise.race([command.exited, once(signal, 'abort')]);
+  await command.allEnded(signal, (pids) =>
+    context.tell(`The command has ended. The lock is held until what it started has too: process ${pids.join(', ')}.`),
+  );
   if (!signal.aborted) return command.exited;
-  // The command gets half of what is left of the lease, so that it is gone before another holder can start.
-  await command.stop(Math.min((ttlMs * (1 - TRUST_FOR)) / 2, LONGEST_GRACE_MS));
+  // It must be gone with a margin before another holder can start. After a long sleep of the machine, that is now.
+  const marginMs = (ttlMs * (1 - TRUST_FOR)) / 2;
+  await command.stop(Math.min(held.remainingMs() - marginMs, marginMs, LONGEST_GRACE_MS));
   throw new StoreError('UNAVAILABLE', `The command was stopped. ${messageOf(signal.reason)}`);
 }

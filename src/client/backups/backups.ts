@@ -2,6 +2,7 @@ import { stat } from 'node:fs/promises';
 import { checkCapacity, checkDegree, checkDescription, checkName } from '../../protocol/backup-chunks.js';
 import type { BackupOutcome, BackupSummary, ReclaimOutcome } from '../../protocol/backup-reports.js';
 import { StoreError } from '../../runtime/errors.js';
+import { checkOptions } from '../arguments.js';
 import type { Requests } from '../connection/requests.js';
 import { checkPath } from '../output/local-files.js';
 import { BackupSource } from './backup-source.js';
@@ -38,6 +39,7 @@ export interface BackupStream {
 
 /** A pipe has no mode of its own, and what comes through one is often private. */
 const STREAM_MODE = 0o600;
+const RESTORE_OPTIONS = ['consistency', 'only', 'onProgress', 'onWarning'];
 
 /**
  * The backup operations, through one node. That node is the home of the backups made here, and the one that reclaims.
@@ -54,6 +56,7 @@ export class Backups {
    * that has not changed. A folder is sent whole each time.
    */
   async backup(path: string, degree: number, options: BackupOptions = {}): Promise<BackupOutcome> {
+    checkOptions(options, 'backup', ['name', 'exclude', 'force', 'onProgress', 'onWarning']);
     checkDegree(degree);
     checkPath(path);
     checkStrings(options.exclude, 'exclude');
@@ -80,8 +83,10 @@ export class Backups {
   async backupStream(
     source: StreamSource,
     degree: number,
-    { name, onProgress }: { name: string; onProgress?: OnProgress },
+    options: { name: string; onProgress?: OnProgress },
   ): Promise<BackupOutcome> {
+    checkOptions(options, 'backupStream', ['name', 'onProgress']);
+    const { name, onProgress } = options;
     const stream = { name, degree, kind: 'stream', size: 0, mode: STREAM_MODE, mtimeMs: Date.now() } as const;
     checkDescription(stream);
     return uploadStream(this.requests, source, stream, { onSent: (done) => onProgress?.(done, 0) });
@@ -93,6 +98,7 @@ export class Backups {
     path: string,
     options: RestoreOptions = {},
   ): Promise<BackupSummary & { warning?: string }> {
+    checkOptions(options, 'restore', RESTORE_OPTIONS);
     const restore = await Restore.open(this.requests, name, options, this.enhanced);
     const warning = await restore.saveTo(path);
     return warning ? { ...restore.backup, warning } : restore.backup;
@@ -100,12 +106,14 @@ export class Backups {
 
   /** `name` may also be the path that was backed up, or an ending that fits one name only. A folder comes as tar. */
   async restoreStream(name: string, options: RestoreOptions = {}): Promise<BackupStream> {
+    checkOptions(options, 'restoreStream', RESTORE_OPTIONS);
     const restore = await Restore.open(this.requests, name, options, this.enhanced);
     return { backup: restore.backup, pieces: restore.pieces() };
   }
 
   /** Yields what a folder's backup contains, each folder before its contents. */
   async *contents(name: string, options: RestoreOptions = {}): AsyncGenerator<FolderEntry> {
+    checkOptions(options, 'contents', RESTORE_OPTIONS);
     yield* (await Restore.open(this.requests, name, options, this.enhanced)).contents();
   }
 
@@ -118,12 +126,15 @@ export class Backups {
   }
 
   /** Lists the cluster's backups, sorted by name. */
-  list({ consistency }: Pick<RestoreOptions, 'consistency'> = {}): Promise<BackupSummary[]> {
-    return listBackups(this.requests, consistency);
+  async list(options: Pick<RestoreOptions, 'consistency'> = {}): Promise<BackupSummary[]> {
+    checkOptions(options, 'list', ['consistency']);
+    return listBackups(this.requests, options.consistency);
   }
 
   /** Sets the node's lasting limit for chunks, and resolves when it is met. */
-  async reclaim(bytes: number, { force, onProgress }: ReclaimOptions = {}): Promise<ReclaimOutcome> {
+  async reclaim(bytes: number, given: ReclaimOptions = {}): Promise<ReclaimOutcome> {
+    checkOptions(given, 'reclaim', ['force', 'onProgress']);
+    const { force, onProgress } = given;
     checkCapacity(bytes);
     const stop = onProgress && poll(this.requests, { verb: 'RECLAIM-PROGRESS' }, onProgress);
     const options = { force, enhanced: this.enhanced };

@@ -6,6 +6,7 @@ import { LIMITS } from '../../runtime/limits.js';
 import { quoteBytes } from '../../runtime/text.js';
 import { collect } from '../connection/connection-pool.js';
 import type { Stream } from '../connection/requests.js';
+import { isLockValue } from '../locks.js';
 import { WITHDRAWN, type ExportReader } from './export-reader.js';
 import type { TypedValues } from './typed-values.js';
 
@@ -16,6 +17,8 @@ export interface ImportTotals {
   kept: number;
   /** The keys that were left out because they have expired since the export. */
   expired: number;
+  /** The locks that were left out. A lock belongs to its holder, who has released it or still renews it. */
+  locks: number;
   /** How much of the export has been read. */
   bytes: number;
 }
@@ -28,7 +31,7 @@ export interface ImportParts {
   readonly onProgress: ((totals: ImportTotals) => void) | undefined;
 }
 
-type Outcome = 'keys' | 'kept' | 'expired';
+type Outcome = 'keys' | 'kept' | 'expired' | 'locks';
 
 /** A put takes a slot for each 8 KiB. So 256 small ones are under way at once, or 8 large ones. */
 const [SLOTS, SLOT_BYTES, MOST_SLOTS_A_PUT] = [256, 8 * 1024, 32];
@@ -38,7 +41,7 @@ const HELD_VALUE_BYTES = 4 * 1024 * 1024;
 const RETRY_MS = [100, 1000, 3000];
 
 export class Import {
-  readonly #totals: ImportTotals = { keys: 0, kept: 0, expired: 0, bytes: 0 };
+  readonly #totals: ImportTotals = { keys: 0, kept: 0, expired: 0, locks: 0, bytes: 0 };
   /** The puts under way, in the order of the export. They count in that order too, so the totals have no gaps. */
   readonly #underWay: { key: Buffer; slots: number; outcome: Promise<Outcome> }[] = [];
   #slots = 0;
@@ -96,6 +99,7 @@ export class Import {
 
   /** Repeating a put whose outcome is unknown does no more than a second run of the import would. */
   async #putHeld(entry: ExportedKey, value: Buffer): Promise<Outcome> {
+    if (entry.expiresAt && isLockValue(value)) return 'locks';
     for (let attempt = 0; ; attempt++) {
       try {
         return await this.#put(entry, value);
@@ -145,9 +149,9 @@ export class Import {
   }
 
   #howFar(): string {
-    const { keys, kept, expired } = this.#totals;
+    const { keys, kept, expired, locks } = this.#totals;
     if (!this.#lastKey) return this.#failure ? 'No key before it was imported.' : 'Nothing was imported.';
-    const done = `It is imported up to the key ${quoteBytes(this.#lastKey)}, which is number ${keys + kept + expired}.`;
+    const done = `It is imported up to the key ${quoteBytes(this.#lastKey)}, which is number ${keys + kept + expired + locks}.`;
     return `${done} ${this.#failure ? 'Running the import again is safe.' : 'For the rest, import an intact copy.'}`;
   }
 }

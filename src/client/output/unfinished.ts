@@ -2,8 +2,7 @@
 import { randomBytes } from 'node:crypto';
 import { rmSync } from 'node:fs';
 import { open } from 'node:fs/promises';
-
-const SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
+import { ENDING_SIGNALS } from '../../runtime/hangup.js';
 
 export function unfinishedName(): string {
   return `.ringstore-${process.pid}-${randomBytes(6).toString('hex')}.tmp`;
@@ -16,14 +15,14 @@ export async function removingAfter(path: Buffer, onSignals: boolean, work: () =
     process.kill(process.pid, signal);
   };
   const cleanUp = (): void => {
-    for (const signal of SIGNALS) process.off(signal, interrupted);
+    for (const signal of ENDING_SIGNALS) process.off(signal, interrupted);
     try {
       rmSync(path, { force: true, recursive: true });
     } catch {
       // It could not be made either, and that error is the one to report.
     }
   };
-  if (onSignals) for (const signal of SIGNALS) process.on(signal, interrupted);
+  if (onSignals) for (const signal of ENDING_SIGNALS) process.on(signal, interrupted);
   await work().finally(cleanUp);
 }
 
