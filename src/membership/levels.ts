@@ -2,14 +2,7 @@
  * The cluster level that each feature waits for. A feature is listed here if a node of a lower level would misread its
  * records or messages.
  */
-export const FEATURE_LEVELS = {
-  'atomic operations': 2,
-  'sorted listings': 2,
-  zones: 2,
-  'moved addresses': 2,
-  users: 2,
-  'backups of unknown size': 2,
-} as const;
+export const FEATURE_LEVELS = {} as const;
 
 export type Feature = keyof typeof FEATURE_LEVELS;
 

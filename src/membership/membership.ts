@@ -118,7 +118,7 @@ export class Membership implements ClusterInfo {
       random,
     });
     this.levels = new Upgrade({ localNode, viewStore, releases, failureDetector: this.failureDetector, clock });
-    this.zone = new ZoneChange({ wanted: settings.zone, localNode, viewStore, levels: this.levels, clock });
+    this.zone = new ZoneChange({ wanted: settings.zone, localNode, viewStore, clock });
     this.#proposer = new Proposer(localNode, viewStore, clock);
     this.#multicast = new Multicast({
       cluster: settings.cluster,

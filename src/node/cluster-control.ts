@@ -74,7 +74,7 @@ export class Control implements ClusterControl {
       zone,
       up: liveness.isUp(node),
     }));
-    // A member may have moved to the address of one that is down. The first release's library needs each address once.
+    // A member may have moved to the address of one that is down. A client knows a node by its address alone.
     const byAddress = new Map(all.toSorted((a, b) => Number(a.up) - Number(b.up)).map((one) => [one.node, one]));
     return { members: all.filter((one) => byAddress.get(one.node) === one) };
   }
@@ -145,7 +145,8 @@ export class Control implements ClusterControl {
     if (diskProblem) return `${address} stays outside: ${diskProblem}`;
     if (this.parts.diskSpace.full)
       return 'The disk is full, so this node takes only deletes. Delete something, or free space on it.';
-    if (isMember && freshness === 'unchecked') return 'This node votes once it has reached another member. Start one.';
+    if (isMember && freshness === 'unchecked')
+      return this.parts.membership.obstacle ?? 'This node votes once it has reached another member. Start one.';
     if (wasEvicted && !localNode.isLeaving)
       return `This node was evicted. Run "testclient ${address} join" to bring it back.`;
     return (

@@ -4,7 +4,6 @@ import { changeAddress } from '../membership/changes/change-of-address.js';
 import { SERVES } from '../membership/gossip/reachability.js';
 import { LogFile } from '../membership/state/log-file.js';
 import { OtherFolders, type OtherFolder } from '../membership/state/other-folders.js';
-import { THIS_RELEASE } from '../membership/state/releases.js';
 import { StoreAddress } from '../membership/state/store-address.js';
 import { ViewStore } from '../membership/state/view-store.js';
 import { fileNameOf, formatAccessPoint, type AccessPoint } from '../protocol/access-point.js';
@@ -125,7 +124,6 @@ export class StoreOpener {
   async #move(store: LocalStore, old: AccessPoint): Promise<void> {
     store.address.refusal = await changeAddress(old, {
       ...store,
-      release: this.settings.release ?? THIS_RELEASE,
       servesAt: (address, name) => this.#servesAt(address, name, store.folder.storeId),
     });
     if (!store.address.refusal) this.environment.logger.info({ from: old }, 'the store has moved to this address');

@@ -29,7 +29,7 @@ export async function startUsers(
   // Where a split heals, the other side may have users that this one lacks.
   liveness.changes.listen(({ up }) => up && wake());
   membership.join.preparations.push((members) => gossip.fetchFrom(members));
-  membership.gossip.preparations.push((from, { level }) => gossip.fetchBeforeMerge(from, level));
+  membership.gossip.preparations.push((from) => gossip.fetchBeforeMerge(from));
   replication.decommission.handOvers.push(() => gossip.handOver());
   network.enforce?.({
     admitsStrangers: () => file.table.users.length > 0,

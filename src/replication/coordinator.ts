@@ -117,7 +117,7 @@ export class Coordinator implements KeyValues {
 
   async delete(key: Buffer, options: DeleteOptions = {}): Promise<boolean> {
     const { consistency = 'quorum' } = options;
-    if (options.countsOnce && !isConditional(options) && this.parts.levels.allows('atomic operations')) {
+    if (options.countsOnce && !isConditional(options)) {
       const existed = await this.apply(key, DELETE_PRESENT, null, { consistency }).catch(unlessQueueCannot);
       if (existed !== undefined) return existed;
     }
@@ -237,7 +237,6 @@ export class Coordinator implements KeyValues {
         `A condition or an atomic operation needs a quorum, and consistency one has none. ${advice}`,
       );
     }
-    this.parts.levels.require('atomic operations');
   }
 
   #valueOf({ key, record, holder }: ScannedRow): Value {

@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { FEATURE_LEVELS, type Levels } from '../membership/levels.js';
+import type { Levels } from '../membership/levels.js';
 import type { Liveness } from '../membership/state/liveness.js';
 import type { LocalNode } from '../membership/state/local-node-state.js';
 import type { AccessPoint } from '../protocol/access-point.js';
@@ -75,7 +75,7 @@ export class TableGossip implements Worker {
 
   /** A joiner has the table on its disk before it enters the log, so no member ever serves without one. */
   async fetchFrom(members: readonly AccessPoint[]): Promise<void> {
-    if (members.length === 0 || !this.parts.levels.allows('users')) return;
+    if (members.length === 0) return;
     const swaps = await Promise.allSettled(
       members.slice(0, MEMBERS_TO_ASK).map((address) => this.#swap(whoeverIsAt(address))),
     );
@@ -85,8 +85,8 @@ export class TableGossip implements Worker {
   }
 
   /** A member has the users of another cluster before it takes that cluster's view, and with it the way to its data. */
-  async fetchBeforeMerge(address: AccessPoint, theirLevel: number): Promise<void> {
-    if (theirLevel >= FEATURE_LEVELS.users) await this.#swap(whoeverIsAt(address));
+  async fetchBeforeMerge(address: AccessPoint): Promise<void> {
+    await this.#swap(whoeverIsAt(address));
   }
 
   /** A leaver may have a change that the remaining members lack. */
@@ -139,8 +139,8 @@ export class TableGossip implements Worker {
   }
 
   #someMembers(count: number): AccessPoint[] {
-    const { localNode, liveness, levels, random } = this.parts;
-    if (localNode.belongsTo || !levels.allows('users')) return [];
+    const { localNode, liveness, random } = this.parts;
+    if (localNode.belongsTo) return [];
     const others = localNode.view.log.members.map(({ node }) => node).filter((node) => node !== localNode.self);
     return sample(
       random,

@@ -93,8 +93,8 @@ export class Users implements UserControl {
   }
 
   async list(): Promise<UserDescription[]> {
-    const { localNode, levels, file, gossip } = this.parts;
-    if (localNode.coordinates && levels.allows('users')) await gossip.spread();
+    const { localNode, file, gossip } = this.parts;
+    if (localNode.coordinates) await gossip.spread();
     const users = file.table.users.map(({ name, role, prefixes }) => ({ name, role, prefixes }));
     return users.sort((a, b) => (a.name < b.name ? -1 : 1));
   }
@@ -132,10 +132,9 @@ export class Users implements UserControl {
   }
 
   async #learnLatest(): Promise<void> {
-    const { localNode, levels, gossip } = this.parts;
+    const { localNode, gossip } = this.parts;
     if (!localNode.coordinates)
       throw new StoreError('NOT_MEMBER', `${localNode.address} is not a member. Ask a member.`);
-    levels.require('users');
     const { isMajority, account } = await gossip.spread();
     if (!isMajority) throw new StoreError('UNAVAILABLE', `Nothing was changed: ${account} Start one, or evict it.`);
   }

@@ -3,7 +3,7 @@ import { expect, test } from 'vitest';
 import { Upgrade } from '../../src/membership/changes/upgrade.js';
 import { THIS_RELEASE } from '../../src/membership/state/releases.js';
 import { Layout } from '../../src/membership/view/layout.js';
-import { toPlainView } from '../../src/membership/view/view-format.js';
+import { FEATURE_LEVELS } from '../../src/membership/levels.js';
 import { View } from '../../src/membership/view/view.js';
 import { expectContents, fill, memberNames, namesOf, stage, untilSeenDown } from '../sim/faults/stage.js';
 
@@ -25,13 +25,11 @@ async function upgrade(...hosts) {
 
 const founder = { node: '10.0.0.1:9000', counter: 0, storeId: '0123456789abcdef', tokens: 128 };
 
-test('at level 1 a view has the fence, the digest and the fields of the first release', () => {
-  const view = View.founded(founder, new Set(['fedcba9876543210']), 1);
-  // Commit 06a8066 gives these numbers for the same view.
-  expect([view.fence, view.digest]).toEqual([96193879173296, 22483715274820]);
-  expect(Object.keys(toPlainView(view))).toEqual(['log', 'layouts', 'lost']);
-  expect(view.withLevel(2).fence).not.toBe(view.fence);
-  expect([view.merge(view.withLevel(2)).level, view.withLevel(2).merge(view).level]).toEqual([2, 2]);
+test('a view has the fence and the digest that version 1.1.0 gives it, and levels merge by maximum', () => {
+  const view = View.founded(founder, new Set(['fedcba9876543210']), 2);
+  expect([view.fence, view.digest]).toEqual([183930142026954, 170802135054229]);
+  expect(view.withLevel(3).fence).not.toBe(view.fence);
+  expect([view.merge(view.withLevel(3)).level, view.withLevel(3).merge(view).level]).toEqual([3, 3]);
 });
 
 test('a feature is refused with the names of the nodes to upgrade, and allowed at its level', () => {
@@ -40,15 +38,16 @@ test('a feature is refused with the names of the nodes to upgrade, and allowed a
   const view = new View(layout, [{ layout, settled: true, drained: new Set() }], new Set());
   const changes = { listen: () => {} };
   const localNode = { self: founder.node, address: founder.node, view, coordinates: true, changes };
-  const supported = { [founder.storeId]: 2, [old.storeId]: 1 };
+  const supported = { [founder.storeId]: 3, [old.storeId]: 2 };
+  FEATURE_LEVELS.novelties = 3;
   const levels = new Upgrade({ localNode, releases: { changes, levelOf: (storeId) => supported[storeId] } });
   const refusal = (code, text) => expect.objectContaining({ code, message: expect.stringContaining(text) });
 
-  expect(() => levels.require('zones')).toThrow(refusal('NOT_ALLOWED', 'Upgrade ringstore on 10.0.0.2:9000.'));
-  supported[old.storeId] = 2;
-  expect(() => levels.require('zones')).toThrow(refusal('UNAVAILABLE', 'try again'));
-  localNode.view = view.withLevel(2);
-  expect([levels.allows('zones'), levels.require('zones')]).toEqual([true, undefined]);
+  expect(() => levels.require('novelties')).toThrow(refusal('NOT_ALLOWED', 'Upgrade ringstore on 10.0.0.2:9000.'));
+  supported[old.storeId] = 3;
+  expect(() => levels.require('novelties')).toThrow(refusal('UNAVAILABLE', 'try again'));
+  localNode.view = view.withLevel(3);
+  expect([levels.allows('novelties'), levels.require('novelties')]).toEqual([true, undefined]);
 });
 
 test('a cluster that a new node founds is at level 3 from the start', async () => {

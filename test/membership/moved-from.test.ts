@@ -1,6 +1,5 @@
 // Nodes that change their addresses, as stories in the simulator.
 import { expect, test } from 'vitest';
-import { FIRST_RELEASE, THIS_RELEASE } from '../../src/membership/state/releases.js';
 import { backUp, fileOf, holdersOf, remove, runFilesOf, stateOf } from '../backup/sim-client.js';
 import { expectRestores, SIZE } from '../backup/sim-stage.js';
 import { Client } from '../sim/client.js';
@@ -325,34 +324,10 @@ test('a copy that has lost the record of a move stays out while the new address 
   await expectContents(cluster, contents);
 });
 
-test('a move waits for the level, and names the nodes to upgrade', async () => {
-  const { world, cluster, hosts } = await stage(3, { release: FIRST_RELEASE });
-  const [first, second, host] = hosts;
-  const contents = await fill(first, 10);
-  const { ip } = host;
-  await host.stop();
-  host.settings.release = THIS_RELEASE;
-  cluster.readdress([host]);
-  await host.start();
-  await world.pass(A_WHILE_MS);
-  expect(host.report).toMatchObject(outside(`upgrade ringstore on ${first.name}, ${second.name}`));
-
-  await host.stop();
-  cluster.readdress([host], [ip]);
-  await host.start({ movedFrom: undefined });
-  await cluster.settle();
-  await stopAll([first, second]);
-  await startAll([first, second], { release: THIS_RELEASE });
-  await world.until(() => host.report.level.current === 3, { everyMs: 100 });
-  await move(cluster, [host]);
-  await expectContents(cluster, contents);
-});
-
-test('the only member needs no level to move, and machines from one image get store ids of their own', async () => {
-  const { cluster, hosts } = await stage(1, { release: FIRST_RELEASE, spares: 1 });
+test('the only member moves, and machines from one image get store ids of their own', async () => {
+  const { cluster, hosts } = await stage(1, { spares: 1 });
   const contents = await fill(hosts[0], 5);
   const before = hosts.map(({ report }) => report.storeId);
-  for (const { settings } of hosts) settings.release = THIS_RELEASE;
   await move(cluster, hosts);
   expect(hosts.map(({ report }, i) => report.storeId === before[i])).toEqual([true, false]);
   await expectContents(cluster, contents);

@@ -1,6 +1,5 @@
 // Zones, as stories in the simulator.
 import { expect, test } from 'vitest';
-import { FIRST_RELEASE, THIS_RELEASE } from '../../src/membership/state/releases.js';
 import { Layout } from '../../src/membership/view/layout.js';
 import { expectContents, fill, memberNames, namesOf, ONE, stage, untilSeenDown } from '../sim/faults/stage.js';
 import { countZones, inZone } from '../sim/storm/zones.js';
@@ -109,33 +108,6 @@ test('no number of zone changes undoes an eviction, or the replacement of a disk
     expect(Layout.of([revised]).isBelow(Layout.of([later]))).toBe(true);
   }
   expect(Layout.of([revised, { ...entry, zone: 'a', revision: 10 }]).members[0].zone).toBe('a');
-});
-
-test('a zone waits for the level, whether its node restarts or joins, and state says for whom', async () => {
-  const { world, cluster, hosts } = await stage(3, { release: FIRST_RELEASE, spares: 1 });
-  const [first, second, old, newcomer] = hosts;
-  const contents = await fill(first, 20);
-  for (const [i, host] of [first, second, newcomer].entries())
-    await restart(host, { release: THIS_RELEASE, zone: ABC[i] });
-  await newcomer.join();
-  await world.pass(15_000);
-  expect(logOf(old)).toMatch(/^(\S+ 0 \w+ 16 v1\n){4}$/);
-  expect(newcomer.report.warnings).toEqual([
-    `--zone c takes effect when the cluster reaches level 2. Upgrade ringstore on ${old.name}.`,
-  ]);
-
-  await restart(old, { release: THIS_RELEASE, zone: 'c' });
-  await expectContents(cluster, contents);
-  expect(zonesSeenBy(first)).toEqual(['a', 'b', 'c', 'c']);
-});
-
-test('a log file with zones brings its level along when the data folder is gone', async () => {
-  const { hosts } = await stage(3, { zones: ABC });
-  const [host, ...others] = hosts;
-  for (const one of [host, ...others]) one.crash();
-  host.machine.drive.wipe(host.folder);
-  await host.start();
-  expect(host.report.level.current).toBe(2);
 });
 
 test('the stand-in of a replica is in its zone', async () => {

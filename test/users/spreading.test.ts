@@ -1,6 +1,5 @@
 // How changes to users reach the nodes, as stories in the simulator. Its clock is virtual, so these may assert times.
 import { expect, test } from 'vitest';
-import { FIRST_RELEASE } from '../../src/membership/state/releases.js';
 import { expectContents, fill, stage, untilSeenDown } from '../sim/faults/stage.js';
 
 const add = (host, name, role = 'admin') =>
@@ -186,13 +185,6 @@ test('without certificates an admin comes first and goes last, and then the clus
   await remove(host, 'shop');
   await remove(host, 'root');
   expect(await admitted(hosts)).toEqual([true]);
-});
-
-test('users wait for the level, and the refusal names the node to upgrade', async () => {
-  const { hosts } = await stage(2, { release: FIRST_RELEASE });
-  await hosts[0].stop();
-  await hosts[0].start({ release: undefined });
-  await expect(add(hosts[0], 'root')).rejects.toThrow(`Upgrade ringstore on ${hosts[1].name}`);
 });
 
 test('a node whose table is damaged does not start, since it would let everybody in', async () => {

@@ -108,7 +108,6 @@ export class ClusterBackups implements BackupOperations {
 
   async backup(file: FileDescription, { fresh = false }: { fresh?: boolean } = {}): Promise<Upload> {
     this.#mustBeInside();
-    if (file.kind) this.#clusterInfo.levels.require('backups of unknown size');
     const { self } = this.#clusterInfo;
     if (this.#clusterInfo.ring().members.every(({ node }) => node === self)) {
       const message = `Chunks are never kept on the node where a backup begins, and ${this.#clusterInfo.addressOf(self)} is alone. Join another node.`;

@@ -1,20 +1,14 @@
 import type { AccessPoint } from '../../protocol/access-point.js';
 import type { NodeName } from '../../protocol/node-name.js';
-import { listNodes } from '../../runtime/text.js';
 import type { DataFolder } from '../../storage/data-folder.js';
-import { FEATURE_LEVELS } from '../levels.js';
 import { lastBeatIn } from '../state/heartbeats.js';
-import { Releases, type Release } from '../state/releases.js';
 import type { StoreAddress } from '../state/store-address.js';
 import type { ViewStore } from '../state/view-store.js';
-
-const LEVEL = FEATURE_LEVELS['moved addresses'];
 
 export interface ChangeOfAddressParts {
   folder: DataFolder;
   viewStore: ViewStore;
   address: StoreAddress;
-  release: Release;
   /** Asks the node at an address whether it serves this store. One that cannot be reached does not. */
   servesAt(old: AccessPoint, name: NodeName): Promise<boolean>;
 }
@@ -36,7 +30,6 @@ export async function changeAddress(old: AccessPoint, parts: ChangeOfAddressPart
     await viewStore.save();
     return undefined;
   }
-  await viewStore.update((view) => view.withLevel(LEVEL));
   // The number follows the heartbeats, so that a move of an old copy ranks below the store that has gone on since.
   await address.moveHere(
     Math.max(lastBeatIn(folder), addresses.numberOf(folder.storeId), address.recorded?.number ?? 0) + 1,
@@ -61,20 +54,5 @@ async function findObstacle(old: AccessPoint, parts: ChangeOfAddressParts): Prom
   if (last !== address.own && (await parts.servesAt(last, entry.node))) {
     return `the data in ${folder.path} is a copy: ${last} still serves that store. To move the node, stop it there first, and bring its folder as it is then. ${startEmpty}`;
   }
-  return levelObstacle(old, parts);
-}
-
-/** A store that has the cluster to itself need wait for nobody. */
-function levelObstacle(
-  old: AccessPoint,
-  { folder, viewStore, address, release }: ChangeOfAddressParts,
-): string | undefined {
-  const { view } = viewStore;
-  const { storeId } = folder;
-  const others = view.namedEntries().filter((entry) => entry.storeId !== storeId);
-  if (view.level >= LEVEL || (others.length === 0 && release.level >= LEVEL)) return undefined;
-  const releases = new Releases(release, { self: old, address: address.own, view, storeId }, folder);
-  const behind = others.filter((entry) => releases.levelOf(entry.storeId) < LEVEL).map(({ node }) => node);
-  const upgrade = behind.length > 0 ? `upgrade ringstore on ${listNodes(behind)}, ` : '';
-  return `the data in ${folder.path} belongs to ${old}, and cannot move yet: moved addresses need cluster level ${LEVEL}, and the cluster is at level ${view.level}. Start this node on its old address, ${upgrade}and move it once "state" shows level ${LEVEL}.`;
+  return undefined;
 }

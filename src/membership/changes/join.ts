@@ -14,7 +14,6 @@ import type { Reachability } from '../gossip/reachability.js';
 import type { LocalNode } from '../state/local-node-state.js';
 import type { Release } from '../state/releases.js';
 import type { ViewStore } from '../state/view-store.js';
-import { FEATURE_LEVELS } from '../levels.js';
 
 const FINISH_LEAVING_MS = 20_000;
 
@@ -110,14 +109,12 @@ export class Join {
         `What was on its disk is now in ${await this.parts.folder.renew('keep')}; delete that when all is well.`,
       );
     }
-    // Below that level the node joins without its zone, and ZoneChange adds it once the level has risen.
-    const allowsZones = (founds ? this.parts.release : viewStore.view).level >= FEATURE_LEVELS.zones;
     const entry = {
       node: self,
       counter: this.#nextCounter(self),
       storeId: localNode.storeId,
       tokens: this.parts.settings.tokens,
-      zone: allowsZones ? this.parts.settings.zone : undefined,
+      zone: this.parts.settings.zone,
     };
     const isGivenUp = replaced.includes(entry.storeId) || localNode.view.lost.has(entry.storeId);
     invariant(!isGivenUp, 'a store that was given up never joins again');
@@ -194,15 +191,12 @@ export class Join {
   }
 
   /** One member that can connect to this node is enough. A fault on some links only is an ordinary network split. */
-  async #refuseIfUnreachable({ answered, welcomed, overheard }: Findings): Promise<void> {
+  async #refuseIfUnreachable({ answered, welcomed }: Findings): Promise<void> {
     if (welcomed || answered.length === 0) return;
     const members = answered.slice(0, 3);
     const tries = members.map(async (node) => {
       const failure = await this.parts.reachability.askToCallBack(node);
-      // A member of the first release cannot call back. If multicast works, its missing answer shows that it cannot
-      // connect.
-      if (failure === null || (failure === undefined && !overheard)) return;
-      throw new Error(this.parts.reachability.explain(node, failure ?? 'its answer to JOIN never came'));
+      if (failure !== null) throw new Error(this.parts.reachability.explain(node, failure));
     });
     await Promise.any(tries).catch(({ errors }: AggregateError) => {
       throw new StoreError('UNAVAILABLE', `join failed: ${messageOf(errors[0])}`);

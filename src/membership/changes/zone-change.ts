@@ -1,12 +1,9 @@
 import { isIn } from '../../protocol/membership-log.js';
 import { zoneWarnings } from '../../ring/zone-warnings.js';
 import type { Clock, Timer } from '../../runtime/clock.js';
-import { listNodes } from '../../runtime/text.js';
-import { FEATURE_LEVELS } from '../levels.js';
 import type { LocalNode } from '../state/local-node-state.js';
 import type { ViewStore } from '../state/view-store.js';
 import type { View } from '../view/view.js';
-import type { Upgrade } from './upgrade.js';
 
 const RETRY_MS = 1000;
 
@@ -15,13 +12,12 @@ export interface ZoneChangeParts {
   wanted: string | undefined;
   localNode: LocalNode<'entry' | 'storeId' | 'isMember' | 'canVote' | 'changes'>;
   viewStore: Pick<ViewStore, 'update'>;
-  levels: Pick<Upgrade, 'allows' | 'nodesBelow'>;
   clock: Clock;
 }
 
 /**
- * Puts the zone that a member was started with into its log entry, once the cluster's level allows that. The new log
- * then becomes a layout like any other, and the drain moves the data.
+ * Puts the zone that a member was started with into its log entry. The new log then becomes a layout like any
+ * other, and the drain moves the data.
  */
 export class ZoneChange {
   #timer: Timer | undefined;
@@ -37,14 +33,10 @@ export class ZoneChange {
     this.#timer?.cancel();
   }
 
-  /** Says where the cluster's zones fall short, or why this node's zone is not in effect. */
+  /** Says where the cluster's zones fall short. */
   warnings(): readonly string[] {
-    const { wanted, localNode, levels } = this.parts;
-    const { log, addresses } = localNode.view;
-    if (!this.#isDue() || levels.allows('zones')) return zoneWarnings(log.ring, (node) => addresses.addressOf(node));
-    const behind = levels.nodesBelow(FEATURE_LEVELS.zones);
-    const advice = behind.length > 0 ? `Upgrade ringstore on ${listNodes(behind)}.` : 'It is about to rise.';
-    return [`--zone ${wanted} takes effect when the cluster reaches level ${FEATURE_LEVELS.zones}. ${advice}`];
+    const { log, addresses } = this.parts.localNode.view;
+    return zoneWarnings(log.ring, (node) => addresses.addressOf(node));
   }
 
   #isDue(): boolean {
@@ -53,9 +45,9 @@ export class ZoneChange {
   }
 
   #consider(afterMs: number): void {
-    const { localNode, viewStore, levels, clock } = this.parts;
+    const { localNode, viewStore, clock } = this.parts;
     // A store that may not vote yet could be rolled back, and then has nothing to say about the entry.
-    if (this.#timer || this.#stopped || !this.#isDue() || !localNode.canVote || !levels.allows('zones')) return;
+    if (this.#timer || this.#stopped || !this.#isDue() || !localNode.canVote) return;
     const again = (): void => {
       this.#timer = undefined;
       this.#consider(RETRY_MS);

@@ -10,7 +10,7 @@ import type { View } from '../view/view.js';
 import type { Liveness } from '../state/liveness.js';
 import { heartbeatsShape, type Heartbeats } from '../state/heartbeats.js';
 import type { LocalNode } from '../state/local-node-state.js';
-import { FIRST_RELEASE, releaseShape, type Releases } from '../state/releases.js';
+import { senderReleaseShape, type Releases } from '../state/releases.js';
 
 const PROBE_EVERY_MS = 1000;
 const PROBE_TIMEOUT_MS = 5000;
@@ -27,8 +27,7 @@ const probeShape = z.object({
   fence: z.number(),
   pulses: heartbeatsShape,
   down: z.array(z.string()).max(RUMOURS),
-  /** The first release does not send it. */
-  release: releaseShape.optional(),
+  release: senderReleaseShape,
   /** The number of the last move that the sender knows of the receiver's store, if it has moved. */
   moved: z.number().optional(),
 });
@@ -64,6 +63,8 @@ export class FailureDetector {
       // The answer is made first, since it has to show what was remembered of the caller before this probe.
       const answer = this.#describe(probe.storeId);
       this.#hear(probe);
+      // A node below the cluster's level can do nothing with this one, so each counts the other as down.
+      if (probe.release.level < localNode.view.level) return { ...answer, serving: false };
       if (probe.serving && (!liveness.isUp(from) || localNode.freshness === 'unchecked')) this.#lookAgainAt(from);
       return answer;
     });
@@ -98,7 +99,7 @@ export class FailureDetector {
     const request = this.#describe(localNode.view.log.entries.get(node)?.storeId);
     const answer = await peers.call(node, PROBE, request, PROBE_TIMEOUT_MS).catch((error: unknown) => {
       // Another store is at that address. It may be a member that has moved there, or one that has lost its disk.
-      if (isRefusal(error)) gossip.swapSoon(whoeverIsAt(localNode.view.addresses.addressOf(node)), { overheard: true });
+      if (isRefusal(error)) gossip.swapSoon(whoeverIsAt(localNode.view.addresses.addressOf(node)));
     });
     if (answer) this.#hear(answer);
     // A copy of this store may have taken its place, and this node must learn that before the answer lets it vote.
@@ -106,7 +107,7 @@ export class FailureDetector {
     if (missedMove()) await gossip.swap(node).catch(() => {});
     if (missedMove()) return false;
     if (answer && answer.view !== localNode.view.digest) gossip.swapSoon(node);
-    const up = answer?.serving ?? false;
+    const up = !!answer && answer.serving && answer.release.level >= localNode.view.level;
     if (this.#others.has(node)) this.parts.liveness.set(node, up);
     return up;
   }
@@ -126,7 +127,7 @@ export class FailureDetector {
     };
   }
 
-  #hear({ storeId, serving, release = FIRST_RELEASE, pulses, fence, down }: Probe): void {
+  #hear({ storeId, serving, release, pulses, fence, down }: Probe): void {
     // This folder is a copy, or was moved here by mistake. The original's heartbeats must not mark it as rolled back.
     if (this.parts.localNode.belongsTo) return;
     this.parts.heartbeats.hear(pulses, fence, serving ? storeId : undefined);

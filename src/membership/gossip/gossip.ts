@@ -11,7 +11,7 @@ import type { LevelGuard, Peer } from './level-guard.js';
 import type { Reachability } from './reachability.js';
 import type { LocalNode } from '../state/local-node-state.js';
 import { fromPlainView, toPlainView, viewShape } from '../view/view-format.js';
-import { FIRST_RELEASE, releaseListShape, releaseShape, type Releases } from '../state/releases.js';
+import { releaseListShape, senderReleaseShape, type Releases } from '../state/releases.js';
 import type { ViewStore } from '../state/view-store.js';
 import type { View } from '../view/view.js';
 
@@ -24,8 +24,8 @@ const SPREAD_MS_PER_NODE = 8;
 const [FASTEST_SPREAD_MS, SLOWEST_SPREAD_MS] = [40, 250];
 const FANOUT = 2;
 
-/** The sender's own release, and those that it knows of. The first release sends neither, and ignores both. */
-const releaseFields = { release: releaseShape.optional(), releases: releaseListShape.optional() };
+/** The sender's own release, and those that it knows of. */
+const releaseFields = { release: senderReleaseShape, releases: releaseListShape.optional() };
 const swapShape = z.object({ digest: z.number(), view: viewShape.nullable(), ...releaseFields });
 const answerShape = viewShape.extend(releaseFields);
 type Answer = z.infer<typeof answerShape>;
@@ -64,7 +64,7 @@ export class Gossip {
 
   constructor(private readonly parts: GossipParts) {
     const { localNode, viewStore, releases, levelGuard, reachability, calls, clock } = parts;
-    calls.serve(SWAP, async ({ digest, view, release = FIRST_RELEASE, releases: known = [] }, from) => {
+    calls.serve(SWAP, async ({ digest, view, release, releases: known = [] }, from) => {
       if (localNode.belongsTo) throw new StoreError('NOT_MEMBER', `${localNode.address} holds another node's data`);
       const peer = { node: viewStore.view.addresses.addressOf(from), release };
       if (!view && viewStore.view.log.entries.size > 0) reachability.requireInScope(peer.node);
@@ -81,15 +81,15 @@ export class Gossip {
   }
 
   /** Resolves once both have merged. Callers who ask at the same time share one swap. */
-  swap(node: NodeName, { overheard = false } = {}): Promise<void> {
+  swap(node: NodeName): Promise<void> {
     let swap = this.#swaps.get(node);
-    if (!swap) this.#swaps.set(node, (swap = this.#swap(node, overheard).finally(() => this.#swaps.delete(node))));
+    if (!swap) this.#swaps.set(node, (swap = this.#swap(node).finally(() => this.#swaps.delete(node))));
     return swap;
   }
 
   /** Begins a swap and ignores its failure, since the next probe reveals the difference again. */
-  swapSoon(node: NodeName, options?: { overheard: boolean }): void {
-    if (node !== this.parts.localNode.self) this.swap(node, options).catch(() => {});
+  swapSoon(node: NodeName): void {
+    if (node !== this.parts.localNode.self) this.swap(node).catch(() => {});
   }
 
   /** Whom to call at an address. A name has a connection open already, and is good while that node is up. */
@@ -106,18 +106,17 @@ export class Gossip {
     this.#timer?.cancel();
   }
 
-  /** `overheard` means that this node knows of the other by multicast, and not from its seeds or its log. */
-  async #swap(node: NodeName, overheard: boolean): Promise<void> {
+  async #swap(node: NodeName): Promise<void> {
     const { localNode, viewStore, levelGuard, reachability } = this.parts;
     if (localNode.belongsTo) return;
     const first = await this.#ask(node, { withView: false });
     if (!first) return;
     if (formedApart(viewStore.view, first.view)) {
-      // The levels come first: the first release cannot call back, and that would be reported as a firewall.
+      // The levels come first, since a node that is too old may fail the other checks for no other reason.
       levelGuard.requireMergeable(viewStore.view, first.view, first.peer);
       for (const other of first.view.participants()) reachability.requireInScope(first.view.addresses.addressOf(other));
       reachability.requireDistinctNames(first.view);
-      await reachability.requireReachedBy(first.peer.node, !overheard);
+      await reachability.requireReachedBy(first.peer.node);
     }
     await this.#merge(first.view, first.peer);
     if (viewStore.view.digest === first.view.digest) return;
@@ -138,7 +137,7 @@ export class Gossip {
     releases.hearOf(answer.releases ?? []);
     return {
       view: fromPlainView(answer),
-      peer: { node: view.addresses.addressOf(node), release: answer.release ?? FIRST_RELEASE },
+      peer: { node: view.addresses.addressOf(node), release: answer.release },
     };
   }
 

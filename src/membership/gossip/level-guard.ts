@@ -5,7 +5,7 @@ import type { Logger } from '../../runtime/logger.js';
 import { listNodes } from '../../runtime/text.js';
 import type { LocalNode } from '../state/local-node-state.js';
 import type { Release, Releases } from '../state/releases.js';
-import type { View } from '../view/view.js';
+import { LOWEST_LEVEL, type View } from '../view/view.js';
 
 /** A node that has not been met again for this long is taken to be gone. */
 const REMEMBERED_MS = 30_000;
@@ -38,7 +38,7 @@ export class LevelGuard {
     return isCurrent ? apart.reason : undefined;
   }
 
-  /** Throws unless the peer may be shown this node's view. The first release would take it and drop its level. */
+  /** Throws unless the peer may be shown this node's view. */
   requireReadableBy(peer: Peer): void {
     const { address: self, view } = this.localNode;
     if (peer.release.level < view.level) throw this.#refusal(tooOld(peer, self, view.level));
@@ -84,5 +84,8 @@ export class LevelGuard {
 }
 
 function tooOld({ node, release }: Peer, holder: AccessPoint, level: number): string {
+  if (release.level < LOWEST_LEVEL) {
+    return `${node} runs ringstore ${release.version}, which cannot work beside this version. Stop every node that runs it, and start them on this version.`;
+  }
   return `${node} runs ringstore ${release.version}, which supports level ${release.level}, and the cluster of ${holder} is at level ${level}. Upgrade ringstore on ${node}.`;
 }

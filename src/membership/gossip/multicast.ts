@@ -136,7 +136,7 @@ export class Multicast {
       () => {
         waiting.delete(sender);
         const { viewStore, gossip } = this.parts;
-        if (view !== viewStore.view.digest) gossip.swapSoon(gossip.contactAt(sender), { overheard: true });
+        if (view !== viewStore.view.digest) gossip.swapSoon(gossip.contactAt(sender));
       },
     );
   }

@@ -2,7 +2,7 @@ import { z } from 'zod';
 import { parseAddress, type AccessPoint } from '../../protocol/access-point.js';
 import { whoeverIsAt } from '../../protocol/node-name.js';
 import type { Clock } from '../../runtime/clock.js';
-import { codeOf, messageOf, StoreError } from '../../runtime/errors.js';
+import { messageOf, StoreError } from '../../runtime/errors.js';
 import type { Logger } from '../../runtime/logger.js';
 import { isLoopback } from '../../transport/local-address.js';
 import type { Calls, Method } from '../../transport/method.js';
@@ -77,16 +77,9 @@ export class Reachability {
     await this.calls.call(whoeverIsAt(node), PING, null, PING_TIMEOUT_MS);
   }
 
-  /**
-   * Resolves to why `peer` cannot connect to this node, to null if it can, and to undefined if it is too old to try.
-   */
-  async askToCallBack(peer: AccessPoint): Promise<string | null | undefined> {
-    try {
-      return await this.calls.call(whoeverIsAt(peer), CALL_BACK, null, CALL_BACK_TIMEOUT_MS);
-    } catch (error) {
-      if (codeOf(error) === 'MALFORMED') return undefined;
-      throw error;
-    }
+  /** Resolves to why `peer` cannot connect to this node, or to null if it can. */
+  askToCallBack(peer: AccessPoint): Promise<string | null> {
+    return this.calls.call(whoeverIsAt(peer), CALL_BACK, null, CALL_BACK_TIMEOUT_MS);
   }
 
   explain(peer: AccessPoint, failure: string): string {
@@ -95,13 +88,12 @@ export class Reachability {
     return `the member ${peer} cannot connect to ${address} (${failure}). ${advice}`;
   }
 
-  /** Guards the merge of clusters that formed apart. A peer that is too old to call back passes only if `trusting`. */
-  async requireReachedBy(peer: AccessPoint, trusting: boolean): Promise<void> {
+  /** Guards the merge of clusters that formed apart. */
+  async requireReachedBy(peer: AccessPoint): Promise<void> {
     const failure = await this.askToCallBack(peer);
-    if (failure === null || (failure === undefined && trusting)) return;
-    // An old peer hears this node's broadcasts too, and begins the merge itself if it can connect.
-    const reason = `This node stays apart from another cluster of its name: ${this.explain(peer, failure ?? 'it has not done so yet')}`;
-    if (!this.problem && failure) this.logger.warn({ reason }, 'another cluster cannot reach this node');
+    if (failure === null) return;
+    const reason = `This node stays apart from another cluster of its name: ${this.explain(peer, failure)}`;
+    if (!this.problem) this.logger.warn({ reason }, 'another cluster cannot reach this node');
     this.#keepApart(reason);
   }
 

@@ -39,10 +39,7 @@ export interface Watermarks {
 
 const count = z.number().min(0).max(Number.MAX_SAFE_INTEGER);
 export const watermarksShape = z.object({ horizon: count, purged: count, expired: count });
-/**
- * `numbers` holds six fields for each store id. `time` is the sender's version clock, which the first release leaves
- * out.
- */
+/** `numbers` holds six fields for each store id. `time` is the sender's version clock, and is not saved. */
 export const heartbeatsShape = z
   .object({ storeIds: z.array(z.string()), numbers: z.array(count), marks: watermarksShape, time: count.optional() })
   .refine(({ storeIds, numbers }) => numbers.length === storeIds.length * FIELDS);

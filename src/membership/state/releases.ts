@@ -4,7 +4,7 @@ import { LIMITS } from '../../runtime/limits.js';
 import { VERSION } from '../../runtime/version.js';
 import type { DataFolder } from '../../storage/data-folder.js';
 import { levelShape, storeIdShape } from '../view/view-format.js';
-import { FIRST_LEVEL, type View } from '../view/view.js';
+import type { View } from '../view/view.js';
 import type { LocalNode } from './local-node-state.js';
 
 const NOTE = 'releases';
@@ -19,17 +19,17 @@ export interface Release {
 }
 
 export const THIS_RELEASE: Release = { version: VERSION, level: 3 };
-/** The only release that does not say what it is. */
-export const FIRST_RELEASE: Release = { version: '1.0.0', level: FIRST_LEVEL };
 
-export const releaseShape = z.object({ version: z.string().regex(/^[\w.+-]{1,64}$/), level: levelShape });
+const releaseShape = z.object({ version: z.string().regex(/^[\w.+-]{1,64}$/), level: levelShape });
+/** Only version 1.0.0 does not say what it runs. It is named here so that its refusal can name it. */
+export const senderReleaseShape = releaseShape.default({ version: '1.0.0', level: 1 });
 export const releaseListShape = z.array(releaseShape.extend({ storeId: storeIdShape })).max(MOST_STORES);
 export type ReleaseList = z.infer<typeof releaseListShape>;
 const noteShape = z.object({ version: z.literal(NOTE_VERSION), releases: releaseListShape });
 
 /**
- * The release that each store is known to run. Probes bring it at first hand, and swaps of views pass it on. It is kept
- * outside the view, because the first release would drop it from there and so never arrive at the same digest.
+ * The release that each store is known to run. Probes bring it at first hand, and swaps of views pass it on. It is no
+ * part of the view, so a restart on another version changes no digest.
  */
 export class Releases {
   readonly changes = new Emitter();
@@ -49,9 +49,9 @@ export class Releases {
     return storeId === this.localNode.storeId ? this.own : this.#byStore.get(storeId);
   }
 
-  /** A store that has not been heard from is taken to support only the first level. */
+  /** A store that has not been heard from supports no level, for all that this node knows. */
   levelOf(storeId: string): number {
-    return this.of(storeId)?.level ?? FIRST_LEVEL;
+    return this.of(storeId)?.level ?? 0;
   }
 
   /** What this node knows of the stores in its view. */

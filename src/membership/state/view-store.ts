@@ -1,14 +1,12 @@
 import { z } from 'zod';
 import type { AccessPoint } from '../../protocol/access-point.js';
-import { usesZones, type LogEntry } from '../../protocol/membership-log.js';
-import { firstAddressOf } from '../../protocol/node-name.js';
+import type { LogEntry } from '../../protocol/membership-log.js';
 import { Emitter } from '../../runtime/emitter.js';
 import { invariant } from '../../runtime/invariant.js';
 import type { DataFolder } from '../../storage/data-folder.js';
-import { FEATURE_LEVELS } from '../levels.js';
 import type { LogFile } from './log-file.js';
 import { checkSize, fromPlainView, toPlainView, viewShape } from '../view/view-format.js';
-import { FIRST_LEVEL, View } from '../view/view.js';
+import { LOWEST_LEVEL, View } from '../view/view.js';
 
 const NOTE = 'view';
 const LATEST_ENTRIES = 32;
@@ -46,9 +44,8 @@ export class ViewStore {
     this.#needsRefill = stored?.needsRefill ?? false;
     this.#wanted = this.#view;
     this.#latest = [...this.#view.log.entries.values()].sort((a, b) => a.counter - b.counter).slice(-LATEST_ENTRIES);
-    // The file can be ahead of a data folder that was lost or rolled back. An older node must never get what it cannot read.
-    const entries = [...log.entries.values()];
-    await this.update((view) => view.withEntries(entries).withLevel(Math.max(view.level, ...entries.map(levelToRead))));
+    // The file can be ahead of a data folder that was lost or rolled back.
+    await this.update((view) => view.withEntries(log.entries.values()).withLevel(LOWEST_LEVEL));
     await this.logFile.write(this.#view.log);
   }
 
@@ -151,11 +148,6 @@ export class ViewStore {
     this.#view = view;
     this.changes.announce(previous);
   }
-}
-
-function levelToRead(entry: LogEntry): number {
-  if (usesZones(entry)) return FEATURE_LEVELS.zones;
-  return entry.node === firstAddressOf(entry.node) ? FIRST_LEVEL : FEATURE_LEVELS['moved addresses'];
 }
 
 /** A store that takes over the entry of a node that had moved is not at the address which the entry's name suggests. */

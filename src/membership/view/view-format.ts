@@ -4,11 +4,11 @@ import { isStoreId } from '../../protocol/membership-log.js';
 import { StoreError } from '../../runtime/errors.js';
 import { LIMITS } from '../../runtime/limits.js';
 import { Layout } from './layout.js';
-import { FIRST_LEVEL, View } from './view.js';
+import { View } from './view.js';
 
 export const accessPointShape = z.string().refine(isAccessPoint);
 export const storeIdShape = z.string().refine(isStoreId);
-export const levelShape = z.int().min(FIRST_LEVEL);
+export const levelShape = z.int().min(1);
 
 /** A view as it is stored and swapped. Logs are in the text of the log file. */
 export const viewShape = z.object({
@@ -17,8 +17,8 @@ export const viewShape = z.object({
     .array(z.object({ log: z.string(), settled: z.boolean(), drained: z.array(storeIdShape).max(LIMITS.lostStores) }))
     .max(LIMITS.layouts),
   lost: z.array(storeIdShape).max(LIMITS.lostStores),
-  /** It is left out at the first level. */
-  level: levelShape.optional(),
+  /** Views of level 1 were written without it. */
+  level: levelShape.default(1),
   /** It is left out while no store has moved. */
   moves: z
     .array(z.object({ storeId: storeIdShape, address: accessPointShape, number: z.int().min(1) }))
@@ -43,7 +43,7 @@ export function toPlainView({ log, layouts, lost, level, addresses }: View): Pla
     log: log.text,
     layouts: layouts.map(({ layout, settled, drained }) => ({ log: layout.text, settled, drained: [...drained] })),
     lost: [...lost],
-    ...(level > FIRST_LEVEL && { level }),
+    level,
     ...(addresses.moves.length > 0 && { moves: [...addresses.moves] }),
   };
 }

@@ -12,8 +12,8 @@ export interface ActiveLayout {
   readonly drained: ReadonlySet<string>;
 }
 
-/** The level of the first release, whose views do not state one. */
-export const FIRST_LEVEL = 1;
+/** The lowest level at which this version runs. A view that was stored at a lower one is raised when it is loaded. */
+export const LOWEST_LEVEL = 2;
 
 const NOBODY: ReadonlySet<string> = new Set();
 const digestOf = (text: string): number => parseInt(hash('sha256', text, 'hex').slice(0, 12), 16);
@@ -42,14 +42,12 @@ export class View {
     layouts: readonly ActiveLayout[],
     readonly lost: ReadonlySet<string>,
     /** Every store that the view names supports the features of this level. It merges by maximum. */
-    readonly level: number = FIRST_LEVEL,
+    readonly level: number = LOWEST_LEVEL,
     moves: readonly Move[] = [],
   ) {
     this.layouts = prune(layouts).sort((a, b) => (a.layout.id < b.layout.id ? -1 : 1));
     this.top = this.layouts.find((a) => this.layouts.every((b) => a === b || b.layout.isBelow(a.layout)));
-    // At the first level the fence must equal that of the first release, which knows of no levels.
-    const levelPart = level === FIRST_LEVEL ? '' : `/${level}`;
-    this.fence = digestOf(`${this.layouts.map(({ layout }) => layout.id).join()}/${sorted(lost)}${levelPart}`);
+    this.fence = digestOf(`${this.layouts.map(({ layout }) => layout.id).join()}/${sorted(lost)}/${level}`);
     const marks = this.layouts.map(({ settled, drained }) => (settled ? 'settled' : sorted(drained)));
     this.addresses = new AddressBook(
       log,

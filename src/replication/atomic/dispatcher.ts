@@ -140,10 +140,9 @@ export class Dispatcher {
   }
 
   async #serve({ key, name, args, body, all, sentAs, onlyIfHot }: Request): Promise<Reply | typeof DECLINED> {
-    const { localNode, operations, hotKeys, queues, levels } = this.parts;
+    const { localNode, operations, hotKeys, queues } = this.parts;
     const operation = operations.get(name);
-    const isFit = localNode.coordinates && levels.allows('atomic operations');
-    if (!operation || !isFit || (onlyIfHot && !hotKeys.has(key))) return DECLINED;
+    if (!operation || !localNode.coordinates || (onlyIfHot && !hotKeys.has(key))) return DECLINED;
     try {
       args = operation.args.parse(args);
     } catch {

@@ -1,4 +1,3 @@
-import { FEATURE_LEVELS } from '../../membership/levels.js';
 import type { LocalNode } from '../../membership/state/local-node-state.js';
 import type { Placement } from '../../membership/view/quorum.js';
 import type { View } from '../../membership/view/view.js';
@@ -113,9 +112,8 @@ export class Scan {
     return (await this.#run(plan, consistency))!;
   }
 
-  /** Reads in byte order. Resolves to undefined until all nodes are upgraded and enough of them have a complete index. */
+  /** Reads in byte order. Resolves to undefined until enough nodes have a complete index. */
   async sortedPage(keyspace: Keyspace, range: SortedRange, consistency: Consistency): Promise<MergedPage | undefined> {
-    if (this.parts.localNode.view.level < FEATURE_LEVELS['sorted listings']) return undefined;
     const plan: ScanPlan = {
       sorted: true,
       before: range.before,

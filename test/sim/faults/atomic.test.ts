@@ -1,5 +1,4 @@
 import { describe, expect, test } from 'vitest';
-import { FIRST_RELEASE } from '../../../src/membership/state/releases.js';
 import { parseVersion } from '../../../src/protocol/record.js';
 import { INCREMENT } from '../../../src/replication/atomic/built-in-operations.js';
 import { bytesOf } from '../../../src/replication/atomic/operation.js';
@@ -126,21 +125,10 @@ describe('a condition', () => {
     await expectContents(cluster, { k: LARGE.repeat(3) });
   });
 
-  test('is refused at consistency one, and among old nodes, which it names', async () => {
-    const { cluster, hosts } = await stage(3, { release: FIRST_RELEASE });
-    const [a, b, c] = hosts;
-    for (const host of [a, b]) {
-      await host.stop();
-      await host.start({ release: undefined });
-    }
-    await cluster.settle();
-    expect(await codeOf(a.put('k', 'v', { ifAbsent: true, ...ONE }))).toBe('MALFORMED');
-    await expect(increment(a, 'k')).rejects.toThrow(`Upgrade ringstore on ${c.name}.`);
-    expect(await codeOf(a.put('k', LARGE, { ifAbsent: true }))).toBe('NOT_ALLOWED');
-    expect(hosts.flatMap((host) => [...promisesOn(host), ...host.stored(), ...host.valueFiles()])).toEqual([]);
-    await a.put('k', 'v');
-    expect([await a.delete('k', COUNTED), await a.delete('k', COUNTED)]).toEqual([true, false]);
-    expect(hosts.flatMap((host) => [...promisesOn(host)])).toEqual([]);
+  test('is refused at consistency one, and stores nothing', async () => {
+    const { hosts } = await stage(3);
+    expect(await codeOf(hosts[0].put('k', 'v', { ifAbsent: true, ...ONE }))).toBe('MALFORMED');
+    expect(hosts.flatMap((host) => [...promisesOn(host), ...host.stored()])).toEqual([]);
   });
 });
 
