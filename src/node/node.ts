@@ -12,7 +12,6 @@ import { NativeDoor } from '../api/native/door.js';
 import { userCommands } from '../api/native/user-commands.js';
 import { Callers } from '../api/operations/callers.js';
 import type { NodeOperations, Operations } from '../api/operations/operations.js';
-import { REDIS_OPERATIONS } from '../api/resp/atomic-operations.js';
 import { ClusterBackups } from '../backup/cluster/cluster-backups.js';
 import { Membership } from '../membership/membership.js';
 import { formatAccessPoint, type AccessPoint } from '../protocol/access-point.js';
@@ -104,7 +103,6 @@ async function assemble(
     logger,
     graceMs,
   });
-  replication.operations.add(...REDIS_OPERATIONS);
 
   const backups = await ClusterBackups.open({
     clusterInfo: membership,

@@ -23,9 +23,7 @@ import {
   PUT_IF,
   type WriteResult,
 } from './atomic/built-in-operations.js';
-import type { Dispatcher } from './atomic/dispatcher.js';
 import type { Content, Operation } from './atomic/operation.js';
-import { unlessQueueCannot, type PlainOperations } from './atomic/plain-operations.js';
 import { FoundValue } from './found-value.js';
 import { peek } from './peek-body.js';
 import type {
@@ -48,6 +46,7 @@ import type { Register } from './quorum/register.js';
 import type { Scan, ScannedRow } from './quorum/scan.js';
 import { FOR_DELETE, QUERY, toQueryVote } from './quorum/replica-rpc.js';
 import { NO_VOTE } from './quorum/vote-count.js';
+import { unlessQueueCannot, type Router } from './router.js';
 
 const LOCATE_MS = 1000;
 const DEFAULT_PAGE = 1000;
@@ -58,8 +57,7 @@ export interface CoordinatorParts {
   readonly liveness: Liveness;
   readonly levels: Levels;
   readonly register: Register;
-  readonly plain: PlainOperations;
-  readonly dispatcher: Dispatcher;
+  readonly router: Router;
   readonly largeValues: LargeValues;
   readonly scan: Scan;
   readonly calls: Calls;
@@ -111,7 +109,7 @@ export class Coordinator implements KeyValues {
   }
 
   async get(key: Buffer, options?: ReadOptions): Promise<Value | undefined> {
-    const found = await this.parts.plain.read(this.#storedKey(key), options?.consistency ?? 'quorum');
+    const found = await this.parts.router.read(this.#storedKey(key), options?.consistency ?? 'quorum');
     return found && new FoundValue(found, this.parts.largeValues);
   }
 
@@ -123,7 +121,7 @@ export class Coordinator implements KeyValues {
     }
     const deleted = isConditional(options)
       ? this.apply(key, DELETE_IF, conditionIn(options), { consistency })
-      : this.parts.plain.write({ key: this.#storedKey(key), content: undefined, consistency, ttlMs: undefined });
+      : this.parts.router.write({ key: this.#storedKey(key), content: undefined, consistency, ttlMs: undefined });
     return (await deleted).replaced;
   }
 
@@ -137,7 +135,7 @@ export class Coordinator implements KeyValues {
     const { consistency, body } = options;
     this.#requireAtomic(consistency);
     const run = (content?: Content): Promise<Result> =>
-      this.parts.dispatcher.run({ key: stored, operation, args, body: content, all: consistency === 'all' });
+      this.parts.router.apply({ key: stored, operation, args, body: content, all: consistency === 'all' });
     return body ? this.#withContent(body, run) : run();
   }
 
@@ -203,9 +201,9 @@ export class Coordinator implements KeyValues {
 
   #put(key: Buffer, content: Content, options: WriteOptions): Promise<WriteResult> {
     const { consistency = 'quorum', ttlMs, keepTtl, type } = options;
-    if (!isAtomic(options)) return this.parts.plain.write({ key, content, consistency, ttlMs });
+    if (!isAtomic(options)) return this.parts.router.write({ key, content, consistency, ttlMs });
     const args = { ttlMs, keepTtl, type, ...conditionIn(options) };
-    return this.parts.dispatcher.run({ key, operation: PUT_IF, args, body: content, all: consistency === 'all' });
+    return this.parts.router.apply({ key, operation: PUT_IF, args, body: content, all: consistency === 'all' });
   }
 
   /** Reads the whole body, into a file if it is large. That file is kept for as long as `use` runs. */

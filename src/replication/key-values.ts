@@ -2,6 +2,7 @@ import type { AccessPoint } from '../protocol/access-point.js';
 import type { ValueType } from '../protocol/record.js';
 import type { ListPage } from '../protocol/listing.js';
 import type { Consistency, LocateReport } from '../protocol/reports.js';
+import type { Condition } from './atomic/built-in-operations.js';
 import type { Operation } from './atomic/operation.js';
 
 export interface ReadOptions {
@@ -10,15 +11,7 @@ export interface ReadOptions {
 }
 
 /** A write with a condition is an atomic operation. If the condition does not hold, it fails with CONFLICT. */
-export interface DeleteOptions extends ReadOptions {
-  ifAbsent?: boolean;
-  ifPresent?: boolean;
-  /** The key must be live, and have this version. */
-  ifVersion?: string;
-  /** The key must be live, and have one of these versions. */
-  ifVersionIn?: string[];
-  /** The key must be absent, or have none of these versions. */
-  ifVersionNotIn?: string[];
+export interface DeleteOptions extends ReadOptions, Condition {
   /**
    * For a delete: of several that race, only one reports that it removed the value. That takes an atomic operation. While
    * the cluster is too old for one, and on a damaged value, it is a plain delete all the same.

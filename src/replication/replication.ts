@@ -1,6 +1,6 @@
-// Replication keeps each key on its replicas. A request enters at `Coordinator`, which checks it. A get, put or delete
-// passes through `atomic/plain-operations.ts` to `quorum/register.ts`. That runs rounds (`quorum/quorum-call.ts`), and each
-// node answers them in `quorum/replica.ts`. A read-modify-write goes to `atomic/dispatcher.ts`, and runs in a batch.
+// Replication keeps each key on its replicas. A request enters at `Coordinator`, which checks it. `Router` sends a get,
+// put or delete to `quorum/register.ts`, and a read-modify-write to `atomic/key-queues.ts`, where it runs in a batch. Both
+// run rounds (`quorum/rounds.ts`, `quorum/quorum-call.ts`), and each node answers those in `quorum/replica.ts`.
 // `sync/` brings one node's records to another. `workers/` use it in the background, to repair replicas and to move data
 // when members change, and they purge what was deleted. `local/` has what all of them need from this node: its version
 // clock, its value files, its promises, and the guard that keeps purged records from coming back.
@@ -14,12 +14,12 @@ import type { Scheduler } from '../runtime/scheduler.js';
 import type { DataFolder } from '../storage/data-folder.js';
 import type { DiskSpaceGuard } from '../storage/disk-space-guard.js';
 import type { Peers } from '../transport/peers.js';
-import { BUILT_IN_OPERATIONS } from './atomic/built-in-operations.js';
-import { Dispatcher } from './atomic/dispatcher.js';
-import { HotKeys } from './atomic/hot-keys.js';
 import { KeyQueues } from './atomic/key-queues.js';
-import { OperationRegistry } from './atomic/operation.js';
-import { PlainOperations } from './atomic/plain-operations.js';
+import { TurnGiver } from './atomic/turn-giver.js';
+import { Turns } from './atomic/turns.js';
+import { Waits } from './atomic/waits.js';
+import { WatchedCalls } from './atomic/watched-calls.js';
+import { Router } from './router.js';
 import { Coordinator } from './coordinator.js';
 import { Decommission } from './workers/decommission.js';
 import { Drain } from './workers/drain.js';
@@ -37,7 +37,7 @@ import { Refill } from './workers/refill.js';
 import { Register } from './quorum/register.js';
 import { AntiEntropy } from './workers/anti-entropy.js';
 import { Replica } from './quorum/replica.js';
-import { Questions } from './quorum/questions.js';
+import { Rounds } from './quorum/rounds.js';
 import { QuorumCalls } from './quorum/quorum-call.js';
 import { Scan } from './quorum/scan.js';
 import { Scrub } from './workers/scrub.js';
@@ -58,8 +58,6 @@ export interface ReplicationParts {
 
 export interface Replication {
   keyspace(keyspace: Keyspace): KeyValues;
-  /** Upper layers add their atomic operations here, so that other nodes can forward them to this one. */
-  readonly operations: OperationRegistry;
   /** Value files that are missing or damaged here. */
   brokenFiles(): number;
   readonly repair: AntiEntropy;
@@ -87,28 +85,28 @@ export function startReplication(parts: ReplicationParts): Replication {
     calls: peers,
     random,
   });
-  new Replica({ markQuorum, localNode, heartbeats, records, purgeGuard, largeValues, scheduler, calls: peers });
-  const quorumCalls = new QuorumCalls({ localNode, liveness, gossip, clock });
-  const questions = new Questions({ localNode, liveness, heartbeats, peers });
-  const register = new Register({ quorumCalls, questions, records, versions, clock });
-
-  const operations = new OperationRegistry();
-  operations.add(...BUILT_IN_OPERATIONS);
-  const hotKeys = new HotKeys(clock);
-  const queues = new KeyQueues({ localNode, quorumCalls, questions, records, largeValues, versions, clock, random });
-  const dispatcher = new Dispatcher({
+  const watched = new WatchedCalls(peers, clock);
+  const turnGiver = new TurnGiver(peers, watched);
+  new Replica({
+    turnGiver,
+    markQuorum,
     localNode,
-    liveness,
-    levels,
+    heartbeats,
+    records,
+    purgeGuard,
+    largeValues,
+    scheduler,
     calls: peers,
-    quorumCalls,
-    questions,
-    queues,
-    hotKeys,
-    operations,
   });
-  const plain = new PlainOperations({ localNode, register, dispatcher, hotKeys, versions, clock, random });
-  const scan = new Scan({ localNode, liveness, gossip, records, peers, clock, get: (...get) => plain.read(...get) });
+  const quorumCalls = new QuorumCalls({ localNode, liveness, gossip, clock });
+  const rounds = new Rounds({ localNode, liveness, heartbeats, peers });
+  const register = new Register({ localNode, liveness, gossip, quorumCalls, rounds, records, versions, clock });
+
+  const waits = new Waits(quorumCalls, random);
+  const turns = new Turns({ localNode, liveness, calls: peers, watched, waits, clock });
+  const queues = new KeyQueues({ localNode, quorumCalls, rounds, records, largeValues, versions, turns, waits, clock });
+  const router = new Router({ localNode, register, queues, turns, waits, versions, clock });
+  const scan = new Scan({ localNode, liveness, gossip, records, peers, clock, get: (...get) => router.read(...get) });
 
   serveSync(localNode, records, peers);
   const puller = new SyncPuller({
@@ -176,13 +174,11 @@ export function startReplication(parts: ReplicationParts): Replication {
         liveness,
         levels,
         register,
-        plain,
-        dispatcher,
+        router,
         largeValues,
         scan,
         calls: peers,
       }),
-    operations,
     brokenFiles: () => largeValues.broken.size,
     repair,
     refill,

@@ -58,7 +58,7 @@ export const LIMITS = {
   respQueuedBytes: 64 * MiB,
   /** How long a Lua script may run. All other operations on its key wait meanwhile. */
   scriptMs: 1000,
-  /** How long a script may wait behind others. With its own time, that stays inside the wait for a forwarded operation. */
+  /** How long a script may wait behind others. With its own time, that leaves its client time to hear the outcome. */
   scriptWaitMs: 4000,
   /** All of Lua's memory in one worker, garbage included. */
   scriptMemoryBytes: 64 * MiB,

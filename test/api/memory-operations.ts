@@ -83,7 +83,7 @@ export function memoryOperations(node = '127.0.0.1:9001') {
       return (await evaluate(key, DELETE_IF, options ?? {})).replaced;
     },
     async apply(key, operation, args, options) {
-      await begin(operation.name, key, options);
+      await begin('apply', key, options);
       return evaluate(key, operation, args, options?.body);
     },
     async scan({ prefix = Buffer.alloc(0), cursor } = {}) {

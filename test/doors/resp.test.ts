@@ -81,7 +81,7 @@ describe('commands', () => {
     const { replies, memory } = await opened();
     const sent = ['HSET k a 1', 'HINCRBY k a 2', 'INCR k', 'EXPIRE k 100', 'HGET k a'];
     expect((await replies(...sent)).join(' ')).toMatch(/^:1 :3 -WRONGTYPE .* :1 \$1 3$/);
-    expect(memory.calls.map(({ operation }) => operation)).toEqual(['redis-commands', 'get']);
+    expect(memory.calls.map(({ operation }) => operation)).toEqual(['apply', 'get']);
   });
 
   test("TIME is the node's wall clock", async () => {
@@ -144,7 +144,7 @@ describe('refusals', () => {
 
   test('the EXEC behind a WATCH that failed does not run', async () => {
     const { replies, memory } = await opened();
-    memory.before = (operation) => operation === 'redis-watch' && Promise.reject(new StoreError('UNAVAILABLE', 'No.'));
+    memory.before = (operation) => operation === 'apply' && Promise.reject(new StoreError('UNAVAILABLE', 'No.'));
     expect(await replies('WATCH k', 'MULTI', 'SET k 1', 'EXEC')).toEqual(['-UNAVAILABLE No.', '+OK', '+QUEUED', '*-1']);
     expect(memory.records.size).toBe(0);
   });

@@ -1,46 +1,36 @@
-// The atomic operations that carry Redis commands to their key. Every node runs them, whether or not it opens this door.
-import { z } from 'zod';
+// The atomic operations that carry Redis commands to their key.
 import type { RespValue } from '../../protocol/resp-value.js';
 import type { Operation, OperationInput, OperationOutput } from '../../replication/atomic/operation.js';
-import { bufferShape } from '../../replication/local/large-values.js';
 import { LIMITS } from '../../runtime/limits.js';
-import { EVAL, scriptCallShape } from './scripts/operation.js';
+import { EVAL } from './scripts/operation.js';
+import type { ScriptCall } from './scripts/script.js';
 import { KeyDraft } from './values/key-draft.js';
-import { fitsArity } from './values/operands.js';
 import { valueCommandOf } from './values/table.js';
 import { Workload } from './workload.js';
 
 const NO_BYTES = Buffer.alloc(0);
 
-/** A node that lacks the command declines the call, and the node that was asked runs it. */
-const wordsShape = z.array(bufferShape).refine((words) => {
-  const command = valueCommandOf(words);
-  return command !== undefined && fitsArity(command, words.length);
-});
-const markShape = z.object({ version: z.string(), existed: z.boolean() });
-const transactionShape = z.object({
-  commands: z.array(z.union([wordsShape, scriptCallShape])),
-  watched: markShape.optional(),
-  /** The command whose value travels as the call's body. */
-  bodyIn: z.int().min(0).optional(),
-});
-
 /** What WATCH saw of a key. */
-export type WatchMark = z.infer<typeof markShape>;
-export type TransactionArgs = z.infer<typeof transactionShape>;
+export interface WatchMark {
+  version: string;
+  existed: boolean;
+}
+
+export interface TransactionArgs {
+  commands: (Buffer[] | ScriptCall)[];
+  watched?: WatchMark | undefined;
+  /** The command whose value travels as the call's body. */
+  bodyIn?: number | undefined;
+}
 
 /** Commands with short replies that a client has pipelined. They share an operation only to share its rounds. */
 export const RUN_EACH: Operation<Buffer[][], RespValue[]> = {
-  name: 'redis-commands',
-  args: z.array(wordsShape),
   readsBytes: true,
   evaluate: (commands, input) => runInTurn({ commands }, input, 'alone'),
 };
 
 /** The result is `null` if the key has been written or has expired since it was watched. */
 export const TRANSACTION: Operation<TransactionArgs, RespValue[] | null> = {
-  name: 'redis-transaction',
-  args: transactionShape,
   readsBytes: true,
   onlyReads: ({ commands }) => commands.every((words) => Array.isArray(words) && !valueCommandOf(words)!.writes),
   evaluate(args, input) {
@@ -76,14 +66,10 @@ async function runInTurn(
 
 /** A delete has a version too, so the mark also tells of a key that was absent, set and deleted again. */
 export const WATCH: Operation<null, WatchMark> = {
-  name: 'redis-watch',
-  args: z.null(),
   neverGrows: true,
   onlyReads: () => true,
   evaluate: (_, { value, nextVersion }) => ({ result: { version: nextVersion, existed: value !== undefined } }),
 };
-
-export const REDIS_OPERATIONS: Operation<unknown, unknown>[] = [RUN_EACH, TRANSACTION, WATCH, EVAL];
 
 /** The arguments of a TRANSACTION. The last value that is too large to compute on is taken out, to be the call's body. */
 export function withBody(commands: TransactionArgs['commands']): { args: TransactionArgs; body?: Buffer } {

@@ -5,39 +5,33 @@ import { lineageOf, type Version } from '../../protocol/record.js';
 import { sleep, type Clock } from '../../runtime/clock.js';
 import { messageOf, StoreError, toStoreError } from '../../runtime/errors.js';
 import { invariant } from '../../runtime/invariant.js';
-import type { Random } from '../../runtime/random.js';
 import type { Records } from '../../storage/records/records.js';
 import type { LargeValues } from '../local/large-values.js';
 import { promiseKeyOf } from '../local/promises.js';
 import type { VersionClock } from '../local/version-clock.js';
 import { isContested, newestOf, openVote, type Found } from '../quorum/newest-vote.js';
-import type { Outset, Questions } from '../quorum/questions.js';
+import type { KnownAtStart, Rounds } from '../quorum/rounds.js';
 import type { QuorumCalls } from '../quorum/quorum-call.js';
 import { QuorumError } from '../quorum/quorum-error.js';
 import { ATTEMPT } from '../quorum/replica-rpc.js';
 import { refusalOf, type Answer, type Batch, type KeyState, type Proposal } from './batch.js';
-import { GET } from './built-in-operations.js';
 import { FloorHold } from './floor-hold.js';
 import type { Content, LargeContent } from './operation.js';
+import type { EndTurn, Turns } from './turns.js';
+import type { Waits } from './waits.js';
 
-/** No try begins later than this after the first. It leaves a client time to hear the outcome. */
-export const DEADLINE_MS = 4000;
-/** A batch that lost waits for up to this long, times the number of its tries. */
-const BACK_OFF_MS = 4;
-const MOST_BACK_OFFS = 16;
-/** How far a batch leaps past a higher record, times the number of its tries, so that a stream of puts cannot starve it. */
-const LEAP_MICROSECONDS = 2000;
 const RIVALS = 'other writes to the key kept overtaking it';
 
 export interface AttemptsParts {
   readonly localNode: LocalNode<'storeId' | 'isReplica'>;
   readonly quorumCalls: QuorumCalls;
-  readonly questions: Questions;
+  readonly rounds: Rounds;
   readonly records: Records;
   readonly largeValues: LargeValues;
   readonly versions: VersionClock;
   readonly clock: Clock;
-  readonly random: Random;
+  readonly turns: Turns;
+  readonly waits: Waits;
 }
 
 /** Takes one batch through prepare and attempt, as often as it takes for one of its records to be chosen. */
@@ -46,32 +40,33 @@ export class Attempts {
   readonly #all: boolean;
   readonly #grows: boolean;
   readonly #floor: FloorHold;
-  readonly #deadline: number;
   #tries = 0;
   #hasSentAttempt = false;
 
   private constructor(
     private readonly parts: AttemptsParts,
     private readonly batch: Batch,
+    private endTurn: EndTurn | undefined,
   ) {
     ({ key: this.#key, all: this.#all } = batch.calls[0]!);
     this.#grows = batch.calls.some(({ operation }) => !operation.neverGrows);
     this.#floor = new FloorHold(parts.versions, parts.localNode);
-    this.#deadline = parts.clock.now() + DEADLINE_MS;
   }
 
-  /** Resolves to an answer for each call, and never rejects. */
-  static async run(parts: AttemptsParts, batch: Batch): Promise<readonly Answer[]> {
-    const attempts = new Attempts(parts, batch);
+  /** Resolves to an answer for each call, and never rejects. It ends the turn, if the batch begins in one. */
+  static async run(parts: AttemptsParts, batch: Batch, endTurn: EndTurn | undefined): Promise<readonly Answer[]> {
+    const attempts = new Attempts(parts, batch, endTurn);
     try {
       return await attempts.#untilChosen();
     } finally {
       attempts.#floor.release();
+      attempts.endTurn?.();
     }
   }
 
   async #untilChosen(): Promise<readonly Answer[]> {
-    const { clock, random } = this.parts;
+    const { clock, turns, waits } = this.parts;
+    let deadline = clock.now() + waits.retriesMs;
     for (;;) {
       let failure: unknown;
       this.#tries++;
@@ -84,8 +79,16 @@ export class Attempts {
       // Once an attempt is out, only a chosen record can tell what became of it, so a failed round is tried again.
       const mayPass =
         !failure || (failure instanceof QuorumError && (this.#hasSentAttempt || this.batch.mayHaveWritten));
-      if (!mayPass || clock.now() > this.#deadline) return this.#giveUp(failure);
-      await sleep(clock, random.float() * BACK_OFF_MS * Math.min(this.#tries, MOST_BACK_OFFS));
+      if (!mayPass || clock.now() > deadline) return this.#giveUp(failure);
+      if (!failure) turns.contended.add(this.#key);
+      if (failure || this.endTurn) await sleep(clock, waits.backOffMs(this.#tries));
+      else {
+        const askedAt = clock.now();
+        this.endTurn = await turns.take(this.#key);
+        deadline += Math.min(clock.now() - askedAt, waits.queueMs);
+      }
+      // This process may have stood still meanwhile, and its clients may have given up and moved on.
+      if (clock.now() > deadline) return this.#giveUp(failure);
     }
   }
 
@@ -96,14 +99,14 @@ export class Attempts {
     const refusal = failure.asAtomicRefusal();
     // The code stays, because it tells a get whether the plain way may still work.
     const ofGet = new StoreError(refusal.code, failure.asRefusal('get').message);
-    return this.batch.giveUp(({ operation }) => (operation === GET ? ofGet : refusal), failure.message);
+    return this.batch.giveUp(({ operation }) => (operation.failsAsGet ? ofGet : refusal), failure.message);
   }
 
   /** Resolves to `undefined` if a rival got in the way. */
   async #try(): Promise<readonly Answer[] | undefined> {
-    const { questions, clock } = this.parts;
-    const outset = questions.outset();
-    const versions = this.#drawVersions(outset.horizon);
+    const { rounds, clock } = this.parts;
+    const knownAtStart = rounds.knownAtStart();
+    const versions = this.#drawVersions(knownAtStart.horizon);
     const prepared = await this.#prepare(versions[0]!, versions.at(-1)!);
     if (!prepared) return undefined;
 
@@ -118,7 +121,7 @@ export class Attempts {
     });
     invariant(!newest || proposal.ballot.time > newest.head.time, 'an attempt is above the record that it read');
     const isChosen = await this.#withStorable(proposal.value?.content, (content) =>
-      this.#attempt(proposal, content, outset),
+      this.#attempt(proposal, content, knownAtStart),
     );
     return isChosen ? proposal.answers : undefined;
   }
@@ -140,8 +143,9 @@ export class Attempts {
     first: Version,
     ballot: Version,
   ): Promise<{ newest: Found | undefined; purgedBelow: number } | undefined> {
-    const { quorumCalls, questions, versions } = this.parts;
-    const outcome = await quorumCalls.run(questions.prepare(this.#key, ballot, this.#all, this.#grows));
+    const { quorumCalls, rounds, versions, turns, waits } = this.parts;
+    const onRival = (): void => turns.contended.add(this.#key);
+    const outcome = await quorumCalls.run(rounds.prepare(this.#key, ballot, this.#all, this.#grows, onRival));
     let [floor, horizon] = [0, 0];
     for (const vote of outcome.votes) {
       if (!vote) continue;
@@ -151,7 +155,7 @@ export class Attempts {
     }
     const { stamp, at } = newestOf(outcome.votes);
     if (stamp && stamp.time >= first.time) {
-      versions.observe(stamp.time + LEAP_MICROSECONDS * (this.#tries - 1));
+      versions.observe(stamp.time + waits.leapMicroseconds(this.#tries - 1));
       return undefined;
     }
     if (floor >= first.time || isContested(outcome.votes, ballot)) return undefined;
@@ -162,11 +166,11 @@ export class Attempts {
   }
 
   /** Rules 4 and 5. Resolves to whether the record is chosen. */
-  async #attempt(proposal: Proposal, content: Content | undefined, outset: Outset): Promise<boolean> {
-    const { quorumCalls, questions, versions } = this.parts;
+  async #attempt(proposal: Proposal, content: Content | undefined, knownAtStart: KnownAtStart): Promise<boolean> {
+    const { quorumCalls, rounds, versions } = this.parts;
     const { ballot, value, origin, shown } = proposal;
     // Rule 14: no batch that is still under way has a ballot below the horizon.
-    const receipts = proposal.receipts.filter(({ time }) => time >= outset.horizon);
+    const receipts = proposal.receipts.filter(({ time }) => time >= knownAtStart.horizon);
     const lineage = { type: value?.type ?? 'string', origin, shown, receipts };
     const record = encodeRecord(this.#key, { ...ballot, expiry: value?.expiresAt ?? 0 }, content, lineage);
     const file = content && !Buffer.isBuffer(content) ? content : undefined;
@@ -174,12 +178,12 @@ export class Attempts {
     this.batch.noteSent(proposal);
     this.#hasSentAttempt = true;
     const { votes } = await quorumCalls.run(
-      questions.store({
+      rounds.store({
         key: this.#key,
         record,
         intent: ATTEMPT,
         consistency: this.#all ? 'all' : 'quorum',
-        outset,
+        knownAtStart,
         file,
         holder: file?.holder,
         mayUseReserve: !this.#grows,

@@ -3,7 +3,6 @@ import { compareVersions, formatVersion, isCount, type Version } from '../../pro
 import { StoreError, toStoreError } from '../../runtime/errors.js';
 import { invariant } from '../../runtime/invariant.js';
 import { LIMITS } from '../../runtime/limits.js';
-import { DELETE, GET, PUT } from './built-in-operations.js';
 import { tooLargeToCompute } from './operation.js';
 import type { Content, LargeContent, Operation, OperationInput, TypedValue } from './operation.js';
 
@@ -58,12 +57,12 @@ interface SentWrite {
 export function unknownOutcome(reason: string): StoreError {
   return new StoreError(
     'OUTCOME_UNKNOWN',
-    `The operation may or may not have taken effect: ${reason}. Read the key to find out.`,
+    `The operation may have taken effect, or may yet: ${reason}. Repeat it only if it can safely take effect twice.`,
   );
 }
 
 export function refusalOf({ operation }: OperationCall, reason: string): StoreError {
-  const failed = operation === GET ? 'get failed' : 'The operation failed, nothing was written';
+  const failed = operation.failsAsGet ? 'get failed' : 'The operation failed, nothing was written';
   return new StoreError('UNAVAILABLE', `${failed}: ${reason}. Try again.`);
 }
 
@@ -124,9 +123,8 @@ export class Batch {
     // Rule 8: a plain write has wiped the receipts since, so each of these may have been seen and then overwritten.
     const overtaken = sent.filter(({ version }) => compareVersions(version, base.origin) <= 0);
     if (overtaken.length === 0) return this.#final[at];
-    // Rule 10: a plain write is done either way. But a put must name its version, and of several any may have been seen.
-    const { operation } = this.calls[at]!;
-    const isDone = operation === DELETE || (operation === PUT && overtaken.length === 1);
+    // Rule 10: a plain write is done either way.
+    const isDone = this.calls[at]!.operation.isDoneIfOverwritten?.(overtaken.length);
     return isDone ? overtaken[0]!.answer : { error: unknownOutcome('a plain write overtook it') };
   }
 }

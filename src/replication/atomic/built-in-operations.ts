@@ -1,24 +1,25 @@
 // The operations behind `KeyValues`: conditional put and delete, increment, and the queued form of the plain ones.
-import { z } from 'zod';
 import { isInt64, LONGEST_INTEGER, parseInteger } from '../../protocol/integer.js';
-import { VALUE_TYPES } from '../../protocol/record.js';
+import type { ValueType } from '../../protocol/record.js';
 import { StoreError } from '../../runtime/errors.js';
 import { bytesOf, sizeOf, type Operation, type OperationInput, type TypedValue } from './operation.js';
 
-const conditionShape = z.object({
-  ifAbsent: z.boolean().optional(),
-  ifPresent: z.boolean().optional(),
-  ifVersion: z.string().optional(),
-  ifVersionIn: z.array(z.string()).optional(),
-  ifVersionNotIn: z.array(z.string()).optional(),
-});
-const putShape = conditionShape.extend({
-  ttlMs: z.int().min(1).optional(),
-  keepTtl: z.boolean().optional(),
-  type: z.enum(VALUE_TYPES).optional(),
-});
+export interface Condition {
+  ifAbsent?: boolean | undefined;
+  ifPresent?: boolean | undefined;
+  /** The key must be live, and have this version. */
+  ifVersion?: string | undefined;
+  /** The key must be live, and have one of these versions. */
+  ifVersionIn?: string[] | undefined;
+  /** The key must be absent, or have none of these versions. */
+  ifVersionNotIn?: string[] | undefined;
+}
 
-export type Condition = z.infer<typeof conditionShape>;
+export interface PutArgs extends Condition {
+  ttlMs?: number | undefined;
+  keepTtl?: boolean | undefined;
+  type?: ValueType | undefined;
+}
 
 export interface WriteResult {
   readonly version: string;
@@ -43,9 +44,7 @@ function requireMet(condition: Condition, { value, version }: OperationInput): v
   if (!isWanted || (value && ifVersionNotIn?.includes(version))) throw conflict(`has version ${version}`);
 }
 
-export const PUT_IF: Operation<z.infer<typeof putShape>, WriteResult> = {
-  name: 'put-if',
-  args: putShape,
+export const PUT_IF: Operation<PutArgs, WriteResult> = {
   evaluate(args, input) {
     requireMet(args, input);
     const { value, body, now, nextVersion } = input;
@@ -59,8 +58,6 @@ export const PUT_IF: Operation<z.infer<typeof putShape>, WriteResult> = {
 };
 
 export const DELETE_IF: Operation<Condition, WriteResult> = {
-  name: 'delete-if',
-  args: conditionShape,
   neverGrows: true,
   evaluate(condition, input) {
     requireMet(condition, input);
@@ -70,8 +67,6 @@ export const DELETE_IF: Operation<Condition, WriteResult> = {
 
 /** The result is whether there was a value. Without one, the key keeps its version. */
 export const DELETE_PRESENT: Operation<null, boolean> = {
-  name: 'delete-present',
-  args: z.null(),
   neverGrows: true,
   evaluate: (_, { value }) => (value ? { result: true, write: null } : { result: false }),
 };
@@ -90,8 +85,6 @@ export function overflow(sum: bigint): StoreError {
 
 /** The step and the sum are decimal strings. The key keeps its expiry. */
 export const INCREMENT: Operation<string, string> = {
-  name: 'increment',
-  args: z.string().refine((text) => parseInteger(text) !== undefined),
   evaluate(by, { value }) {
     const sum = (value ? integerIn(value) : 0n) + BigInt(by);
     const result = String(sum);
@@ -102,8 +95,6 @@ export const INCREMENT: Operation<string, string> = {
 
 /** Increments in the order given, with a sum for each. A step whose sum is out of range has been left out. */
 export const INCREMENT_EACH: Operation<string[], string[]> = {
-  name: 'increment-each',
-  args: z.array(z.string().refine((text) => parseInteger(text) !== undefined)),
   evaluate(steps, { value }) {
     let total = value ? integerIn(value) : 0n;
     let changed = false;
@@ -118,24 +109,17 @@ export const INCREMENT_EACH: Operation<string[], string[]> = {
 };
 
 export const GET: Operation<null, { value: TypedValue; version: string } | null> = {
-  name: 'get',
-  args: z.null(),
   neverGrows: true,
+  failsAsGet: true,
   evaluate: (_, { value, version }) => ({ result: value ? { value, version } : null }),
 };
 
-/** These two have no condition. The result is null if the caller's own earlier try stands. */
-export const PUT: Operation<z.infer<typeof putShape>, WriteResult | null> = { ...PUT_IF, name: 'put' };
-export const DELETE: Operation<Condition, WriteResult | null> = { ...DELETE_IF, name: 'delete' };
-
-export const isPlain = (operation: object): boolean => operation === GET || operation === PUT || operation === DELETE;
-export const BUILT_IN_OPERATIONS: Operation<unknown, unknown>[] = [
-  GET,
-  PUT,
-  DELETE,
-  PUT_IF,
-  DELETE_IF,
-  DELETE_PRESENT,
-  INCREMENT,
-  INCREMENT_EACH,
-];
+/**
+ * These two have no condition, and the result is null if the caller's own earlier try stands. A put must name its
+ * version, and of several any may have been seen.
+ */
+export const PUT: Operation<PutArgs, WriteResult | null> = {
+  ...PUT_IF,
+  isDoneIfOverwritten: (versions) => versions === 1,
+};
+export const DELETE: Operation<Condition, WriteResult | null> = { ...DELETE_IF, isDoneIfOverwritten: () => true };

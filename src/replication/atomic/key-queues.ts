@@ -1,11 +1,11 @@
 import { LIMITS } from '../../runtime/limits.js';
+import type { QuorumError } from '../quorum/quorum-error.js';
 import { Attempts, type AttemptsParts } from './attempts.js';
 import { Batch, fileOf, refusalOf, unknownOutcome, type Answer, type OperationCall } from './batch.js';
+import type { LargeContent } from './operation.js';
 
 /** More calls in a batch share its two rounds, and keep the node from other work for longer while they are evaluated. */
 const BATCH_CALLS = 1024;
-/** A call that has waited this long behind other batches is refused, as its client is about to give up. */
-export const LONGEST_WAIT_MS = 5000;
 
 interface Waiting {
   readonly call: OperationCall;
@@ -23,26 +23,51 @@ export class KeyQueues {
 
   constructor(private readonly parts: AttemptsParts) {}
 
-  run(call: OperationCall): Promise<Answer> {
+  async run<Args, Result>(call: OperationCall<Args, Result>): Promise<Result> {
+    const file = fileOf(call);
+    if (file) await this.#stage(call, file);
+    const answer = await this.#enqueue(call);
+    if ('error' in answer) throw answer.error;
+    return answer.result as Result;
+  }
+
+  /**
+   * Brings the call's file to a quorum before it is queued. If the attempt had to copy it, the key's other requests would
+   * wait for that or overtake it, and under a stream of gets no attempt would be chosen.
+   */
+  async #stage({ key, all, sentAs }: OperationCall, file: LargeContent): Promise<void> {
+    const { quorumCalls, rounds } = this.parts;
+    await quorumCalls.run(rounds.stage(key, file, file.holder, all)).catch((error: QuorumError) => {
+      throw sentAs ? unknownOutcome(error.message) : error.asAtomicRefusal();
+    });
+  }
+
+  #enqueue(call: OperationCall): Promise<Answer> {
     return new Promise((resolve) => {
       const name = call.key.toString('latin1');
       const waiting = { call, since: this.parts.clock.now(), resolve };
       const queue = this.#queues.get(name);
-      if (!queue) void this.#serve(name, [waiting]);
+      if (!queue) void this.#serve(call.key, name, [waiting]);
       else if (queue.length < LIMITS.queuedOperations) queue.push(waiting);
       else resolve(tooBusy(call));
     });
   }
 
-  async #serve(name: string, queue: Waiting[]): Promise<void> {
+  async #serve(key: Buffer, name: string, queue: Waiting[]): Promise<void> {
+    const { turns, waits, clock } = this.parts;
     this.#queues.set(name, queue);
     while (queue.length > 0) {
-      const taken = queue.splice(0, batchLength(queue));
-      const answers = await Attempts.run(this.parts, new Batch(taken.map(({ call }) => call)));
-      for (const [at, { resolve }] of taken.entries()) resolve(answers[at]!);
-
-      const tooOld = this.parts.clock.now() - LONGEST_WAIT_MS;
+      // Rule 12. The batch is formed after the wait, and takes all that has gathered.
+      const endTurn = turns.contended.has(key) ? await turns.take(key) : undefined;
+      const tooOld = clock.now() - waits.queueMs;
       while (queue[0] && queue[0].since < tooOld) queue[0].resolve(tooBusy(queue.shift()!.call));
+      if (queue.length === 0) {
+        endTurn?.();
+        break;
+      }
+      const taken = queue.splice(0, batchLength(queue));
+      const answers = await Attempts.run(this.parts, new Batch(taken.map(({ call }) => call)), endTurn);
+      for (const [at, { resolve }] of taken.entries()) resolve(answers[at]!);
     }
     this.#queues.delete(name);
   }

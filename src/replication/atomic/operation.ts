@@ -2,9 +2,7 @@
 import type { AccessPoint } from '../../protocol/access-point.js';
 import type { ValueFile, ValueType } from '../../protocol/record.js';
 import { StoreError } from '../../runtime/errors.js';
-import { invariant } from '../../runtime/invariant.js';
 import { LIMITS } from '../../runtime/limits.js';
-import type { Shape } from '../../transport/method.js';
 
 /** A value whose bytes are in a file on `holder`. An operation can see its size, and keep or drop it. */
 export interface LargeContent extends ValueFile {
@@ -46,19 +44,19 @@ export interface OperationOutput<Result> {
   readonly final?: boolean;
 }
 
-/**
- * One kind of atomic operation. A call of it is plain data, its name and arguments, so another node can run it.
- * Arguments and results are what MessagePack carries: no bigint, Map or class.
- */
+/** One kind of atomic operation. It runs on the node that was asked. */
 export interface Operation<Args, Result> {
-  /** It is part of the peer protocol, so a change of meaning needs a new name. */
-  readonly name: string;
-  /** Checks arguments that another node has forwarded. */
-  readonly args: Shape<Args>;
   /** Whether it may call `bytesOf`. A value in a file is then fetched for it, if it has at most 1 MiB. */
   readonly readsBytes?: boolean;
   /** It only reads or deletes, so it may run on a full disk. */
   readonly neverGrows?: boolean;
+  /** It stands for a get, and fails with the words of one. */
+  readonly failsAsGet?: boolean;
+  /**
+   * Whether a call that went out under so many versions is done, though a plain write has hidden which of them took
+   * effect, if any. That holds only for a write that does not depend on what the key held.
+   */
+  isDoneIfOverwritten?(versions: number): boolean;
   /** Whether a call with these arguments never writes, so that a user who may only read can make it. */
   onlyReads?(args: Args): boolean;
   /**
@@ -79,20 +77,4 @@ export function bytesOf({ content }: TypedValue): Buffer {
 export function tooLargeToCompute(size: number): StoreError {
   const message = `An operation can compute on at most ${LIMITS.computedValueBytes} bytes, and this value has ${size}.`;
   return new StoreError('TOO_LARGE', `${message} Nothing changed.`);
-}
-
-/** The operations that this node runs for other nodes. One that it lacks is run by the node that was asked. */
-export class OperationRegistry {
-  readonly #byName = new Map<string, Operation<unknown, unknown>>();
-
-  add(...operations: Operation<unknown, unknown>[]): void {
-    for (const operation of operations) {
-      invariant((this.#byName.get(operation.name) ?? operation) === operation, 'no two operations share a name');
-      this.#byName.set(operation.name, operation);
-    }
-  }
-
-  get(name: string): Operation<unknown, unknown> | undefined {
-    return this.#byName.get(name);
-  }
 }

@@ -11,14 +11,19 @@ const TICK_MS = 25;
 const ASK_AGAIN_TICKS = 4;
 /** A query that needs replicas believed down gives them this long, so that its client soon tries the other side of a split. */
 const DOWN_TICKS = 12;
+/** A round that takes longer has met a fault, and counts as this long. */
+const LONGEST_ROUND_TRIP_MS = 1000;
 
-export interface Question<V extends Vote> extends Asking<V> {
+/** One request to the replicas of a partition. */
+export interface Round<V extends Vote> extends Asking<V> {
   readonly partition: number;
   /** Whether every replica must answer, rather than a majority. */
   readonly all: boolean;
   /** A query goes to as few replicas as will do, a write to all that are up. */
   readonly thrifty: boolean;
   readonly timeoutMs: number;
+  /** Its duration then says nothing about the round trip. */
+  readonly copiesFile?: boolean;
 }
 
 interface OpenCall {
@@ -26,22 +31,28 @@ interface OpenCall {
   tick(): void;
 }
 
-/** Runs rounds: one question to the replicas of a partition, until a quorum in every active layout has answered. */
+/** Runs each round until a quorum in every active layout has answered. */
 export class QuorumCalls {
+  /** A moving average of the time that a round takes, syncs included. */
+  roundTripMs = 0;
   /** This is no Set, since under this much churn a Set's discarded tables keep finished rounds in memory. */
   readonly #open: OpenCall[] = [];
   #ticking = false;
 
-  constructor(readonly parts: FanOutParts) {}
+  constructor(private readonly parts: FanOutParts) {}
 
   /** Rejects with a QuorumError. */
-  run<V extends Vote>(question: Question<V>): Promise<Outcome<V>> {
+  run<V extends Vote>(round: Round<V>): Promise<Outcome<V>> {
     return new Promise((resolve, reject) => {
-      const round = new QuorumCall(this, question, resolve, reject);
-      round.place = this.#open.push(round) - 1;
+      const call = new QuorumCall(this, this.parts, round, resolve, reject);
+      call.place = this.#open.push(call) - 1;
       if (!this.#ticking) this.#tickLater();
-      round.start();
+      call.start();
     });
+  }
+
+  noteRoundTrip(ms: number): void {
+    this.roundTripMs += (Math.min(ms, LONGEST_ROUND_TRIP_MS) - this.roundTripMs) / 4;
   }
 
   close({ place }: OpenCall): void {
@@ -53,7 +64,7 @@ export class QuorumCalls {
   #tickLater(): void {
     this.#ticking = true;
     this.parts.clock.after(TICK_MS, () => {
-      for (const round of [...this.#open]) round.tick();
+      for (const call of [...this.#open]) call.tick();
       this.#ticking = false;
       if (this.#open.length > 0) this.#tickLater();
     });
@@ -67,22 +78,24 @@ class QuorumCall<V extends Vote> implements Outcome<V> {
   votes: (V | undefined)[] = [];
   #fanOut: FanOut<V> | undefined;
   #ticks = 0;
+  #startedAt = 0;
 
   constructor(
     private readonly quorumCalls: QuorumCalls,
-    private readonly question: Question<V>,
+    private readonly parts: FanOutParts,
+    private readonly round: Round<V>,
     private readonly resolve: (outcome: Outcome<V>) => void,
     private readonly reject: (quorumError: QuorumError) => void,
   ) {}
 
   /** Also starts again under a new view. Votes from under the old fence are dropped with their fan-out. */
   start(): void {
-    const { question } = this;
-    const { parts } = this.quorumCalls;
+    const { round, parts } = this;
+    this.#startedAt = parts.clock.now();
     const { view, self } = parts.localNode;
-    const { quorums, nodes } = view.placement(question.partition);
+    const { quorums, nodes } = view.placement(round.partition);
     this.#fanOut?.close();
-    const fanOut = (this.#fanOut = new FanOut(parts, question, nodes, view.fence));
+    const fanOut = (this.#fanOut = new FanOut(parts, round, nodes, view.fence));
     fanOut.onAnswer = (at) => this.#onAnswer(fanOut, at);
     this.quorums = quorums;
     this.nodes = nodes;
@@ -93,8 +106,8 @@ class QuorumCall<V extends Vote> implements Outcome<V> {
     const chosen: number[] = [];
     for (let step = 0; step < nodes.length; step++) {
       const at = (first + step) % nodes.length;
-      if (!parts.liveness.isUp(nodes[at]!)) question.missed?.(nodes[at]!);
-      else if (!question.thrifty || question.all || this.#isNeeded(fanOut, nodes[at]!)) {
+      if (!parts.liveness.isUp(nodes[at]!)) round.missed?.(nodes[at]!);
+      else if (!round.thrifty || round.all || this.#isNeeded(fanOut, nodes[at]!)) {
         fanOut.progress[at] = WAITING;
         chosen.push(at);
       }
@@ -107,25 +120,25 @@ class QuorumCall<V extends Vote> implements Outcome<V> {
   tick(): void {
     const fanOut = this.#fanOut!;
     if (!fanOut.isOpen) return;
-    if (++this.#ticks * TICK_MS > this.question.timeoutMs) return this.#fail(fanOut);
+    if (++this.#ticks * TICK_MS > this.round.timeoutMs) return this.#fail(fanOut);
     if (this.#ticks === 1) return;
-    if (this.question.thrifty && this.#ticks > DOWN_TICKS && this.#needsTheDown(fanOut)) return this.#fail(fanOut);
+    if (this.round.thrifty && this.#ticks > DOWN_TICKS && this.#needsTheDown(fanOut)) return this.#fail(fanOut);
     if (fanOut.isOutdated && fanOut.progress.includes(NOT_READY)) return this.start();
     this.#askTheRest(fanOut, this.#ticks % ASK_AGAIN_TICKS === 0);
   }
 
   #onAnswer(fanOut: FanOut<V>, at: number): void {
     const vote = this.votes[at];
-    if (vote && !this.quorumCalls.parts.localNode.view.names(vote.storeId)) this.votes[at] = undefined;
+    if (vote && !this.parts.localNode.view.names(vote.storeId)) this.votes[at] = undefined;
     if (fanOut.progress[at] === NOT_READY && fanOut.isOutdated) return this.start();
     if (fanOut.progress[at] !== VOTED) this.#askTheRest(fanOut);
     this.#decide(fanOut);
   }
 
   #needsTheDown({ progress }: FanOut<V>): boolean {
-    const { liveness } = this.quorumCalls.parts;
+    const { liveness } = this.parts;
     const mayVote = (node: AccessPoint): boolean => progress[this.nodes.indexOf(node)] === VOTED || liveness.isUp(node);
-    return firstUnmet(this.quorums, this.question.all, ({ node }) => mayVote(node)) !== undefined;
+    return firstUnmet(this.quorums, this.round.all, ({ node }) => mayVote(node)) !== undefined;
   }
 
   /** Whether some quorum that this node is part of is still short of replicas that were asked. */
@@ -145,7 +158,7 @@ class QuorumCall<V extends Vote> implements Outcome<V> {
   /** The belief that a replica is down may be out of date, so it is asked too when the others cannot make a quorum. */
   #askTheRest(fanOut: FanOut<V>, again = false): void {
     const { progress, nodes } = fanOut;
-    const { liveness } = this.quorumCalls.parts;
+    const { liveness } = this.parts;
     for (let at = 0; at < nodes.length && fanOut.isOpen; at++) {
       if (progress[at] === NOT_ASKED ? liveness.isUp(nodes[at]!) : again && progress[at] === NOT_READY) fanOut.ask(at);
     }
@@ -155,8 +168,9 @@ class QuorumCall<V extends Vote> implements Outcome<V> {
 
   #decide(fanOut: FanOut<V>): void {
     if (!fanOut.isOpen) return;
-    if (hasQuorum(this, this.question.all) && this.nodes.length > 0) {
+    if (hasQuorum(this, this.round.all) && this.nodes.length > 0) {
       this.#finish(fanOut);
+      if (!this.round.copiesFile) this.quorumCalls.noteRoundTrip(this.parts.clock.now() - this.#startedAt);
       this.resolve(this);
     } else if (!fanOut.progress.includes(WAITING)) {
       this.#askTheRest(fanOut);
@@ -168,7 +182,7 @@ class QuorumCall<V extends Vote> implements Outcome<V> {
 
   /** Whether a quorum is possible from the replicas that have voted or still may. `patient` counts those not ready. */
   #canSucceed({ progress }: FanOut<V>, patient: boolean): boolean {
-    const unmet = firstUnmet(this.quorums, this.question.all, (replica) => {
+    const unmet = firstUnmet(this.quorums, this.round.all, (replica) => {
       const own = progress[this.nodes.indexOf(replica.node)];
       return own === WAITING || (patient && own === NOT_READY) || voteOf(this, replica) !== undefined;
     });
@@ -184,12 +198,12 @@ class QuorumCall<V extends Vote> implements Outcome<V> {
   #fail(fanOut: FanOut<V>): void {
     this.#finish(fanOut);
     const troubles = this.nodes.map((name, at) => {
-      const node = this.quorumCalls.parts.localNode.view.addresses.addressOf(name);
+      const node = this.parts.localNode.view.addresses.addressOf(name);
       const progress = fanOut.progress[at];
       if (typeof progress === 'object') return progress;
       if (progress === VOTED) return `${node} has another store than the one expected there`;
       return progress === NOT_READY ? `${node} is not ready to vote` : `${node} timed out`;
     });
-    this.reject(new QuorumError(this, this.question.all, troubles));
+    this.reject(new QuorumError(this, this.round.all, troubles));
   }
 }

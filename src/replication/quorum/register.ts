@@ -1,15 +1,15 @@
 import { compareStamps, encodeRecord, expiredTombstoneOf, isLive, TOMBSTONE } from '../../protocol/record.js';
 import type { Stamp, ValueFile } from '../../protocol/record.js';
 import type { Consistency } from '../../protocol/reports.js';
-import type { Clock } from '../../runtime/clock.js';
 import { StoreError } from '../../runtime/errors.js';
 import { invariant } from '../../runtime/invariant.js';
 import { partitionOfKey } from '../../storage/index/stored-key.js';
 import { DAMAGED, type Records } from '../../storage/records/records.js';
 import type { VersionClock } from '../local/version-clock.js';
+import type { FanOutParts } from './fan-out.js';
 import { isContested, newestOf, openVote, type Found } from './newest-vote.js';
-import type { Questions } from './questions.js';
-import type { Question, QuorumCalls } from './quorum-call.js';
+import type { Rounds } from './rounds.js';
+import type { Round, QuorumCalls } from './quorum-call.js';
 import { QuorumError } from './quorum-error.js';
 import { FOR_DELETE, FOR_PUT, FOR_READ, NEW_WRITE, WRITE_BACK, type WriteVote } from './replica-rpc.js';
 import { sloppyQuorumCall } from './sloppy-quorum-call.js';
@@ -30,17 +30,16 @@ export interface Written {
   readonly isContested: boolean;
 }
 
-export interface RegisterParts {
+export interface RegisterParts extends FanOutParts {
   readonly quorumCalls: QuorumCalls;
-  readonly questions: Questions;
+  readonly rounds: Rounds;
   readonly records: Records;
   readonly versions: VersionClock;
-  readonly clock: Clock;
 }
 
 /**
  * Each key as a linearizable register: the two rounds of a write, and the one or two of a read. Where an atomic operation
- * is in the way it only says so, and `atomic/plain-operations.ts` goes on from there.
+ * is in the way it only says so, and `router.ts` goes on from there.
  */
 export class Register {
   constructor(private readonly parts: RegisterParts) {}
@@ -52,15 +51,15 @@ export class Register {
     consistency: Consistency,
     ttlMs = 0,
   ): Promise<Written> {
-    const { quorumCalls, questions, versions, clock } = this.parts;
+    const { quorumCalls, rounds, versions, clock } = this.parts;
     const operation = content ? 'put' : 'delete';
-    const outset = questions.outset();
+    const knownAtStart = rounds.knownAtStart();
     let newest: Stamp | undefined;
     if (consistency === 'one') newest = this.#localStamp(key);
     else {
       try {
         const { votes } = await quorumCalls.run(
-          questions.query(key, content ? FOR_PUT : FOR_DELETE, consistency === 'all'),
+          rounds.query(key, content ? FOR_PUT : FOR_DELETE, consistency === 'all'),
         );
         for (const vote of votes) if (vote) versions.observe(Math.max(vote.time, vote.promise?.time ?? 0));
         newest = newestOf(votes).stamp;
@@ -72,34 +71,34 @@ export class Register {
     const epoch = versions.begin();
     try {
       const wall = clock.wall();
-      versions.observe(Math.max(newest?.time ?? 0, outset.horizon));
+      versions.observe(Math.max(newest?.time ?? 0, knownAtStart.horizon));
       const expiry = ttlMs > 0 ? Math.max(1, Math.floor(wall) + ttlMs) : 0;
       const version = { time: versions.next(), writer: versions.writer, expiry };
       invariant(version.time > (newest?.time ?? 0), 'a write is above every version that its quorum showed');
-      const question = (): Question<WriteVote> =>
-        questions.store({
+      const round = (): Round<WriteVote> =>
+        rounds.store({
           key,
           record: encodeRecord(key, version, content),
           intent: NEW_WRITE,
           consistency,
-          outset,
+          knownAtStart,
           file: content && !Buffer.isBuffer(content) ? content : undefined,
-          holder: quorumCalls.parts.localNode.self,
+          holder: this.parts.localNode.self,
           mayUseReserve: false,
         });
       // A single round cannot tell whether some other node had a value.
       const replaced = newest ? isLive(newest, wall) : consistency === 'one';
       if (consistency !== 'one') {
-        const { votes } = await quorumCalls.run(question());
+        const { votes } = await quorumCalls.run(round());
         return { version, replaced, isContested: isContested(votes, version) };
       }
 
-      const newer = await this.#writeAnywhere(question(), operation);
+      const newer = await this.#writeAnywhere(round(), operation);
       // A version from the future comes from a clock that was ahead. It is no later write, and must not bury this one.
       if (newer > clock.wall() * 1000 + WALL_TICK) {
         versions.observe(newer);
         version.time = versions.next();
-        await this.#writeAnywhere(question(), operation).catch((cause: unknown) => {
+        await this.#writeAnywhere(round(), operation).catch((cause: unknown) => {
           throw new StoreError('OUTCOME_UNKNOWN', `${operation} may have lost to an older write. Write it again.`, {
             cause,
           });
@@ -116,8 +115,8 @@ export class Register {
   /** Fails as a put would, but before a large body has travelled for nothing. */
   async checkWritable(key: Buffer, consistency: Consistency): Promise<void> {
     if (consistency === 'one') return;
-    const { quorumCalls, questions } = this.parts;
-    await quorumCalls.run(questions.query(key, FOR_PUT, consistency === 'all')).catch((error: unknown) => {
+    const { quorumCalls, rounds } = this.parts;
+    await quorumCalls.run(rounds.query(key, FOR_PUT, consistency === 'all')).catch((error: unknown) => {
       throw error instanceof QuorumError ? error.asRefusal('put') : error;
     });
   }
@@ -137,13 +136,13 @@ export class Register {
     consistency: Consistency,
     evenIfDead: boolean,
   ): Promise<Found | undefined | typeof CONTESTED> {
-    const { quorumCalls, questions, clock } = this.parts;
+    const { quorumCalls, rounds, clock } = this.parts;
     const all = consistency === 'all';
     for (let tries = 1; ; tries++) {
-      const outset = questions.outset();
+      const knownAtStart = rounds.knownAtStart();
       let writingBack = false;
       try {
-        const outcome = await quorumCalls.run(questions.query(key, FOR_READ, all, tries > 1));
+        const outcome = await quorumCalls.run(rounds.query(key, FOR_READ, all, tries > 1));
         const { stamp, at } = newestOf(outcome.votes);
         if (isContested(outcome.votes, stamp)) return CONTESTED;
         if (!stamp) return undefined;
@@ -166,12 +165,12 @@ export class Register {
         // No later read may contradict this one, whether it finds an older version or has a slower clock.
         writingBack = true;
         const { votes } = await quorumCalls.run(
-          questions.store({
+          rounds.store({
             key,
             record: expired ? expiredTombstoneOf(key, found.head, found.record) : found.record,
             intent: WRITE_BACK,
             consistency,
-            outset,
+            knownAtStart,
             file: live ? found.head.file : undefined,
             holder: found.holder,
             // Full disks are asked to make an exception only when the others were not enough.
@@ -197,8 +196,8 @@ export class Register {
   }
 
   /** Resolves to the time of the newest version that a node kept in place of this one, or 0. */
-  async #writeAnywhere(question: Question<WriteVote>, operation: 'put' | 'delete'): Promise<number> {
-    const { votes, failures, silent } = await sloppyQuorumCall(this.parts.quorumCalls.parts, question);
+  async #writeAnywhere(round: Round<WriteVote>, operation: 'put' | 'delete'): Promise<number> {
+    const { votes, failures, silent } = await sloppyQuorumCall(this.parts, round);
     if (votes.length > 0) return Math.max(...votes.map(({ vote }) => vote.newer));
     const reasons = [
       ...failures.map(({ message }) => message),
@@ -215,8 +214,8 @@ export class Register {
   }
 
   async #readAnywhere(key: Buffer): Promise<Found | undefined> {
-    const { quorumCalls, questions, clock } = this.parts;
-    const { votes, failures } = await sloppyQuorumCall(quorumCalls.parts, questions.query(key, FOR_READ, false, true));
+    const { rounds, clock } = this.parts;
+    const { votes, failures } = await sloppyQuorumCall(this.parts, rounds.query(key, FOR_READ, false, true));
     const outcome = { nodes: votes.map(({ node }) => node), votes: votes.map(({ vote }) => vote) };
     const { stamp, at } = newestOf(outcome.votes);
     if (stamp && !isLive(stamp, clock.wall())) return undefined;
@@ -224,7 +223,7 @@ export class Register {
     if (found) return found;
 
     // Only a replica can say that a key is absent. A stand-in has nothing for most keys.
-    const replicas = quorumCalls.parts.localNode.view.placement(partitionOfKey(key)).nodes;
+    const replicas = this.parts.localNode.view.placement(partitionOfKey(key)).nodes;
     if (!stamp && votes.some(({ node, vote }) => replicas.includes(node) && !vote.mayBeLost)) return undefined;
     for (const { node, vote } of votes) {
       if (vote.mayBeLost) failures.push(new StoreError('DAMAGED', `${this.#addressOf(node)} has damage on its disk`));
@@ -237,6 +236,6 @@ export class Register {
   }
 
   #addressOf(node: string): string {
-    return this.parts.quorumCalls.parts.localNode.view.addresses.addressOf(node);
+    return this.parts.localNode.view.addresses.addressOf(node);
   }
 }

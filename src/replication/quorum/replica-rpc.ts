@@ -63,8 +63,8 @@ export type WriteReply = readonly [storeId: string, newer?: number, ...PromiseFi
 
 /** Stores the ballot as a promise, and then reads the key. With `needsRoom`, a full disk refuses before it promises. */
 export type Prepare = [fence: number, key: Buffer, ballotTime: number, ballotWriter: number, needsRoom: boolean];
-/** The replica takes no attempt below `floor`. */
-export type PrepareReply = [floor: number, reply: QueryReply];
+/** The replica takes no attempt below `floor`. `hasRival` says that it gives other nodes turns on the key. */
+export type PrepareReply = [floor: number, reply: QueryReply, hasRival?: boolean];
 
 /** Has a replica fetch a value's file from `holder`, ahead of the attempt that names it. */
 export type Stage = [fence: number, key: Buffer, fileId: string, size: number, holder: AccessPoint];
@@ -82,6 +82,7 @@ export interface QueryVote extends Vote {
 
 export interface PrepareVote extends QueryVote {
   readonly floor: number;
+  readonly hasRival: boolean;
 }
 
 export interface WriteVote extends Vote {
@@ -111,8 +112,8 @@ export function toPrepareVote(
   reply: PrepareReply | typeof FENCED | undefined,
 ): PrepareVote | typeof FENCED | undefined {
   if (!reply) return reply;
-  const [floor, queryReply] = reply;
-  return { ...toQueryVote(queryReply)!, floor };
+  const [floor, queryReply, hasRival] = reply;
+  return { ...toQueryVote(queryReply)!, floor, hasRival: hasRival === true };
 }
 
 export function isStoredKey(key: unknown): key is Buffer {

@@ -55,6 +55,7 @@ export interface ReplicaParts {
   readonly largeValues: LargeValues;
   readonly scheduler: Scheduler;
   readonly calls: Calls;
+  readonly turnGiver: { hasRivalOf(node: AccessPoint, key: Buffer): boolean };
 }
 
 /** This node's side of other nodes' quorum rounds, and of its own. */
@@ -77,7 +78,7 @@ export class Replica {
     });
     calls.serve(PREPARE, (prepare, from) => {
       this.#backlog.requirePlace(from);
-      const reply = this.#prepare(prepare);
+      const reply = this.#prepare(prepare, from);
       this.#backlog.add(from, NO_RECORD, reply);
       return reply;
     });
@@ -99,13 +100,17 @@ export class Replica {
   }
 
   /** Syncs the promise first and reads the key second. A store does the reverse, so one of the two sees the other. */
-  async #prepare([fence, key, time, writer, needsRoom]: Prepare): Promise<PrepareReply | typeof FENCED> {
+  async #prepare(
+    [fence, key, time, writer, needsRoom]: Prepare,
+    from: AccessPoint,
+  ): Promise<PrepareReply | typeof FENCED> {
     const { records, purgeGuard } = this.parts;
     if (records.reopening) await records.reopening;
     if (!this.#serves(fence)) return FENCED;
     if (needsRoom) purgeGuard.requireRoom();
     await records.keep(promiseRecord(key, { time, writer }));
-    return this.#serves(fence) ? [purgeGuard.attemptFloor, this.#look(key, FOR_READ, 0)] : FENCED;
+    if (!this.#serves(fence)) return FENCED;
+    return [purgeGuard.attemptFloor, this.#look(key, FOR_READ, 0), this.parts.turnGiver.hasRivalOf(from, key)];
   }
 
   async #stage([fence, key, id, size, holder]: Stage): Promise<WriteReply | typeof FENCED> {

@@ -3,7 +3,7 @@ import { Emitter } from '../../runtime/emitter.js';
 import { StoreError } from '../../runtime/errors.js';
 import { standIns } from '../local/stand-ins.js';
 import { ANY_FENCE, FanOut, WAITING, type FanOutParts } from './fan-out.js';
-import type { Question } from './quorum-call.js';
+import type { Round } from './quorum-call.js';
 import type { Vote } from './vote-count.js';
 
 /** How long a node that is up, but slow or frozen, can hold up a request at consistency `one`. */
@@ -20,15 +20,12 @@ export interface SloppyOutcome<V> {
  * The round of consistency `one`. It asks the replicas, with a stand-in for each that is down or fails. A write is over
  * at the first vote. A read hears out whoever answers promptly, since the highest version wins.
  */
-export async function sloppyQuorumCall<V extends Vote>(
-  parts: FanOutParts,
-  question: Question<V>,
-): Promise<SloppyOutcome<V>> {
+export async function sloppyQuorumCall<V extends Vote>(parts: FanOutParts, round: Round<V>): Promise<SloppyOutcome<V>> {
   const { localNode, liveness, clock } = parts;
-  const replicas = localNode.view.placement(question.partition).nodes;
-  const spares = standIns(localNode.view, liveness, question.partition);
+  const replicas = localNode.view.placement(round.partition).nodes;
+  const spares = standIns(localNode.view, liveness, round.partition);
   // It is never closed, so a write goes on to reach its other nodes after the first vote.
-  const fanOut = new FanOut<V>(parts, { ask: (...call) => question.ask(...call) }, [], ANY_FENCE);
+  const fanOut = new FanOut<V>(parts, { ask: (...call) => round.ask(...call) }, [], ANY_FENCE);
   const votes: SloppyOutcome<V>['votes'] = [];
   const failures: StoreError[] = [];
   const arrivals = new Emitter();
@@ -57,10 +54,10 @@ export async function sloppyQuorumCall<V extends Vote>(
     else askStandIn();
   }
   const allHeard = (): boolean => !fanOut.progress.includes(WAITING);
-  await arrivals.until(clock, PATIENCE_MS, () => allHeard() || (!question.thrifty && votes.length > 0));
+  await arrivals.until(clock, PATIENCE_MS, () => allHeard() || (!round.thrifty && votes.length > 0));
   if (votes.length === 0) {
     for (const node of [...replicas, localNode.self]) fanOut.include(node);
-    await arrivals.until(clock, question.timeoutMs, () => allHeard() || votes.length > 0);
+    await arrivals.until(clock, round.timeoutMs, () => allHeard() || votes.length > 0);
   }
   return { votes, failures, silent: fanOut.silent };
 }

@@ -101,7 +101,7 @@ const WITHOUT_A_RULE = {
   'write-contested': { file: REGISTER, find: 'isContested: isContested(votes, version)', put: 'isContested: false' },
   // 10: a contested plain write starts again even if it took effect.
   'origin-done': {
-    file: 'src/replication/atomic/plain-operations.ts',
+    file: 'src/replication/router.ts',
     find: 'if (compareVersions(sent.version,',
     put: 'if (false && compareVersions(sent.version,',
   },

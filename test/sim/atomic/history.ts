@@ -31,8 +31,7 @@ export class AtomicHistory {
   /**
    * Asks a host or a library client, and resolves to the operation with its `answer`. The request has a `kind` and a
    * `key`, and may have a `value` to be blown up to `size`, a `ttlMs`, a step `by`, `ifAbsent`, `ifVersion` and a
-   * `consistency`. With `beforeAttempt`, a host runs the operation itself, so that it duels with other hosts, and awaits
-   * that function after each prepare.
+   * `consistency`. With `beforeAttempt`, a host awaits that function after each prepare.
    */
   async run(client, request) {
     const { world, acknowledged } = this.cluster;
@@ -106,8 +105,7 @@ async function atNode(keys, request, body) {
     const operation = { put: PUT_IF, delete: DELETE_IF, increment: INCREMENT }[kind];
     const evaluate = (args, input) => beforeAttempt().then(() => operation.evaluate(args, input));
     const args = kind === 'increment' ? String(by) : options;
-    // No node has registered this name, so none takes the call when it is forwarded.
-    const result = await keys.apply(key, { ...operation, name: 'unregistered', evaluate }, args, { consistency, body });
+    const result = await keys.apply(key, { ...operation, evaluate }, args, { consistency, body });
     return { put: { version: result.version }, delete: {}, increment: { value: result } }[kind];
   }
   if (kind === 'put') return { version: await keys.put(key, body, options) };

@@ -1,24 +1,13 @@
-// A script as an atomic operation. The call carries the source, so any node can run it, whichever scripts it has cached.
-import { z } from 'zod';
+// A script as an atomic operation.
 import type { RespValue } from '../../../protocol/resp-value.js';
 import type { Content, Operation, TypedValue } from '../../../replication/atomic/operation.js';
-import { bufferShape } from '../../../replication/local/large-values.js';
 import { ScriptWorkers } from './script-workers.js';
 import type { ScriptCall } from './script.js';
 
 /** Threads belong to the process, so all that runs in it shares these. */
 const workers = new ScriptWorkers();
 
-export const scriptCallShape = z.object({
-  source: bufferShape,
-  keys: z.array(bufferShape),
-  args: z.array(bufferShape),
-  readOnly: z.boolean(),
-});
-
 export const EVAL: Operation<ScriptCall, RespValue> = {
-  name: 'redis-eval',
-  args: scriptCallShape,
   readsBytes: true,
   async evaluate(call, { value, now, nextVersion }) {
     const { reply, write, wasStopped } = await workers.run({ ...call, start: { value, now, seed: nextVersion } }, now);

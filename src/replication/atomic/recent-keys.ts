@@ -1,16 +1,17 @@
 import type { Clock } from '../../runtime/clock.js';
 
-const HOT_MS = 100;
-
-/** The keys that had a read-modify-write through this node in the last 100 to 200 ms. */
-export class HotKeys {
+/** A set that forgets a key after one to two periods. */
+export class RecentKeys {
   #recent = new Set<string>();
   #older = new Set<string>();
   #isAging = false;
 
-  constructor(private readonly clock: Clock) {}
+  constructor(
+    private readonly clock: Clock,
+    private readonly periodMs: () => number,
+  ) {}
 
-  /** Every plain get and put asks this, so it costs nothing while no key is hot. */
+  /** Every plain get and put asks this, so it costs nothing while the set is empty. */
   has(key: Buffer): boolean {
     if (!this.#isAging) return false;
     const name = key.toString('latin1');
@@ -24,7 +25,7 @@ export class HotKeys {
 
   #ageLater(): void {
     this.#isAging = true;
-    this.clock.after(HOT_MS, () => {
+    this.clock.after(this.periodMs(), () => {
       [this.#older, this.#recent] = [this.#recent, new Set()];
       this.#isAging = false;
       if (this.#older.size > 0) this.#ageLater();

@@ -6,7 +6,7 @@ import { partitionOfKey } from '../../storage/index/stored-key.js';
 import type { Peers } from '../../transport/peers.js';
 import { standIns } from '../local/stand-ins.js';
 import type { FanOutParts } from './fan-out.js';
-import type { Question } from './quorum-call.js';
+import type { Round } from './quorum-call.js';
 import {
   FOR_READ,
   NO_VALUE,
@@ -21,19 +21,19 @@ import {
 import type { Intent, PrepareVote, Purpose, Query, QueryVote, Write, WriteVote } from './replica-rpc.js';
 import { NO_VOTE } from './vote-count.js';
 
-export const ROUND_MS = 5000;
+const ROUND_MS = 5000;
 /** A replica that copies a file more slowly than this is given up on. One that goes silent is noticed much sooner. */
 const SLOWEST_COPY_BYTES_PER_MS = 1000;
 
-export const copyTimeMs = ({ size }: ValueFile): number => size / SLOWEST_COPY_BYTES_PER_MS;
+const copyTimeMs = ({ size }: ValueFile): number => size / SLOWEST_COPY_BYTES_PER_MS;
 
 /** What the coordinator knew before an operation read or wrote anything. A replica tells from it whether a record is late. */
-export interface Outset {
+export interface KnownAtStart {
   readonly horizon: number;
   readonly fence: number;
 }
 
-export interface QuestionsParts extends Pick<FanOutParts, 'localNode' | 'liveness'> {
+export interface RoundsParts extends Pick<FanOutParts, 'localNode' | 'liveness'> {
   readonly heartbeats: Pick<Heartbeats, 'marks'>;
   readonly peers: Peers;
 }
@@ -43,7 +43,7 @@ export interface StoreRequest {
   readonly record: Buffer;
   readonly intent: Intent;
   readonly consistency: Consistency;
-  readonly outset: Outset;
+  readonly knownAtStart: KnownAtStart;
   /** The value's file if it has one, and a node that has it. */
   readonly file: ValueFile | undefined;
   readonly holder: AccessPoint | undefined;
@@ -52,15 +52,15 @@ export interface StoreRequest {
 }
 
 /** Makes the four kinds of round: query, store, prepare and stage. */
-export class Questions {
-  constructor(private readonly parts: QuestionsParts) {}
+export class Rounds {
+  constructor(private readonly parts: RoundsParts) {}
 
-  outset(): Outset {
+  knownAtStart(): KnownAtStart {
     return { horizon: this.parts.heartbeats.marks.horizon, fence: this.parts.localNode.view.fence };
   }
 
   /** For a read, the first replica asked sends the record: this node, if it is one. The others do only if theirs is newer. */
-  query(key: Buffer, purpose: Purpose, all: boolean, recordFromAll = false): Question<QueryVote> {
+  query(key: Buffer, purpose: Purpose, all: boolean, recordFromAll = false): Round<QueryVote> {
     let valueFrom = purpose === FOR_READ ? 0 : NO_VALUE;
     return {
       partition: partitionOfKey(key),
@@ -81,15 +81,24 @@ export class Questions {
   }
 
   /** The copy for a replica that is down or fails goes to a stand-in, whose answer does not count. */
-  store({ key, record, intent, consistency, outset, file, holder, mayUseReserve }: StoreRequest): Question<WriteVote> {
+  store({
+    key,
+    record,
+    intent,
+    consistency,
+    knownAtStart,
+    file,
+    holder,
+    mayUseReserve,
+  }: StoreRequest): Round<WriteVote> {
     const { localNode, liveness, peers } = this.parts;
     const partition = partitionOfKey(key);
     const timeoutMs = ROUND_MS + (file ? copyTimeMs(file) : 0);
     const source = file ? holder! : null;
     const writeOf = (fence: number, useReserve: boolean): Write => {
       // Consistency `one` must stay writable where no quorum can be heard.
-      const carriedOver = consistency !== 'one' && fence !== outset.fence;
-      return [fence, key, record, outset.horizon, source, useReserve, carriedOver, intent];
+      const carriedOver = consistency !== 'one' && fence !== knownAtStart.fence;
+      return [fence, key, record, knownAtStart.horizon, source, useReserve, carriedOver, intent];
     };
     let spares: Iterator<AccessPoint, undefined> | undefined;
     let covered: AccessPoint[] | undefined;
@@ -98,6 +107,7 @@ export class Questions {
       all: consistency === 'all',
       thrifty: false,
       timeoutMs,
+      copiesFile: file !== undefined,
       ask: (node, fence, done) =>
         peers.send(node, WRITE, writeOf(fence, mayUseReserve), timeoutMs, (error, reply) =>
           done(error, toWriteVote(reply)),
@@ -111,27 +121,39 @@ export class Questions {
     };
   }
 
-  /** It goes to every replica that is up, or repair would have to bring each promise to the third. */
-  prepare(key: Buffer, { time, writer }: Version, all: boolean, needsRoom: boolean): Question<PrepareVote> {
+  /**
+   * It goes to every replica that is up, or repair would have to bring each promise to the third. `onRival` is called if
+   * a replica says that other nodes take turns on the key, which may be after the round has its quorum.
+   */
+  prepare(
+    key: Buffer,
+    { time, writer }: Version,
+    all: boolean,
+    needsRoom: boolean,
+    onRival: () => void,
+  ): Round<PrepareVote> {
     return {
       partition: partitionOfKey(key),
       all,
       thrifty: false,
       timeoutMs: ROUND_MS,
       ask: (node, fence, done) =>
-        this.parts.peers.send(node, PREPARE, [fence, key, time, writer, needsRoom], ROUND_MS, (error, reply) =>
-          done(error, toPrepareVote(reply)),
-        ),
+        this.parts.peers.send(node, PREPARE, [fence, key, time, writer, needsRoom], ROUND_MS, (error, reply) => {
+          const vote = toPrepareVote(reply);
+          if (vote && vote.hasRival) onRival();
+          done(error, vote);
+        }),
     };
   }
 
-  stage(key: Buffer, file: ValueFile, holder: AccessPoint, all: boolean): Question<WriteVote> {
+  stage(key: Buffer, file: ValueFile, holder: AccessPoint, all: boolean): Round<WriteVote> {
     const timeoutMs = ROUND_MS + copyTimeMs(file);
     return {
       partition: partitionOfKey(key),
       all,
       thrifty: false,
       timeoutMs,
+      copiesFile: true,
       ask: (node, fence, done) =>
         this.parts.peers.send(node, STAGE, [fence, key, file.id, file.size, holder], timeoutMs, (error, reply) =>
           done(error, toWriteVote(reply)),

@@ -1,0 +1,50 @@
+import type { Random } from '../../runtime/random.js';
+
+const MOST_BACK_OFFS = 8;
+
+/** How long rivals on a key wait for each other. Each wait grows with the time that this node's quorum rounds take. */
+export class Waits {
+  constructor(
+    private readonly rounds: { readonly roundTripMs: number },
+    private readonly random: Random,
+  ) {}
+
+  /** After a read-modify-write, the key's gets and puts join its queue for this long. */
+  get hotMs(): number {
+    return this.#wait(100, 2);
+  }
+
+  /** After it has met a rival on a key, a node takes turns for this long. */
+  get contendedMs(): number {
+    return this.#wait(3000, 16);
+  }
+
+  /** A contested get or put lets a batch that began without a turn finish, for this long. */
+  get patienceMs(): number {
+    return this.#wait(100, 3);
+  }
+
+  /** A call that has waited this long to begin is refused, as its client is about to give up. */
+  get queueMs(): number {
+    return this.#wait(5000, 16);
+  }
+
+  /** No try of a batch begins later than this after the first, not counting the wait for a turn. */
+  get retriesMs(): number {
+    return this.#wait(4000, 8);
+  }
+
+  /** How far a batch leaps past a higher record, so that a stream of puts cannot starve it. */
+  leapMicroseconds(failedTries: number): number {
+    return Math.ceil(this.#wait(2, 1) * 1000 * Math.min(failedTries, MOST_BACK_OFFS));
+  }
+
+  /** It is random, so that rivals who take no turns fall out of step. */
+  backOffMs(failedTries: number): number {
+    return this.random.float() * this.#wait(4, 0.5) * Math.min(failedTries, MOST_BACK_OFFS);
+  }
+
+  #wait(leastMs: number, roundTrips: number): number {
+    return leastMs + roundTrips * this.rounds.roundTripMs;
+  }
+}

@@ -1,0 +1,162 @@
+// The numbers of rules are those of docs/internals/atomic.md.
+import type { LocalNode } from '../membership/state/local-node-state.js';
+import { compareVersions, decodeRecord, encodeRecord, formatVersion, lineageOf } from '../protocol/record.js';
+import { parseVersion } from '../protocol/record.js';
+import type { Consistency } from '../protocol/reports.js';
+import { sleep, type Clock } from '../runtime/clock.js';
+import { codeOf, messageOf } from '../runtime/errors.js';
+import type { VersionClock } from './local/version-clock.js';
+import type { Found } from './quorum/newest-vote.js';
+import { CONTESTED, type Register, type Written } from './quorum/register.js';
+import { unknownOutcome, type OperationCall } from './atomic/batch.js';
+import { DELETE, GET, PUT, type WriteResult } from './atomic/built-in-operations.js';
+import { FloorHold } from './atomic/floor-hold.js';
+import type { KeyQueues } from './atomic/key-queues.js';
+import type { Content, TypedValue } from './atomic/operation.js';
+import { RecentKeys } from './atomic/recent-keys.js';
+import type { Turns } from './atomic/turns.js';
+import type { Waits } from './atomic/waits.js';
+
+export interface RouterParts {
+  readonly localNode: LocalNode<'storeId' | 'isReplica'>;
+  readonly register: Register;
+  readonly queues: KeyQueues;
+  readonly turns: Turns;
+  readonly waits: Waits;
+  readonly versions: VersionClock;
+  readonly clock: Clock;
+}
+
+export interface PlainWrite {
+  readonly key: Buffer;
+  /** The value, its file on this node, or nothing for a delete. */
+  readonly content: Content | undefined;
+  readonly consistency: Consistency;
+  readonly ttlMs: number | undefined;
+}
+
+/**
+ * Sends each request on a key either to the register or to the key's queue, and keeps them in one order. On a key that
+ * has no atomic operations, a get, put or delete is one call of the register.
+ */
+export class Router {
+  /** The keys that have just had a read-modify-write through this node. */
+  readonly #hot: RecentKeys;
+
+  constructor(private readonly parts: RouterParts) {
+    this.#hot = new RecentKeys(parts.clock, () => parts.waits.hotMs);
+  }
+
+  apply<Args, Result>(call: OperationCall<Args, Result>): Promise<Result> {
+    this.#hot.add(call.key);
+    return this.parts.queues.run(call);
+  }
+
+  /** Resolves to the key's record if it is live. */
+  async read(key: Buffer, consistency: Consistency): Promise<Found | undefined> {
+    const isHot = consistency !== 'one' && this.#hot.has(key);
+    const found = isHot ? CONTESTED : await this.parts.register.read(key, consistency);
+    return found === CONTESTED ? this.#readContested(key, consistency) : found;
+  }
+
+  async write(write: PlainWrite): Promise<WriteResult> {
+    const { register, queues, versions, localNode } = this.parts;
+    const { key, content, consistency, ttlMs } = write;
+    // Rule 11: in the queue a write wipes no receipts.
+    if (consistency !== 'one' && this.#hot.has(key)) {
+      const queued = await queues.run(this.#callOf(write)).catch(unlessQueueCannot);
+      if (queued) return queued;
+    }
+    const floor = new FloorHold(versions, localNode);
+    try {
+      const written = await register.write(key, content, consistency, ttlMs);
+      return written.isContested ? await this.#finishContested(write, written, floor) : resultOf(written);
+    } finally {
+      floor.release();
+    }
+  }
+
+  /** Rules 9 and 11. */
+  async #readContested(key: Buffer, consistency: Consistency): Promise<Found | undefined> {
+    const { register, queues } = this.parts;
+    const queued = async (): Promise<Found | undefined> =>
+      foundOf(key, await queues.run({ key, operation: GET, args: null, all: consistency === 'all' }));
+    if (this.#hot.has(key)) {
+      const found = await queued().catch((error: unknown): typeof CONTESTED => unlessQueueCannot(error) ?? CONTESTED);
+      if (found !== CONTESTED) return found;
+    }
+    const found = await this.#inTurn(key, () => register.read(key, consistency));
+    return found === CONTESTED ? queued() : found;
+  }
+
+  /** Rules 10 and 11: a rival may have read the key just before this write, and may store its result above it. */
+  async #finishContested(write: PlainWrite, first: Written, floor: FloorHold): Promise<WriteResult> {
+    const { register, queues } = this.parts;
+    const { key, content, consistency, ttlMs } = write;
+    const requireFloor = (): void => {
+      if (!floor.isEffective) throw unknownOutcome('this node is no member of the cluster');
+    };
+    let sent = first;
+    const finishPlainly = async (): Promise<Written | typeof CONTESTED> => {
+      const chosen = await register.readChosen(key, consistency).catch((error: unknown) => {
+        throw unknownOutcome(`it could not be read back (${messageOf(error)})`);
+      });
+      if (chosen === CONTESTED) return CONTESTED;
+      requireFloor();
+      if (!chosen) throw unknownOutcome('its record is gone');
+      if (compareVersions(sent.version, lineageOf(chosen.head, chosen.record).origin) <= 0) return sent;
+      // The chosen record is above this write and does not descend from it, so nobody saw it or ever will.
+      sent = await register.write(key, content, consistency, ttlMs);
+      return sent.isContested ? CONTESTED : sent;
+    };
+
+    const written = this.#hot.has(key) ? CONTESTED : await this.#inTurn(key, finishPlainly);
+    if (written !== CONTESTED) return resultOf(written);
+    const queued = await queues.run({ ...this.#callOf(write), sentAs: sent.version });
+    requireFloor();
+    return queued ?? resultOf(sent);
+  }
+
+  /**
+   * Rule 11: takes a turn, and tries the plain way in it until patience runs out. If the request joined the queue at once,
+   * its promise would contest the next, and one increment would leave a busy key slow for good.
+   */
+  async #inTurn<T>(key: Buffer, tryPlainly: () => Promise<T | typeof CONTESTED>): Promise<T | typeof CONTESTED> {
+    const { turns, waits, clock } = this.parts;
+    const endTurn = await turns.take(key);
+    try {
+      const until = clock.now() + waits.patienceMs;
+      for (let tries = 1; clock.now() < until; tries++) {
+        const result = await tryPlainly();
+        if (result !== CONTESTED) return result;
+        await sleep(clock, waits.backOffMs(tries));
+      }
+      turns.contended.add(key);
+      return CONTESTED;
+    } finally {
+      endTurn();
+    }
+  }
+
+  #callOf({ key, content, consistency, ttlMs }: PlainWrite): OperationCall<unknown, WriteResult | null> {
+    return { key, operation: content ? PUT : DELETE, args: { ttlMs }, body: content, all: consistency === 'all' };
+  }
+}
+
+const resultOf = ({ version, replaced }: Written): WriteResult => ({ version: formatVersion(version), replaced });
+
+/** A batch must read the old value and store one. The plain way still works where the value is damaged or disks are full. */
+export function unlessQueueCannot(error: unknown): undefined {
+  if (codeOf(error) === 'DAMAGED' || codeOf(error) === 'NO_ROOM') return undefined;
+  throw error;
+}
+
+/** What a queued get saw, as the record that a read would have found. It is never stored. */
+function foundOf(key: Buffer, seen: { value: TypedValue; version: string } | null): Found | undefined {
+  if (!seen) return undefined;
+  const { type, content, expiresAt = 0 } = seen.value;
+  const shown = parseVersion(seen.version);
+  const lineage = { type, shown, origin: shown, receipts: [] };
+  const record = encodeRecord(key, { ...shown, expiry: expiresAt }, content, lineage);
+  return { key, record, head: decodeRecord(key, record)!, holder: Buffer.isBuffer(content) ? '' : content.holder };
+}
