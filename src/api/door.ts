@@ -2,6 +2,7 @@
 // parses requests and calls the same `Operations` (operations/), which also keeps one connection's requests on a key in
 // order. connection/ has what they share below that. A connection takes a place in `ConnectionLimits`, a `Session` reads
 // its requests, `Admission` bounds how many run in the node, and a `Pipeline` sends the replies in order.
+// `Intake` refuses requests when the node stops or has stood still, and a `Dismissal` then closes each connection.
 import type { Address } from '../protocol/access-point.js';
 import { StoreError } from '../runtime/errors.js';
 import type { Connection, Listener, Network } from '../transport/network.js';

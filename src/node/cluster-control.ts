@@ -65,7 +65,7 @@ export class Control implements ClusterControl {
   }
 
   ring(): RingReport {
-    const { localNode, liveness } = this.parts.membership;
+    const { localNode, liveness, failureDetector } = this.parts.membership;
     // Clients go where the data is, which during a move is the settled layout.
     const members = localNode.coordinates ? localNode.view.layouts.find(({ settled }) => settled)!.layout.members : [];
     const all = members.map(({ node, tokens, zone }) => ({
@@ -73,6 +73,7 @@ export class Control implements ClusterControl {
       tokens,
       zone,
       up: liveness.isUp(node),
+      distanceMs: failureDetector.distanceMsOf(node),
     }));
     // A member may have moved to the address of one that is down. A client knows a node by its address alone.
     const byAddress = new Map(all.toSorted((a, b) => Number(a.up) - Number(b.up)).map((one) => [one.node, one]));

@@ -32,6 +32,8 @@ import { startUsers } from './user-service.js';
 
 /** A restarted node is of most use once it may vote, but a member that is frozen must not hold up its start. */
 const GREETING_MS = 1000;
+/** Of the 20 s that a stop may take, requests that have begun get this much. The rest is for closing the disk. */
+const LAST_REQUESTS_MS = 15_000;
 
 export interface RunningNode {
   /** The address at which it listens. */
@@ -40,6 +42,8 @@ export interface RunningNode {
   readonly callers: Callers;
   readonly backups: ClusterBackups;
   readonly admission: Admission;
+  /** Tells peers and clients that the node stops, and finishes the requests that have begun. `stop` begins with this. */
+  retire(): Promise<unknown>;
   /** Stops the node, which is still a member afterwards. */
   stop(): Promise<void>;
 }
@@ -187,5 +191,9 @@ async function assemble(
   scheduler.start();
   atStop(() => scheduler.stop());
   await Promise.race([Promise.all([membership.start(), gossip.catchUp()]), sleep(clock, GREETING_MS)]);
-  return { self, operations, callers, backups, admission };
+  let retiring: Promise<unknown> | undefined;
+  const retire = (): Promise<unknown> =>
+    (retiring ??= Promise.all([membership.failureDetector.announceStop(), admission.intake.stop(LAST_REQUESTS_MS)]));
+  atStop(retire);
+  return { self, operations, callers, backups, admission, retire };
 }

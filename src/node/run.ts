@@ -5,6 +5,7 @@ import { onHangup, releaseHangups } from '../runtime/hangup.js';
 import type { Logger } from '../runtime/logger.js';
 import { tuneMemory } from '../runtime/memory.js';
 import { systemRandom as random } from '../runtime/random.js';
+import { systemBusyMs } from '../runtime/standstill.js';
 import { boundedDisk } from '../storage/engine/bounded-disk.js';
 import { localDisk } from '../storage/engine/local-disk.js';
 import type { Network } from '../transport/network.js';
@@ -47,12 +48,17 @@ async function start(settings: Settings, around: ProcessSettings, logger: Logger
     : { network: plainNetwork(host, logger, accepted) };
   const environment = { clock, random, ...links, disk: boundedDisk(localDisk, descriptors), logger, descriptors };
   const node = await startNode(settings, environment);
+  node.admission.intake.watch(systemBusyMs());
   if (httpPort === undefined && respPort === undefined) return node;
 
   try {
     const { openDoors } = await import('./doors.js');
     const doors = await openDoors({ ...around, host, encrypted: certs !== undefined }, node, environment);
-    return { self: node.self, stop: () => doors.close().finally(() => node.stop()) };
+    const stop = async (): Promise<void> => {
+      await node.retire();
+      await doors.close().finally(() => node.stop());
+    };
+    return { self: node.self, stop };
   } catch (error) {
     await node.stop();
     throw error;

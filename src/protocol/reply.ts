@@ -19,6 +19,8 @@ export type ReplyLine =
   | { readonly kind: 'redirect'; readonly node: AccessPoint }
   | { readonly kind: 'refusal'; readonly code: ErrorCode; readonly reason: string };
 
+/** The reason of an UNAVAILABLE begins with this word if neither that request nor any later one on its connection runs. */
+export const CLOSING = 'Closing:';
 export const DONE = '200\r\n';
 const DONE_LINE: ReplyLine = { kind: 'done', length: 0 };
 
@@ -52,6 +54,10 @@ export function parseReplyLine(line: string): ReplyLine | undefined {
   if (code === undefined) return undefined;
   const reason = line.slice(status!.length + 1 + (code === second ? code.length + 1 : 0));
   return { kind: 'refusal', code, reason: Buffer.from(reason, 'latin1').toString() };
+}
+
+export function isClosing(reply: ReplyLine): reply is ReplyLine & { kind: 'refusal' } {
+  return reply.kind === 'refusal' && reply.code === 'UNAVAILABLE' && reply.reason.startsWith(CLOSING);
 }
 
 function codeOfStatus(status: number): ErrorCode | undefined {

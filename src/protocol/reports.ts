@@ -119,7 +119,8 @@ export interface ChangeReport {
 
 /** What a client needs to compute the ring for itself. */
 export interface RingReport {
-  members: (ReportedNode & { tokens: number; zone?: string; up: boolean })[];
+  /** `distanceMs` is the member's round trip to its peers, once that is known. */
+  members: (ReportedNode & { tokens: number; zone?: string; up: boolean; distanceMs?: number })[];
 }
 
 export interface LocateReport {

@@ -23,6 +23,10 @@ export const ERROR_CODES = {
 
 export type ErrorCode = keyof typeof ERROR_CODES;
 
+/** What to do about a write of unknown outcome. A read is no test, because the write may take effect after it. */
+export const UNKNOWN_OUTCOME_ADVICE =
+  'It may yet take effect, even after a read that does not show it. Send it again only if running twice does no harm.';
+
 /** The one error class. `code` is stable; the message names the cause and the next step. */
 export class StoreError extends Error {
   override readonly name = 'StoreError';

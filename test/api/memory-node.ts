@@ -11,7 +11,8 @@ import { memoryOperations } from './memory-operations.js';
 export async function memoryNode(extraCommands = {}) {
   const memory = memoryOperations();
   const commands = { ...clusterCommands(memory), ...extraCommands };
-  const door = new NativeDoor(commands, new Admission(systemClock), systemClock);
+  const admission = new Admission(systemClock);
+  const door = new NativeDoor(commands, admission, systemClock);
   const sockets = new Set();
   let frozen = false;
   const server = net.createServer({ allowHalfOpen: true, noDelay: true }, (socket) => {
@@ -27,6 +28,7 @@ export async function memoryNode(extraCommands = {}) {
   onTestFinished(kill);
   return Object.assign(memory, {
     node: `127.0.0.1:${port}`,
+    admission,
     sockets,
     hangUp,
     kill,

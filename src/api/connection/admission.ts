@@ -4,6 +4,7 @@ import { StoreError, type ErrorCode } from '../../runtime/errors.js';
 import { LIMITS } from '../../runtime/limits.js';
 import { silentLogger, type Logger } from '../../runtime/logger.js';
 import { ConnectionLimits } from './connection-limits.js';
+import { Intake } from './intake.js';
 
 /** `operation` is a lower-case name from a fixed set, never a client's text. */
 export type Observer = (door: string, operation: string, durationMs: number, error: ErrorCode | undefined) => void;
@@ -18,6 +19,7 @@ const WARNING_INTERVAL_MS = 5000;
 /** The bounds that all doors of a node share. Beyond them clients wait, and the node does not grow. */
 export class Admission {
   readonly connections: ConnectionLimits;
+  readonly intake: Intake;
   #requests = 0;
   #bytes = 0;
   #unread = 0;
@@ -36,6 +38,7 @@ export class Admission {
     descriptors = AMPLE_DESCRIPTORS,
   ) {
     this.connections = new ConnectionLimits(descriptors, (fields, message) => this.warn(fields, message));
+    this.intake = new Intake(clock, logger);
   }
 
   /** The replies that wait for their readers, with those that are expected. */

@@ -4,6 +4,8 @@ import { StoreError } from '../../runtime/errors.js';
 import { LIMITS } from '../../runtime/limits.js';
 import type { Connection, ConnectionEvents } from '../../transport/network.js';
 import type { Admission } from './admission.js';
+import { Dismissal, type Dismissable } from './dismissal.js';
+import type { Visitor } from './intake.js';
 
 /** A protocol for clients that has a port to itself. */
 export interface Door {
@@ -13,7 +15,7 @@ export interface Door {
   refusal(error: StoreError): string;
 }
 
-export interface ClientEvents extends ConnectionEvents {
+export interface ClientEvents extends ConnectionEvents, Dismissable {
   end(): void;
   /**
    * The client is stuck sending, and reads nothing. It will see `error` only if the rest of its input is taken, and
@@ -24,15 +26,17 @@ export interface ClientEvents extends ConnectionEvents {
 
 /** Input is read ahead only after this long. A client that reads at all drains sooner, and TCP holds it back for free. */
 const READ_AHEAD_AFTER_MS = 100;
+/** A client that got this much through during a standstill may have filled the network's buffers, and have more. */
+const BEHIND_BYTES = 16 * 1024;
 const MiB = 1024 * 1024;
 
 /**
- * A door's connection, and what becomes of it when the client does not read.
+ * A door's connection, and what becomes of it when the client does not read or the node takes no more requests.
  *
  * Some clients send a whole pipeline before they read. If the door stopped reading because its replies wait, each side
  * would wait for the other. So while replies wait, input goes on into a bounded backlog, where it does not run yet.
  */
-export class ClientConnection implements Connection {
+export class ClientConnection implements Connection, Visitor {
   readonly #backlog = new LineReader();
   #events!: ClientEvents;
   #paused = false;
@@ -42,6 +46,9 @@ export class ClientConnection implements Connection {
   #over = false;
   /** Set from a write that the connection could not hand on until its `drain`. */
   #stall: Stall | undefined;
+  #dismissal: Dismissal | undefined;
+  /** The input that has come while the node caught up after a standstill. */
+  #lateBytes = 0;
 
   constructor(
     private readonly connection: Connection,
@@ -65,10 +72,15 @@ export class ClientConnection implements Connection {
     return this.connection.buffered;
   }
 
+  /** Once this is set, every further request is refused with it. */
+  get closing(): StoreError | undefined {
+    return this.#dismissal?.reason;
+  }
+
   attach(events: ClientEvents): void {
     this.#events = events;
     this.connection.attach({
-      data: (bytes) => this.#received(bytes),
+      data: (bytes) => this.received(bytes),
       drain: () => {
         this.#endStall();
         this.#regulate();
@@ -80,9 +92,24 @@ export class ClientConnection implements Connection {
       },
       close: (error) => {
         this.#abandon();
+        this.admission.intake.remove(this);
         events.close(error);
       },
     });
+    this.admission.intake.accepted();
+    this.admission.intake.add(this);
+  }
+
+  dismiss(reason: StoreError): void {
+    if (this.#dismissal || this.#over) return;
+    this.#dismissal = new Dismissal(reason, this.#events, this.clock);
+    this.#events.dismissed?.();
+  }
+
+  isBehind(): boolean {
+    const lateBytes = this.#lateBytes;
+    this.#lateBytes = 0;
+    return lateBytes > BEHIND_BYTES || this.#paused || this.#backlog.length > 0 || this.#events.hasWaitingInput();
   }
 
   write(...parts: Buffer[]): boolean {
@@ -111,7 +138,12 @@ export class ClientConnection implements Connection {
     this.connection.destroy();
   }
 
-  #received(bytes: Buffer): void {
+  /** Takes input. A door that has read the first bytes itself hands them in here. */
+  received(bytes: Buffer): void {
+    const { intake } = this.admission;
+    intake.check();
+    if (intake.isCatchingUp) this.#lateBytes += bytes.length;
+    this.#dismissal?.heard();
     const stall = this.#stall;
     if (stall && (stall.received += bytes.length) >= LIMITS.replySliceBytes) this.#extend(stall);
     if (!this.#paused && this.#backlog.length === 0) return this.#events.data(bytes);
@@ -192,6 +224,7 @@ export class ClientConnection implements Connection {
 
   #abandon(): void {
     this.#over = true;
+    this.#dismissal?.cancel();
     this.#endStall();
     this.admission.countBacklog(-this.#backlog.length);
     while (this.#backlog.length > 0) this.#backlog.some(this.#backlog.length);

@@ -4,6 +4,7 @@ import { toStoreError, type StoreError } from '../../runtime/errors.js';
 import { LIMITS } from '../../runtime/limits.js';
 import type { Admission } from './admission.js';
 import type { ClientConnection } from './client-connection.js';
+import { waitedTooLong } from './intake.js';
 import { ReplyQueue, type Reply, type Slot, type WholeReply } from './reply-queue.js';
 import { ReplyWriter } from './reply-writer.js';
 
@@ -14,6 +15,8 @@ export interface Dialect {
   /** Its name in metrics. */
   readonly door: string;
   refusal(error: StoreError): WholeReply;
+  /** The reply to a request that the node does not begin, if that differs from a `refusal`. */
+  notBegun?(error: StoreError, operation: string): WholeReply;
   /** Is called when `admit` or `hasRoom`, which had refused, may succeed. */
   proceed(): void;
 }
@@ -43,6 +46,10 @@ export class Pipeline {
   /** The places of the bulky replies that have not gone out. */
   readonly #bulky: number[] = [];
   #current: Slot | undefined;
+  /** The place of the last request that was begun. */
+  #lastBegun = 0;
+  /** The requests up to this place came before the node's latest standstill, which had this number. */
+  #beforeStandstill = { place: 0, number: 0 };
   #refused = false;
   #flushDue = false;
   #streaming = false;
@@ -68,6 +75,22 @@ export class Pipeline {
     return this.#current!;
   }
 
+  /** Whether the reply to a request that was begun has yet to be written. */
+  get isServing(): boolean {
+    return this.#replies.taken < this.#lastBegun;
+  }
+
+  /** Why the request that was just admitted may not begin. `answer` then refuses it. */
+  obstacleTo(operation: string): StoreError | undefined {
+    return this.connection.closing ?? this.admission.intake.refusalOf(operation);
+  }
+
+  /** Throws if the node has stood still since this request came. A write that has queued asks before it begins. */
+  requireFresh(slot: Slot): void {
+    this.#noteStandstill();
+    if (slot.place <= this.#beforeStandstill.place) throw waitedTooLong();
+  }
+
   /** Whether the reader is keeping up. If not, the caller stops reading until `proceed`. */
   hasRoom(): boolean {
     const allowance = this.#count() - this.#bulky.length * BULKY_REPLY_BYTES;
@@ -85,6 +108,7 @@ export class Pipeline {
       return false;
     }
     this.#admitted = bytes;
+    this.#noteStandstill();
     return true;
   }
 
@@ -106,6 +130,10 @@ export class Pipeline {
       const error = toStoreError(thrown, 'OUTCOME_UNKNOWN');
       succeed(this.dialect.refusal(error), error);
     };
+    const obstacle = this.obstacleTo(operation);
+    if (obstacle)
+      return succeed(this.dialect.notBegun?.(obstacle, operation) ?? this.dialect.refusal(obstacle), obstacle);
+    this.#lastBegun = slot.place;
     try {
       const reply = work();
       if (reply instanceof Promise) reply.then(succeed, fail);
@@ -180,6 +208,13 @@ export class Pipeline {
     this.#withdraw();
     this.#writer.closed();
     this.#progressed();
+  }
+
+  #noteStandstill(): void {
+    const { intake } = this.admission;
+    intake.check();
+    if (intake.standstills === this.#beforeStandstill.number) return;
+    this.#beforeStandstill = { place: this.#replies.added, number: intake.standstills };
   }
 
   #withdraw(): void {

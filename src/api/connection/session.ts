@@ -32,6 +32,7 @@ export abstract class Session implements ClientEvents {
   readonly #onClose: () => void;
   #paused = false;
   #finished = false;
+  #held = false;
   readonly #login: Login | undefined;
   #strangerBytes = 0;
   /** Set after a login, until the requests of whoever was logged in before have been answered. */
@@ -70,7 +71,21 @@ export abstract class Session implements ClientEvents {
     this.#onClose();
   }
 
+  isServing(): boolean {
+    return this.pipeline.isServing;
+  }
+
+  hasWaitingInput(): boolean {
+    return this.#held || this.isMidRequest();
+  }
+
+  abstract hangUp(reason: StoreError): void;
   abstract overrun(error: StoreError): void;
+
+  /** Is set once the connection is about to close. */
+  protected get closing(): StoreError | undefined {
+    return this.#connection.closing;
+  }
 
   /** Adds bytes to the input. */
   protected abstract take(bytes: Buffer): void;
@@ -93,6 +108,7 @@ export abstract class Session implements ClientEvents {
       this.finish(toStoreError(error, 'MALFORMED'));
     }
     if (this.#finished) return;
+    this.#held = outcome === 'held';
     // Time for which the node holds a request up does not count against the client.
     if (outcome === 'held') this.uploadTimeout.received(0);
     else if (this.inputEnded) return this.finish(this.isMidRequest() ? this.brokenOff() : undefined);

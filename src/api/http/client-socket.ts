@@ -1,6 +1,7 @@
 import type { ServerResponse } from 'node:http';
 import { Duplex } from 'node:stream';
 import type { Clock, Timer } from '../../runtime/clock.js';
+import type { StoreError } from '../../runtime/errors.js';
 import { LIMITS } from '../../runtime/limits.js';
 import type { ClientConnection } from '../connection/client-connection.js';
 import type { Caller } from '../operations/caller.js';
@@ -17,6 +18,7 @@ export class ClientSocket extends Duplex {
   #strangerBytes = 0;
   /** Set once the connection is to end after the response under way. */
   #closing = false;
+  #response: ServerResponse | undefined;
   #awaitingRequest: Timer | undefined;
   #awaitingReader: (() => void) | undefined;
 
@@ -36,6 +38,15 @@ export class ClientSocket extends Duplex {
       },
       drain: () => this.#drained(),
       end: () => this.push(null),
+      isServing: () => this.#response !== undefined,
+      hasWaitingInput: () => this.#requests > 1,
+      dismissed: () => {
+        if (this.#response?.headersSent === false) this.#response.setHeader('connection', 'close');
+      },
+      hangUp: () => {
+        this.#closing = true;
+        this.end();
+      },
       close: () => {
         this.destroy();
         caller.close();
@@ -46,6 +57,11 @@ export class ClientSocket extends Duplex {
     this.#awaitRequest();
   }
 
+  /** Is set once the connection is about to close, to the reason for which further requests are refused. */
+  get dismissal(): StoreError | undefined {
+    return this.connection.closing;
+  }
+
   /** Discards all further input, and ends the connection once the response under way, if any, is complete. */
   closeAfterResponse(): void {
     this.#closing = true;
@@ -53,10 +69,15 @@ export class ClientSocket extends Duplex {
   }
 
   /** Node would run pipelined requests side by side. Taking turns makes them take effect in order. */
-  inTurn(response: ServerResponse, handle: () => void): void {
+  inTurn(response: ServerResponse, run: () => void): void {
+    const handle = (): void => {
+      this.#response = response;
+      run();
+    };
     this.#awaitingRequest?.cancel();
     this.#requests++;
     response.once('finish', () => {
+      this.#response = undefined;
       if (this.#closing) return void this.end();
       if (--this.#requests === 0) this.#awaitRequest();
       this.#regulate();

@@ -57,6 +57,11 @@ export async function httpDoor(parts: HttpDoorParts): Promise<Door> {
     app.addHttpMethod(method, { hasBody: false, overrideExisting: true });
   }
   app.addHook('onRequest', (request, reply, done) => {
+    const { dismissal } = socketOf(request);
+    if (dismissal) {
+      lastOfConnection(request, reply);
+      return void sendError(reply, dismissal);
+    }
     const failure = authenticate(request);
     const { isStranger } = socketOf(request).caller;
     if (failure || isStranger) lastOfConnection(request, reply);
@@ -98,7 +103,7 @@ function serverFor(route: RequestListener): Server {
   return Object.assign(server.on('checkContinue', take), { httpAllowHalfOpen: true });
 }
 
-/** Whoever is not logged in gets one response, and its body is not read. */
+/** Ends the connection with this response, and does not read the request's body. */
 function lastOfConnection(request: FastifyRequest, reply: FastifyReply): void {
   reply.header('connection', 'close');
   socketOf(request).closeAfterResponse();

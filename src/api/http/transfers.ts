@@ -5,6 +5,7 @@ import type { Clock } from '../../runtime/clock.js';
 import { StoreError, toStoreError } from '../../runtime/errors.js';
 import { LIMITS } from '../../runtime/limits.js';
 import type { Admission } from '../connection/admission.js';
+import { waitedTooLong } from '../connection/intake.js';
 import { announced, requireString, whole } from '../operations/bodies.js';
 import { sendError } from './errors.js';
 import { requestBody } from './request-body.js';
@@ -84,10 +85,15 @@ export class Transfers {
   /** Runs `work` once the node has room for a request that holds `bytes`, and tells the metrics. */
   async admitted<T>(operation: string, bytes: number, work: () => Promise<T>): Promise<T> {
     const { admission } = this;
+    const { intake } = admission;
+    const { standstills } = intake;
     while (!admission.enter(bytes)) await new Promise<void>((retry) => admission.wait(retry));
     const started = admission.started();
     let error: StoreError | undefined;
     try {
+      intake.check();
+      const obstacle = intake.standstills === standstills ? intake.refusalOf(operation) : waitedTooLong();
+      if (obstacle) throw obstacle;
       return await work();
     } catch (thrown) {
       throw (error = toStoreError(

@@ -47,7 +47,8 @@ export class NativeDoor {
   }
 
   accept(connection: Connection): void {
-    const { connections } = this.admission;
+    const { connections, intake } = this.admission;
+    intake.accepted();
     const full = connections.seat(connection, this, true);
     // The caller may turn out to be a node, which needs no client's place.
     if (full) connections.spare(connection, () => connection.write(Buffer.from(encodeRefusal(full))));
@@ -84,7 +85,7 @@ export class NativeDoor {
       () => (caller ? this.#vocabularyOver(caller.operations) : this.#vocabulary),
     );
     client.attach(session);
-    session.data(opening);
+    client.received(opening);
   }
 
   #admitPeer(connection: Connection, opening: Buffer): void {

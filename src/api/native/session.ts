@@ -52,6 +52,12 @@ export class NativeSession extends Session {
     this.finish(error);
   }
 
+  /** The last line tells the client that whatever it has sent meanwhile did not run. */
+  hangUp(reason: StoreError): void {
+    this.#unwanted = 0;
+    this.finish(reason);
+  }
+
   protected take(bytes: Buffer): void {
     this.#input.push(bytes);
     this.#upload?.wake();
@@ -105,7 +111,8 @@ export class NativeSession extends Session {
     }
     this.#pending = undefined;
     if (!verb.command.onKey) this.pipeline.expectBulky();
-    if (!inline && verb.command.bodyBytes !== undefined) this.#startUpload(verb, request);
+    const invitesBody = !inline && verb.command.bodyBytes !== undefined;
+    if (invitesBody && !this.pipeline.obstacleTo(verb.operation)) this.#startUpload(verb, request);
     else this.pipeline.answer(verb.operation, () => verb.command.run(request, this.pipeline));
     return 'next';
   }
@@ -115,7 +122,8 @@ export class NativeSession extends Session {
     const vocabulary = this.vocabulary();
     const name = vocabulary.verbs.has(words[0]!) ? words[0]! : words[0]!.toUpperCase();
     // A PING skips admission, because clients use it to tell a busy node from a frozen one.
-    if (name === 'PING' && words.length === 1) return this.pipeline.say(DONE);
+    if (name === 'PING' && words.length === 1)
+      return this.pipeline.say(this.closing ? encodeRefusal(this.closing) : DONE);
     // A web page can make a browser post to any port, and the lines of its body must not be taken for requests.
     if (words[2]?.startsWith('HTTP/')) {
       return this.finish(

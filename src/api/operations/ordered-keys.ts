@@ -47,7 +47,10 @@ export class OrderedKeys {
 
   constructor(
     private readonly keys: KeyValues,
-    private readonly pipeline: Pick<Pipeline, 'current' | 'sent' | 'claim' | 'claimLater' | 'standAside'>,
+    private readonly pipeline: Pick<
+      Pipeline,
+      'current' | 'sent' | 'claim' | 'claimLater' | 'standAside' | 'requireFresh'
+    >,
   ) {}
 
   get(key: Buffer, options?: ReadOptions): Promise<Value | undefined> {
@@ -137,6 +140,7 @@ export class OrderedKeys {
           this.pipeline.standAside();
           await this.#downloads.get(name);
         }
+        this.pipeline.requireFresh(steps[0]!.slot);
         if (kind === 'delete') steps[0]!.resolve(await this.keys.delete(key, options));
         else if (kind === 'each') await this.#applyEach(steps);
         else if (kind === 'apply') await this.#apply(steps[0]!);

@@ -1,5 +1,5 @@
 import { RespReader } from '../../protocol/resp-reader.js';
-import { OK, refusal } from '../../protocol/resp-reply.js';
+import { errorText, OK, refusal } from '../../protocol/resp-reply.js';
 import { StoreError, toStoreError } from '../../runtime/errors.js';
 import { LIMITS } from '../../runtime/limits.js';
 import type { Caller } from '../operations/caller.js';
@@ -34,6 +34,11 @@ export interface RespSessionParts {
   readonly transactions: TransactionRules;
 }
 
+/** A script that changed nothing fails with LOADING, here as in scripts/commands.ts, which says why. */
+function notBegun(error: StoreError, operation: string): string {
+  return operation === 'script' ? `-LOADING ${errorText(error)}\r\n` : refusal(error);
+}
+
 /** One Redis client's connection. */
 export class RespSession extends Session {
   readonly #reader = new RespReader();
@@ -50,7 +55,7 @@ export class RespSession extends Session {
   #overrun: { readonly reply: string; owed: number } | undefined;
 
   constructor(parts: SessionParts, { id, commands, caller, transactions }: RespSessionParts) {
-    super(parts, { door: 'resp', refusal });
+    super(parts, { door: 'resp', refusal, notBegun });
     const { operations } = (this.#caller = caller);
     this.#commands = commands;
     this.#transaction = new Transaction(transactions);
@@ -62,6 +67,11 @@ export class RespSession extends Session {
     this.#overrun ??= { reply: refusal(error), owed: this.#pending ? 1 : 0 };
     this.#pending = undefined;
     this.read();
+  }
+
+  /** A reply that nobody asked for would break a Redis client, so the connection ends without a word. */
+  hangUp(): void {
+    this.finish();
   }
 
   protected take(bytes: Buffer): void {
@@ -122,6 +132,8 @@ export class RespSession extends Session {
       this.pipeline.say(OK);
       return this.finish();
     }
+    // A load balancer checks a Redis server's health with PING.
+    if (name === 'PING' && this.closing) throw this.closing;
     const login = loginIn(name, words);
     if (login && this.#transaction.isOpen) throw notInTransaction(name);
     if (login) return this.#logIn(login);
@@ -159,15 +171,17 @@ export class RespSession extends Session {
     if (!this.pipeline.admit(bytes)) return false;
     this.#pending = undefined;
     const run = (): Promise<Reply> => command.run(operands, this.#client);
-    this.pipeline.answer(command.operation, keys === 0 || keys > KEYS_AT_ONCE ? () => this.#alone(run) : run);
+    this.pipeline.answer(command.operation, keys === 0 || keys > KEYS_AT_ONCE ? () => this.#alone(command, run) : run);
     return true;
   }
 
   /** Runs a command after all earlier ones, and before any later one. */
-  async #alone(run: () => Promise<Reply>): Promise<Reply> {
+  async #alone({ writes }: KeyCommand, run: () => Promise<Reply>): Promise<Reply> {
     this.#occupied = true;
+    const slot = this.pipeline.current;
     try {
       await this.pipeline.sent(this.pipeline.added - 1);
+      if (writes) this.pipeline.requireFresh(slot);
       return await run();
     } finally {
       this.#occupied = false;

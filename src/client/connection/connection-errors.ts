@@ -1,5 +1,5 @@
 // A fault is a StoreError whose message completes "<node> …". Users see it as the cause of a whole sentence.
-import { StoreError } from '../../runtime/errors.js';
+import { StoreError, UNKNOWN_OUTCOME_ADVICE } from '../../runtime/errors.js';
 
 export const fault = (what: string): StoreError => new StoreError('UNAVAILABLE', what);
 export const hungUp = (): StoreError => fault('closed the connection');
@@ -10,7 +10,7 @@ export const foreign = (): StoreError => fault("does not speak ringstore's clien
 /** Makes the error that users see. `mayHaveChanged` says that a request with an effect had been sent in full. */
 export function failureOf(node: string, cause: StoreError, mayHaveChanged: boolean): StoreError {
   if (mayHaveChanged) {
-    const message = `The outcome is unknown: ${node} ${cause.message}. Look whether it took effect before you send it again.`;
+    const message = `The outcome is unknown: ${node} ${cause.message}. ${UNKNOWN_OUTCOME_ADVICE}`;
     return new StoreError('OUTCOME_UNKNOWN', message, { cause });
   }
   const advice = cause.code === 'UNAVAILABLE' ? ' Check that a node is running there, or ask another.' : '';

@@ -1,6 +1,6 @@
 import { explainConnectionFailure } from '../../protocol/connection-failure.js';
 import { LineReader, TOO_LONG } from '../../protocol/line-reader.js';
-import { parseReplyLine, REPLY_LINE_BYTES, type ReplyLine } from '../../protocol/reply.js';
+import { CLOSING, isClosing, parseReplyLine, REPLY_LINE_BYTES, type ReplyLine } from '../../protocol/reply.js';
 import type { Timer } from '../../runtime/clock.js';
 import { StoreError } from '../../runtime/errors.js';
 import { LIMITS } from '../../runtime/limits.js';
@@ -80,6 +80,13 @@ export class PipelinedConnection<Item extends PendingRequest> {
     this.stalledTicks = 0;
     for (const item of sent) item.lost(fault, true);
     for (const item of unsent) item.lost(fault, false);
+  }
+
+  /** The node has run none of the requests that it has not answered, so all of them may go elsewhere. */
+  #dismissed(reply: ReplyLine & { kind: 'refusal' }): void {
+    this.#unsent = [...this.#sent, ...this.#unsent];
+    this.#sent = [];
+    this.fail(turnedAway(reply));
   }
 
   #hangUp(): void {
@@ -169,6 +176,7 @@ export class PipelinedConnection<Item extends PendingRequest> {
         this.#reply = line === TOO_LONG ? undefined : parseReplyLine(line);
       }
       const reply = this.#reply;
+      if (reply && isClosing(reply)) return this.#dismissed(reply);
       if (!reply || (!this.#greeting && this.#sent.length === 0)) return this.fail(foreign());
       const body = input.exactly(reply.kind === 'done' ? reply.length : 0);
       if (!body) break;
@@ -182,5 +190,6 @@ export class PipelinedConnection<Item extends PendingRequest> {
 }
 
 function turnedAway({ code, reason }: ReplyLine & { kind: 'refusal' }): StoreError {
-  return new StoreError(code === 'NOT_ALLOWED' ? code : 'UNAVAILABLE', `turned us away: ${reason.replace(/\.$/, '')}`);
+  const why = reason.replace(`${CLOSING} `, '').replace(/\.$/, '');
+  return new StoreError(code === 'NOT_ALLOWED' ? code : 'UNAVAILABLE', `turned us away: ${why}`);
 }

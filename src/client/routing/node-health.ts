@@ -39,6 +39,8 @@ export class NodeHealth {
   readonly connections: readonly [PipelinedConnection<WatchedRequest>, PipelinedConnection<WatchedRequest>];
   /** Ticks since the node last sent anything. */
   quietTicks = Infinity;
+  /** Whether the node is much farther from its peers than others are, so that it serves more slowly. */
+  distant = false;
   /** Ticks since then during which the node has owed an answer. */
   #silentTicks = 0;
   #downTicks: number | undefined;

@@ -7,7 +7,7 @@ import type { Router } from './router.js';
 import { transfer } from './streamed-request.js';
 
 export interface Written {
-  /** Compare it only for equality. It is empty if a node of the first release took the write. */
+  /** Compare it only for equality. */
   version: string;
 }
 

@@ -5,14 +5,10 @@ import type { NodeHealth } from './node-health.js';
 /** When this many nodes have said that they cannot serve a request, the rest would say the same. */
 const MOST_REFUSALS = 3;
 
-/** How a node of the first release refuses what it does not know. It has then done nothing. */
-const UNKNOWN_TO_NODE = /^"(if|expiry|typed?)=[^"]*" is not an option here|^"INCR" is not a verb/;
-
 /** Records where one request has failed, decides whether it may go on, and picks the error to report. */
 export class RetryPolicy {
   readonly failed = new Map<NodeHealth, StoreError>();
   #refusals = 0;
-  #tooOld: string[] | undefined;
 
   get exhausted(): boolean {
     return this.#refusals >= MOST_REFUSALS;
@@ -20,11 +16,6 @@ export class RetryPolicy {
 
   /** Returns whether another node may be asked. A write moves on only if it surely changed nothing. */
   note(target: NodeHealth, error: StoreError, changes: boolean): boolean {
-    if (error.code === 'MALFORMED' && UNKNOWN_TO_NODE.test(error.message)) {
-      (this.#tooOld ??= []).push(target.pool.node);
-      this.failed.set(target, error);
-      return true;
-    }
     const unreachable = faultIn(error) !== undefined;
     const cannotServe = error.code === 'UNAVAILABLE' || error.code === 'NOT_MEMBER';
     if (unreachable) target.markDown();
@@ -37,10 +28,6 @@ export class RetryPolicy {
 
   /** Picks the error for the caller. A node's own refusal says more than a list of nodes that could not be reached. */
   verdict(): StoreError {
-    if (this.#tooOld) {
-      const message = `Nothing changed: this request needs a newer release than that of ${this.#tooOld.join(', ')}.`;
-      return new StoreError('NOT_ALLOWED', `${message} Upgrade every node.`);
-    }
     const errors = [...this.failed.values()];
     const telling =
       errors.find((error) => !faultIn(error) && error.code !== 'NOT_MEMBER') ??

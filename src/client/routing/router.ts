@@ -16,6 +16,8 @@ import { NodeHealth, HEALTH_TICK_MS, type WatchedRequest } from './node-health.j
 /** While the client is in use it asks for the ring this often, and sooner after a redirect or a failure. */
 const RING_AGE_TICKS = 100;
 const DOUBTED_RING_AGE_TICKS = 5;
+/** A node is distant if its round trip to its peers is twice the shortest, and this much more. Less may be mere load. */
+const DISTANT_MARGIN_MS = 40;
 
 /**
  * Chooses a node for each request, and watches over those under way with one timer, which runs only while there are
@@ -99,14 +101,15 @@ export class Router implements Routes {
 
   /**
    * Picks a node that has not failed this request. It prefers healthy nodes, and among those the replicas, in ring
-   * order. A plain request may instead join the batch at another replica.
+   * order but with distant ones last. A plain request may instead join the batch at another replica.
    */
   choose(partition: number, policy?: RetryPolicy, atomic = false): NodeHealth | undefined {
     const replicas = this.#ring?.replicas(partition);
     if (replicas && !policy && !atomic) {
-      if (this.#latest?.hasBatchToJoin && replicas.includes(this.#latest.pool.node)) return this.#latest;
+      const latest = this.#latest;
+      if (latest?.hasBatchToJoin && !latest.distant && replicas.includes(latest.pool.node)) return latest;
       const owner = this.target(replicas[0]!);
-      if (owner.healthy) return (this.#latest = owner);
+      if (owner.healthy && !owner.distant) return (this.#latest = owner);
     }
     let fallback: NodeHealth | undefined;
     for (const target of this.#candidates(partition)) {
@@ -149,7 +152,8 @@ export class Router implements Routes {
 
   *#candidates(partition: number): Generator<NodeHealth> {
     const replicas = this.#ring?.replicas(partition) ?? [];
-    for (const node of replicas) yield this.target(node);
+    for (const node of replicas) if (!this.target(node).distant) yield this.target(node);
+    for (const node of replicas) if (this.target(node).distant) yield this.target(node);
     for (const node of this.#ring?.walk(partition) ?? []) if (!replicas.includes(node)) yield this.target(node);
     yield* this.seeds;
   }
@@ -159,7 +163,12 @@ export class Router implements Routes {
       const { members } = parseJson<RingReport>(from.pool.node, body);
       if (members.length === 0) throw new StoreError('NOT_MEMBER', `${from.pool.node} is not in a cluster.`);
       if (!this.#ring?.isOf(members)) this.#ring = new AddressedRing(members);
-      for (const { node, up } of members) if (!up) this.target(node).markDown();
+      const shortestMs = Math.min(...members.map(({ up, distanceMs = Infinity }) => (up ? distanceMs : Infinity)));
+      for (const { node, up, distanceMs = 0 } of members) {
+        const target = this.target(node);
+        target.distant = distanceMs > 2 * shortestMs + DISTANT_MARGIN_MS;
+        if (!up) target.markDown();
+      }
       return from;
     };
     return { line: 'RING', partition: this.anyPartition(), keyed: false, changes: false, interpret };

@@ -18,10 +18,12 @@ const PROBE_TIMEOUT_MS = 5000;
 const RUMOURS = 8;
 /** After the first member has answered a restarted node, the others get this long to report a later heartbeat of it. */
 const WITNESS_WAIT_MS = 300;
+/** A node that stops gives its peers this long to take note. One that is frozen must not hold up the stop. */
+const FAREWELL_MS = 500;
 
 const probeShape = z.object({
   storeId: z.string(),
-  /** This is false for a node that answers but has nothing to serve, as after losing its disk. */
+  /** This is false for a node that answers but has nothing to serve, as after losing its disk, or that is stopping. */
   serving: z.boolean(),
   view: z.number(),
   fence: z.number(),
@@ -30,6 +32,8 @@ const probeShape = z.object({
   release: senderReleaseShape,
   /** The number of the last move that the sender knows of the receiver's store, if it has moved. */
   moved: z.number().optional(),
+  /** The sender's round trip to its peers, in milliseconds. */
+  distance: z.number().nonnegative().optional(),
 });
 type Probe = z.infer<typeof probeShape>;
 const PROBE: Method<Probe, Probe> = { name: 'probe', lane: 'quick', request: probeShape, response: probeShape };
@@ -50,6 +54,9 @@ export interface FailureDetectorParts {
 /** Each second, probes one node that is up and one that is down. Probes carry heartbeats and reveal differing views. */
 export class FailureDetector {
   readonly #probes = new Map<NodeName, Promise<boolean>>();
+  /** The round trip of the latest probe of each node that is up, and the distance that it reported. */
+  readonly #measured = new Map<NodeName, { roundTripMs: number; distanceMs: number | undefined }>();
+  #stopping = false;
   #others = new Set<NodeName>();
   #view: View;
   #turns: NodeName[] = [];
@@ -87,6 +94,24 @@ export class FailureDetector {
     this.#ticker?.cancel();
   }
 
+  /**
+   * Has the peers route around this node, which still votes if they ask. Its probes name it as down from now on, so that
+   * each peer checks at once and finds that it does not serve. Nodes of version 1.1.0 do the same.
+   */
+  async announceStop(): Promise<void> {
+    const { liveness, clock } = this.parts;
+    this.#stopping = true;
+    const told = [...this.#others].filter((node) => liveness.isUp(node)).map((node) => this.#probe(node));
+    await Promise.race([Promise.all(told), sleep(clock, FAREWELL_MS)]);
+  }
+
+  /** How far a node is from its peers. A quorum needs only the nearer replicas, so this is the lower median of its round trips. */
+  distanceMsOf(node: NodeName): number | undefined {
+    if (node !== this.parts.localNode.self) return this.#measured.get(node)?.distanceMs;
+    const trips = [...this.#measured.values()].map(({ roundTripMs }) => Math.round(roundTripMs)).sort((a, b) => a - b);
+    return trips[(trips.length - 1) >> 1];
+  }
+
   /** Resolves to whether the node is up, and never rejects. */
   probe(node: NodeName): Promise<boolean> {
     let probe = this.#probes.get(node);
@@ -95,13 +120,16 @@ export class FailureDetector {
   }
 
   async #probe(node: NodeName): Promise<boolean> {
-    const { localNode, peers, gossip } = this.parts;
+    const { localNode, peers, gossip, clock } = this.parts;
+    const began = clock.now();
     const request = this.#describe(localNode.view.log.entries.get(node)?.storeId);
     const answer = await peers.call(node, PROBE, request, PROBE_TIMEOUT_MS).catch((error: unknown) => {
       // Another store is at that address. It may be a member that has moved there, or one that has lost its disk.
       if (isRefusal(error)) gossip.swapSoon(whoeverIsAt(localNode.view.addresses.addressOf(node)));
     });
     if (answer) this.#hear(answer);
+    if (!answer?.serving || !this.#others.has(node)) this.#measured.delete(node);
+    else this.#measured.set(node, { roundTripMs: clock.now() - began, distanceMs: answer.distance });
     // A copy of this store may have taken its place, and this node must learn that before the answer lets it vote.
     const missedMove = (): boolean => (answer?.moved ?? 0) > localNode.view.addresses.numberOf(localNode.storeId);
     if (missedMove()) await gossip.swap(node).catch(() => {});
@@ -113,17 +141,19 @@ export class FailureDetector {
   }
 
   #describe(peerStoreId: string | undefined): Probe {
-    const { storeId, view, isReplica, coordinates } = this.parts.localNode;
+    const { self, storeId, view, isReplica, coordinates } = this.parts.localNode;
+    const distance = this.distanceMsOf(self);
     const moved = view.addresses.numberOf(peerStoreId ?? '');
     return {
       storeId,
-      serving: isReplica || coordinates,
+      serving: (isReplica || coordinates) && !this.#stopping,
       view: view.digest,
       fence: view.fence,
       pulses: this.parts.heartbeats.share(peerStoreId),
-      down: sample(this.parts.random, this.parts.liveness.down(), RUMOURS),
+      down: this.#stopping ? [self] : sample(this.parts.random, this.parts.liveness.down(), RUMOURS),
       release: this.parts.releases.own,
       ...(moved > 0 && { moved }),
+      ...(distance !== undefined && { distance }),
     };
   }
 
@@ -172,6 +202,7 @@ export class FailureDetector {
   #followView(): void {
     const { self, view } = this.parts.localNode;
     this.#others = new Set(view.participants().filter((node) => node !== self));
+    for (const node of this.#measured.keys()) if (!this.#others.has(node)) this.#measured.delete(node);
     const previous = this.#view;
     this.#view = view;
     for (const node of this.parts.liveness.down()) {

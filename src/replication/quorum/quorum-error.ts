@@ -1,4 +1,4 @@
-import { StoreError, type ErrorCode } from '../../runtime/errors.js';
+import { StoreError, UNKNOWN_OUTCOME_ADVICE, type ErrorCode } from '../../runtime/errors.js';
 import { firstUnmet, neededOf, voteOf, type Outcome, type Vote } from './vote-count.js';
 
 /** A round that did not get its quorum, and why not. */
@@ -41,10 +41,9 @@ export class QuorumError extends Error {
 
   /** For a write that some replica may have taken. */
   asUnknownOutcome(operation: string): StoreError {
-    const advice = 'Read the key to find out, or write it again.';
     return new StoreError(
       'OUTCOME_UNKNOWN',
-      `${operation} may or may not have taken effect: ${this.message}. ${advice}`,
+      `${operation} may or may not have taken effect: ${this.message}. ${UNKNOWN_OUTCOME_ADVICE}`,
     );
   }
 }
