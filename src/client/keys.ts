@@ -1,7 +1,7 @@
 import { Readable } from 'node:stream';
 import type { ReplyLine } from '../protocol/reply.js';
 import type { LocateReport } from '../protocol/reports.js';
-import { encodeOptions, encodeWord, type RequestOptions } from '../protocol/request.js';
+import { decodeWord, encodeOptions, encodeWord, type RequestOptions } from '../protocol/request.js';
 import { partitionOf } from '../ring/partition.js';
 import { StoreError } from '../runtime/errors.js';
 import { decodeLosslessly } from '../runtime/text.js';
@@ -17,7 +17,6 @@ import {
 } from './arguments.js';
 import { clientClosed, collect, parseJson, refusalOf } from './connection/connection-pool.js';
 import type { Call } from './connection/requests.js';
-import { sortedPages, type SendList } from './listing.js';
 import {
   KEY_OPTIONS,
   type Bytes,
@@ -164,14 +163,18 @@ export class Keys {
     const { consistency, encoding, after = '', limit = Infinity } = options;
     const [wanted, start] = [toBound(prefix, 'A prefix'), toBound(after, 'The key to list after')];
     checkLimit(limit);
-    const send: SendList = (page) => {
+    for (let [from, left] = [start, limit]; left > 0;) {
       this.checkOpen();
-      const call = { verb: 'LIST', options: { prefix: wanted, ...page, consistency } };
+      const page = { prefix: wanted, after: from, limit: left === Infinity ? undefined : left, consistency };
       // A node that has to sort without its index goes through all keys for one page.
-      return this.#json({ ...call, patient: true }, this.router.anyPartition());
-    };
-    for await (const keys of sortedPages(send, start, limit)) {
-      for (const key of keys) yield encoding === 'buffer' ? key : decodeLosslessly(key);
+      const call = { verb: 'LIST', options: page, patient: true };
+      const { keys, next } = await this.#json<{ keys: string[]; next: string | null }>(
+        call,
+        this.router.anyPartition(),
+      );
+      for (const key of keys.map(decodeWord)) yield encoding === 'buffer' ? key : decodeLosslessly(key);
+      if (!next) return;
+      [from, left] = [decodeWord(next), left - keys.length];
     }
   }
 

@@ -20,8 +20,8 @@ export interface LogEntry {
 export const isIn = (entry: LogEntry | undefined): boolean => entry !== undefined && entry.counter % 2 === 0;
 export const isStoreId = (text: string): boolean => /^[0-9a-f]{16}$/.test(text);
 export const isZone = (text: string): boolean => /^[a-z0-9][a-z0-9._/-]{0,62}$/.test(text);
-/** Such an entry is written in format 2, which the first release cannot read. */
-export const usesZones = ({ zone, revision = 0 }: LogEntry): boolean => zone !== undefined || revision > 0;
+/** Such an entry is written as a `v2` line. */
+const usesZones = ({ zone, revision = 0 }: LogEntry): boolean => zone !== undefined || revision > 0;
 
 /** Returns a positive number if `a` replaces `b`. Both are entries of the same node. */
 export function compareEntries(a: LogEntry, b: LogEntry): number {

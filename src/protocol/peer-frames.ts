@@ -18,7 +18,7 @@ export const ITEMS_PER_MESSAGE = 3;
 const packer = new Packr({ useRecords: false });
 const unpacker = new Unpackr({ useRecords: false, mapsAsObjects: true, int64AsType: 'number', structuredClone: false });
 
-/** The first line of a connection. The first release reads only the address. */
+/** The first line of a connection. */
 export interface Hello {
   address: AccessPoint;
   name: NodeName;

@@ -19,12 +19,12 @@ export interface MemberReport extends ReportedNode {
   counter: number;
   up: boolean;
   tokens: number;
-  /** Null for a member without a zone. A node of version 1.0.0 leaves the field out. */
-  zone?: string | null;
+  /** Null for a member without a zone. */
+  zone: string | null;
   /** The node is in the membership log, but in no settled layout yet. */
   joining: boolean;
-  /** The ringstore that it runs, or null until this node has heard. A node of version 1.0.0 leaves the field out. */
-  version?: string | null;
+  /** The ringstore that it runs, or null until this node has heard. */
+  version: string | null;
 }
 
 export interface LevelReport {
@@ -60,13 +60,11 @@ export interface NodeReport extends ReportedNode {
   settled: boolean;
   /** What keeps this node from serving in full, with the next step. */
   problem: string | null;
-  /** What the operator should know although the node serves, each with the next step. Version 1.0.0 leaves this out. */
-  warnings?: string[];
+  /** What the operator should know although the node serves, each with the next step. */
+  warnings: string[];
   members: MemberReport[];
-  /** A node of version 1.0.0 leaves this out. */
-  level?: LevelReport;
-  /** A node of version 1.0.0 leaves this out. */
-  access?: AccessReport;
+  level: LevelReport;
+  access: AccessReport;
   /** These nodes have left according to the log, but an active layout still names them. */
   leaving: AccessPoint[];
   /** The nodes before and after this node's first token. */

@@ -42,7 +42,7 @@ test('values of every size go from one cluster straight into another', async () 
   const totals = await target.store.import(stream);
   expect(contentsOf(target)).toEqual(contentsOf(source));
   expect(totals).toEqual({ keys: 608, kept: 0, expired: 0, locks: 0, bytes: stream.totals.bytes });
-  expect(stream.totals).toMatchObject({ keys: 608, expiryUnknown: 0 });
+  expect(stream.totals).toMatchObject({ keys: 608 });
 });
 
 test.for([

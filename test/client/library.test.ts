@@ -6,8 +6,6 @@ import { buffer } from 'node:stream/consumers';
 import { promisify } from 'node:util';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { connect, StoreError } from '../../src/index.js';
-import { jsonReply } from '../../src/api/native/command.js';
-import { memoryNode } from '../api/memory-node.js';
 import { memoryCluster } from './memory-cluster.js';
 
 const coded = (code, message = /./) =>
@@ -90,21 +88,6 @@ describe('operations', () => {
     await store.delete('k', all);
     expect(cluster.calls('put')).toMatchObject([options, options, options]);
     expect(cluster.nodes[0].calls.map(({ consistency }) => consistency)).toEqual(Array(7).fill('all'));
-  });
-
-  test('list sorts by itself at a node of the first release, which gives pages in any order', async () => {
-    const pages = [['d', 'b%FF'], [], ['a', 'e', 'c']];
-    const LIST = {
-      options: ['prefix', 'cursor', 'consistency'],
-      run(request) {
-        const at = request.number('cursor') ?? 0;
-        return jsonReply({ keys: pages[at], cursor: at + 1 < pages.length ? String(at + 1) : null });
-      },
-    };
-    const store = await connect((await memoryNode({ LIST })).node);
-    onTestFinished(() => store.close());
-    expect(await all(store.list())).toEqual(['a', 'b\udcff', 'c', 'd', 'e']);
-    expect(await all(store.list('', { after: 'a', limit: 2 }))).toEqual(['b\udcff', 'c']);
   });
 
   test('list goes through all pages, as strings or as bytes', async () => {

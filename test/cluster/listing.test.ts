@@ -80,7 +80,7 @@ test.for([{}, { limit: 500 }])('LIST with %o is sorted, and its cursor goes on a
   expect(keys).toEqual(MANY);
 });
 
-test('a cursor of the first release goes on in partition order, at any node', async () => {
+test('the cursor of a scan goes on in partition order, at any node', async () => {
   const keys = [];
   for (let turn = 0, cursor = Buffer.of(0, 0); cursor; turn++) {
     const page = await tcpList(nodes[turn % 4], { prefix: 'many/', cursor });

@@ -45,12 +45,12 @@ test('the page follows the cluster by itself, from its own files only', async (c
   expect((await column(3)).reduce((sum, share) => sum + share)).toBeCloseTo(100, 0);
   expect(await column(4)).toEqual([100, 100, 100]);
 
-  const versions = ['1.1.0', '1.0.0', null];
-  const level = { current: 1, supported: 2, waitingFor: ['10.0.0.2:9000'] };
+  const versions = ['1.2.0', '1.1.0', null];
+  const level = { current: 2, supported: 3, waitingFor: ['10.0.0.2:9000'] };
   change({ members: members(3).map((member, i) => ({ ...member, version: versions[i] })), level });
-  await shows('#identity', 'at level 1');
-  await shows('#movement', 'Level 2 waits for the upgrade of 10.0.0.2:9000');
-  expect(await page.locator('#members td:nth-child(5)').allTextContents()).toEqual(['1.1.0', '1.0.0', '–']);
+  await shows('#identity', 'at level 2');
+  await shows('#movement', 'Level 3 waits for the upgrade of 10.0.0.2:9000');
+  expect(await page.locator('#members td:nth-child(5)').allTextContents()).toEqual(['1.2.0', '1.1.0', '–']);
 
   expect(await page.locator('#zone-heading').isHidden()).toBe(true);
   const warnings = ['Only <b>two</b> zones.', 'Uneven.'];

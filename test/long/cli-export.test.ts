@@ -34,7 +34,7 @@ test('strings, hashes and sets arrive with their expiries, and deleted keys do n
 
   const file = here.file('all.export');
   const exported = JSON.parse(await here.must(sources[1], 'export', 'all/', '-o', file, '--json'));
-  expect(exported).toEqual({ keys: 4, bytes: fs.statSync(file).size, expiryUnknown: 0, file });
+  expect(exported).toEqual({ keys: 4, bytes: fs.statSync(file).size, file });
   const imported = JSON.parse(await there.must(target, 'import', file, '--json'));
   expect(imported).toEqual({ keys: 4, kept: 0, expired: 0, locks: 0, bytes: exported.bytes });
 
@@ -139,7 +139,7 @@ test('a user exports and imports only under its prefixes', async () => {
   const [reader, writer] = [await add('reader', 'read'), await add('writer', 'write')];
 
   const exported = await as('reader', reader, 'export', '-o', 'anna.export', '--json');
-  expect(JSON.parse(exported.out)).toMatchObject({ keys: 2, expiryUnknown: 0 });
+  expect(JSON.parse(exported.out)).toMatchObject({ keys: 2 });
   expect(fs.readFileSync(there.file('anna.export'), 'latin1')).not.toContain('ben/');
   expect(await as('reader', reader, 'import', 'anna.export')).toMatchObject({ code: 4 });
   expect(await as('writer', writer, 'import', 'anna.export')).toMatchObject({ code: 0, err: 'Imported 2 keys.' });

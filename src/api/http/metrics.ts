@@ -30,8 +30,8 @@ const GAUGES: [string, string, (report: NodeReport, backup: BackupFigures) => nu
   ['disk_free_bytes', 'Free space on the disk of the data folder.', ({ disk }) => disk.free],
   ['disk_size_bytes', 'Size of the disk of the data folder.', ({ disk }) => disk.total],
   ['disk_full', '1 while the node refuses writes for lack of room.', ({ disk }) => disk.full],
-  ['users', 'Users of the cluster.', ({ access }) => access?.users ?? null],
-  ['revoked_certificates', 'Certificates that were revoked.', ({ access }) => access?.revokedCertificates ?? null],
+  ['users', 'Users of the cluster.', ({ access }) => access.users],
+  ['revoked_certificates', 'Certificates that were revoked.', ({ access }) => access.revokedCertificates],
   ['backup_used_bytes', 'Chunks held by this node.', (_, { used }) => used],
   ['backup_limit_bytes', "This node's limit for chunks.", (_, { capacity }) => capacity],
   [
@@ -87,7 +87,7 @@ export class Metrics {
       (user + system) / 1e6,
     );
     new Counter({ name: 'ringstore_failed_logins_total', help: 'Wrong user names or secrets.', registers }).inc(
-      report.access?.failedLogins ?? 0,
+      report.access.failedLogins,
     );
     const traffic = new Counter({
       name: 'ringstore_peer_bytes_total',

@@ -9,9 +9,8 @@ import { jsonReply, type Command } from './command.js';
 const SORTED_MARK = Buffer.of(0xff, 0xff);
 
 /**
- * With `after` or `limit`, a listing is always sorted. Without them it may come from a client of the first release,
- * which takes its cursor to any node and waits only so long for a page. Such a listing is sorted if the index can be
- * used, and otherwise is a scan in partition order, with the cursors that the first release knows.
+ * With `after` or `limit`, a listing is always sorted. Without them it is sorted if the index can be used, and is
+ * otherwise a scan in partition order, whose pages come without a read through all keys.
  */
 export function listCommand(keys: KeyValues): Command {
   return {

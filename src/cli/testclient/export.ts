@@ -33,11 +33,6 @@ export async function exportKeys(context: Context, prefix = ''): Promise<void> {
 
   context.print('', { ...totals, file });
   if (!json) context.tell(`Exported ${counted(totals.keys, 'key')}, ${formatBytes(totals.bytes)}.`);
-  if (totals.expiryUnknown === 0) return;
-  context.tell(
-    `Warning: ${counted(totals.expiryUnknown, 'key')} came from the first release, which does not tell expiries, and would never ` +
-      'expire once imported. To export expiries, upgrade at least one node.',
-  );
 }
 
 export async function importKeys(context: Context, file: string): Promise<void> {

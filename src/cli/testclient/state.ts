@@ -52,12 +52,12 @@ function nodeRows(report: NodeReport, verbose: boolean): Row[] {
       ...unless(!verbose, `store id ${report.storeId}`),
     ],
     ['problem', ...unless(!report.problem, report.problem!)],
-    ...(report.warnings ?? []).map((warning): Row => ['warning', warning]),
+    ...report.warnings.map((warning): Row => ['warning', warning]),
     [
       'cluster',
       `${report.cluster}${members.length === 0 ? ', not joined yet' : report.settled ? ', settled' : ', moving data'}`,
     ],
-    ['level', ...(report.level && members.length > 0 ? [describeLevel(report.level, verbose)] : [])],
+    ['level', ...(members.length > 0 ? [describeLevel(report.level, verbose)] : [])],
     ['access', ...describeAccess(report.access)],
     ['waiting for', ...unless(report.waitingFor.length === 0, summed(report.waitingFor, verbose).join(', '))],
     ['neighbours', ...unless(!neighbours, `${neighbours?.previous} before, ${neighbours?.next} after`)],
@@ -88,8 +88,7 @@ function zoneLines(members: MemberReport[]): string[] {
   });
 }
 
-function describeAccess(access: AccessReport | undefined): string[] {
-  const { users = 0, revokedCertificates = 0, failedLogins = 0 } = access ?? {};
+function describeAccess({ users, revokedCertificates, failedLogins }: AccessReport): string[] {
   if (users + revokedCertificates + failedLogins === 0) return [];
   const revoked = counted(revokedCertificates, 'revoked certificate');
   return [`${counted(users, 'user')}, ${revoked}, ${counted(failedLogins, 'failed login')} at this node`];
@@ -100,7 +99,7 @@ function memberLines(members: MemberReport[], verbose: boolean): string[] {
   const width = Math.max(0, ...shown.map(({ node }) => node.length));
   const lines = shown.map(
     ({ node, name, up, counter, joining, zone, version }) =>
-      `${node.padEnd(width)}  ${up ? 'up  ' : 'down'}  counter ${counter}${joining ? ', joining' : ''}${zone ? `  zone ${zone}` : ''}${version === undefined ? '' : `  version ${version ?? 'unknown'}`}${name ? `  entry ${name}` : ''}`,
+      `${node.padEnd(width)}  ${up ? 'up  ' : 'down'}  counter ${counter}${joining ? ', joining' : ''}${zone ? `  zone ${zone}` : ''}  version ${version ?? 'unknown'}${name ? `  entry ${name}` : ''}`,
   );
   const hint = shown === members ? '' : ' (--verbose lists all)';
   return [`${members.length}, of which ${members.filter(({ up }) => up).length} up${hint}`, ...summed(lines, verbose)];

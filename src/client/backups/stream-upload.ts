@@ -54,14 +54,7 @@ export async function uploadStream(
 
 async function begin(requests: Requests, { name, kind, mode, mtimeMs, degree }: FileDescription): Promise<string> {
   const call = { verb: 'BACKUP', options: { kind, mode, mtime: mtimeMs, degree }, body: Buffer.from(name) };
-  try {
-    return (await requests.json<{ session: string }>({ ...call, patient: true })).session;
-  } catch (cause) {
-    // The description has been checked here, so only a node that does not know `kind` finds it malformed.
-    if (codeOf(cause) !== 'MALFORMED') throw cause;
-    const message = `${requests.node} is too old to back up folders and pipes. Upgrade ringstore on every node.`;
-    throw new StoreError('NOT_ALLOWED', message, { cause });
-  }
+  return (await requests.json<{ session: string }>({ ...call, patient: true })).session;
 }
 
 function calledOff(reason: string, cause?: unknown): StoreError {

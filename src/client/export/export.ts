@@ -8,8 +8,6 @@ export interface ExportTotals {
   keys: number;
   /** The size of the export. */
   bytes: number;
-  /** The keys that were read from the first release, which does not tell expiries. They are exported without one. */
-  expiryUnknown: number;
 }
 
 /** Each read may bring 128 KiB, so together they hold 32 MiB at most. */
@@ -25,7 +23,7 @@ interface Read {
 
 export class Export {
   /** These grow as the export is read. */
-  readonly totals: ExportTotals = { keys: 0, bytes: 0, expiryUnknown: 0 };
+  readonly totals: ExportTotals = { keys: 0, bytes: 0 };
   readonly #encoder = new ExportEncoder();
 
   constructor(private readonly values: Pick<TypedValues, 'readSmall' | 'open'>) {}
@@ -53,7 +51,7 @@ export class Export {
         if (value === LARGE) yield* this.#writeLarge(key);
         else if (value) {
           this.#encoder.key(value, value.bytes);
-          this.#count(value);
+          this.totals.keys++;
         }
       } catch (cause) {
         const { code, message } = toStoreError(cause, 'UNAVAILABLE');
@@ -75,17 +73,13 @@ export class Export {
           this.#encoder.more(piece);
           if (this.#encoder.length >= PIECE_BYTES) yield this.#take();
         }
-        return this.#count(value);
+        this.totals.keys++;
+        return;
       } catch (error) {
         if (codeOf(error) !== 'UNAVAILABLE' || attempt === ATTEMPTS) throw error;
         this.#encoder.withdraw();
       }
     }
-  }
-
-  #count({ expiryKnown }: Pick<SmallValue, 'expiryKnown'>): void {
-    this.totals.keys++;
-    if (!expiryKnown) this.totals.expiryUnknown++;
   }
 
   #take(): Buffer {

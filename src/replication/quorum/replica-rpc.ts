@@ -23,7 +23,7 @@ export const NO_VALUE = Number.MAX_SAFE_INTEGER;
 type PromiseFields = [promiseTime?: number, promiseWriter?: number];
 
 export const ABSENT = -1;
-/** In place of an absent key's writer, which the first release ignores: its section is in quarantine. */
+/** In place of an absent key's writer: its section is in quarantine. */
 export const MAY_BE_LOST = 1;
 /** For an absent key, `time` is the replica's horizon: any tombstone that it has purged was below that. */
 export type QueryReply = [
@@ -36,7 +36,7 @@ export type QueryReply = [
   ...PromiseFields,
 ];
 
-/** Why a record is sent. That decides when it is too late. The first release sends none, and has no attempts. */
+/** Why a record is sent. That decides when it is too late. */
 export const NEW_WRITE = 0;
 export const WRITE_BACK = 1;
 export const ATTEMPT = 2;
@@ -53,9 +53,9 @@ export type Write = [
   record: Buffer,
   horizon: number,
   source: AccessPoint | null,
-  forRead?: boolean,
-  carriedOver?: boolean,
-  intent?: Intent,
+  forRead: boolean,
+  carriedOver: boolean,
+  intent: Intent,
 ];
 
 /** `newer` is the time of a version that the replica keeps in place of the one that it was sent. */

@@ -70,7 +70,7 @@ function present(overview) {
 
   document.title = `${report.node} · ringstore`;
   notice('problem', report.problem);
-  show('warnings', ...(report.warnings ?? []).map((warning) => html('p', { class: 'notice warning' }, warning)));
+  show('warnings', ...report.warnings.map((warning) => html('p', { class: 'notice warning' }, warning)));
   showSummary(report, bytesPerSecond);
   showRing(nodes, owners, located);
   showMembers(nodes, report);

@@ -63,7 +63,7 @@ function verdict({ phase, problem, members, settled, damaged, disk }) {
  * @param {number | undefined} bytesPerSecond
  */
 export function showSummary(report, bytesPerSecond) {
-  const level = report.level && report.members.length > 0 ? `, at level ${report.level.current}` : '';
+  const level = report.members.length > 0 ? `, at level ${report.level.current}` : '';
   show('identity', 'node ', html('b', {}, report.node), ' of cluster ', html('b', {}, report.cluster), level);
   show('verdict', verdict(report));
   const figures = {
@@ -72,7 +72,7 @@ export function showSummary(report, bytesPerSecond) {
     'Partitions to repair': count(report.repairBacklog),
     'Traffic with peers': bytesPerSecond === undefined ? '…' : `${size(bytesPerSecond)}/s`,
     'Free disk': report.disk.full ? 'full' : size(report.disk.free),
-    ...(report.access?.users
+    ...(report.access.users
       ? { Users: count(report.access.users), 'Failed logins': count(report.access.failedLogins) }
       : {}),
   };
@@ -132,8 +132,7 @@ export function showMovement({ work, strays, damaged, level }, movement) {
     !finished && (total > 0 ? progress('Nodes drained', movement) : !owed && line('A join or leave is beginning.')),
     owed > 0 && line(`${counted(owed, 'partition')} still to receive`),
     !finished && waitingFor.length > 0 && line(quiet(`Waiting for ${listed(waitingFor)}`)),
-    level &&
-      level.waitingFor.length > 0 &&
+    level.waitingFor.length > 0 &&
       line(`Level ${level.supported} waits for the upgrade of ${listed(level.waitingFor)}`),
     blocked && line(badge('down', 'blocked'), blocked),
     ...work.map((worker) => worker.running && worker.total > 0 && progress(worker.name, worker)),
