@@ -1,5 +1,6 @@
 // Opens the store that a node runs on. With --moved-from that may be the store of an earlier address.
 import { join } from 'node:path';
+import { isResticBookkeeping } from '../api/http/restic-path.js';
 import { changeAddress } from '../membership/changes/change-of-address.js';
 import { SERVES } from '../membership/gossip/reachability.js';
 import { LogFile } from '../membership/state/log-file.js';
@@ -108,7 +109,7 @@ export class StoreOpener {
     const { dataDir, segmentBytes, reserveBytes } = this.settings;
     const { disk, clock, random, logger } = this.environment;
     const folder = new DataFolder({ path: join(dataDir, fileNameOf(node)), disk, clock, random, segmentBytes });
-    const diskSpace = new DiskSpaceGuard(this.#own, folder, disk, logger, reserveBytes);
+    const diskSpace = new DiskSpaceGuard(this.#own, folder, disk, logger, isResticBookkeeping, reserveBytes);
     this.#folder = folder;
     await diskSpace.open();
     const address = new StoreAddress(this.#own, folder, disk);

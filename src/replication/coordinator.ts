@@ -86,9 +86,8 @@ export class Coordinator implements KeyValues {
     // This is `#withContent` for a small value, without its three promises.
     if (Buffer.isBuffer(body) && body.length <= LARGEST_INLINE_VALUE)
       return (await this.#put(stored, body, options)).version;
-    const checkWritable = (): Promise<void> =>
-      this.parts.register.checkWritable(stored, options.consistency ?? 'quorum');
-    return (await this.#withContent(body, (content) => this.#put(stored, content, options), checkWritable)).version;
+    const target = { key: stored, consistency: options.consistency ?? 'quorum' };
+    return (await this.#withContent(body, (content) => this.#put(stored, content, options), target)).version;
   }
 
   async putUnderHash(body: Body, options: WriteOptions = {}): Promise<{ key: string; version: string }> {
@@ -210,12 +209,13 @@ export class Coordinator implements KeyValues {
   async #withContent<T>(
     body: Body,
     use: (content: Content) => Promise<T>,
-    beforeFile?: () => Promise<void>,
+    target?: { key: Buffer; consistency: Consistency },
   ): Promise<T> {
-    const { largeValues, localNode } = this.parts;
+    const { largeValues, localNode, register } = this.parts;
+    const beforeFile = target && ((): Promise<void> => register.checkWritable(target.key, target.consistency));
     const content = await peek(body, LARGEST_INLINE_VALUE, beforeFile);
     if (Buffer.isBuffer(content)) return use(content);
-    return largeValues.withNewFile(content, (file) => use({ ...file, holder: localNode.self }));
+    return largeValues.withNewFile(content, (file) => use({ ...file, holder: localNode.self }), target?.key);
   }
 
   #checkPut(options: WriteOptions): void {

@@ -42,6 +42,8 @@ export class DiskSpaceGuard implements Worker {
     private readonly folder: DataFolder,
     private readonly disk: Disk,
     private readonly logger: Logger,
+    /** Whether a client must write this key before it can delete others. */
+    private readonly precedesDeletes: (key: Buffer) => boolean,
     private readonly largestReserve = RESERVE_BYTES,
   ) {
     this.#reserve = new BallastFile(join(folder.path, 'reserve'), disk);
@@ -62,9 +64,11 @@ export class DiskSpaceGuard implements Worker {
     });
   }
 
-  /** Throws NO_ROOM unless a value of this size may be stored. */
-  require(bytes: number): void {
-    if (this.full) throw new StoreError('NO_ROOM', `${this.node} has a full disk`);
+  /** Throws NO_ROOM unless a value of this size may be stored. A write that leads to deletes may use half the headroom. */
+  require(bytes: number, key?: Buffer): void {
+    const mayUseHeadroom = (): boolean =>
+      key !== undefined && this.precedesDeletes(key) && this.space.free - bytes > this.#headroom / 2;
+    if (this.full && !mayUseHeadroom()) throw new StoreError('NO_ROOM', `${this.node} has a full disk`);
     if (bytes > this.space.free) throw new StoreError('NO_ROOM', `${this.node} has too little room on its disk`);
   }
 

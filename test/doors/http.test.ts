@@ -363,6 +363,7 @@ describe('monitoring', () => {
     expect(await health({ phase: 'outside' })).toMatch(/^503 .*NOT_MEMBER.*join/);
     expect(await health({ phase: 'joining' })).toMatch(/^503 .*is joining/);
     expect(await health({ phase: 'leaving' })).toMatch(/^503 .*is leaving/);
-    expect(await health({ problem: 'The disk is full.' })).toMatch(/^503 .*The disk is full/);
+    expect(await health({ problem: 'It has reached no member.' })).toMatch(/^503 .*reached no member/);
+    expect(await health({ problem: 'The disk is full.', disk: { full: true } })).toMatch(/^200 /);
   });
 });

@@ -17,11 +17,15 @@ const repositories = fc
   .tuple(fc.oneof(part, fc.constantFrom('config', ...FOLDERS)), fc.array(part, { maxLength: 2 }))
   .map(([first, rest]) => ['restic', first, ...rest].join('/'));
 const targets = fc.tuple(repositories, fc.constantFrom(...FOLDERS), fc.nat(3)).map(([name, folder, which]) => {
+  const repository = bytes(`${name}/`);
   const [path, target] = [
-    [`${name}/`, { kind: 'repository', config: bytes(`${name}/config`) }],
-    [`${name}/config`, { kind: 'file', key: bytes(`${name}/config`) }],
+    [`${name}/`, { kind: 'repository', repository }],
+    [`${name}/config`, { kind: 'file', repository, key: bytes(`${name}/config`) }],
     [`${name}/${folder}/`, { kind: 'folder', prefix: bytes(`${name}/${folder}/`) }],
-    [`${name}/${folder}/${HASH}`, { kind: 'file', key: bytes(`${name}/${folder}/${HASH}`), sha256: HASH }],
+    [
+      `${name}/${folder}/${HASH}`,
+      { kind: 'file', repository, folder, key: bytes(`${name}/${folder}/${HASH}`), sha256: HASH },
+    ],
   ][which];
   return { url: `/v1/${escaped(path)}`, target };
 });
@@ -39,11 +43,11 @@ test('any other path is refused, or names a key of a repository, and only a conf
     fc.tuple(targets, edits).map(([{ url }, list]) => edited(bytes(url), list).toString('latin1')),
     fc.array(fc.oneof({ weight: 9, arbitrary: words }, texts(3))).map((all) => `/v1/restic/${all.join('')}`),
   );
-  const endings = { repository: 'config', folder: `(${FOLDERS.join('|')})/`, file: 'config' };
+  const endings = { repository: '', folder: `(${FOLDERS.join('|')})/`, file: 'config' };
   const property = fc.property(urls, (url) => {
     const target = unlessRefused(() => resticTargetOf(url), 'MALFORMED', 'TOO_LARGE');
     if (!target) return;
-    const key = (target.key ?? target.prefix ?? target.config).toString('latin1');
+    const key = (target.key ?? target.prefix ?? target.repository).toString('latin1');
     const ending = target.sha256 ? endings.folder + target.sha256 : endings[target.kind];
     expect(key).toMatch(new RegExp(`^restic/([^/]+/)+${ending}$`));
     expect(key).not.toMatch(/\/\.\.?\//);

@@ -17,7 +17,6 @@ async function opened() {
 
 test('a file is the key of its path, and is read whole, in part, or for its size', async () => {
   const { ask, status, save, memory } = await opened();
-  expect(await status('POST', 'team/my%20laptop/?create=true')).toBe(200);
   for (const body of [randomBytes(100), randomBytes(3_000_000)]) {
     const path = `team/my%20laptop/data/${sha256(body)}`;
     expect(await status('HEAD', path)).toBe(404);
@@ -51,6 +50,25 @@ test('a config is never replaced', async () => {
   const { ask, status } = await opened();
   expect([await status('POST', 'r/config', 'first'), await status('POST', 'r/config', 'second')]).toEqual([200, 403]);
   expect(await (await ask('GET', 'r/config')).text()).toBe('first');
+});
+
+test('of two inits only one gets as far as its key file', async () => {
+  const { status, save, memory } = await opened();
+  const create = () => status('POST', 'r/?create=true');
+  const addKey = (body) => status('POST', `r/keys/${sha256(body)}`, body);
+  expect([await create(), await create()]).toEqual([200, 403]);
+
+  // The first stands still until its claim has expired, and the second finishes.
+  memory.records.get('restic/r/init').expiresAt = 1;
+  expect([await create(), await addKey('second'), await addKey('second')]).toEqual([200, 200, 200]);
+  expect([await status('POST', 'r/config', 'c'), await status('POST', 'r/config', 'c')]).toEqual([200, 200]);
+  expect([await addKey('first'), await create()]).toEqual([403, 403]);
+  expect([...memory.records.keys()].sort()).toEqual(['restic/r/config', `restic/r/keys/${sha256('second')}`]);
+
+  await save('r/locks', 'key add holds a lock');
+  expect(await addKey('another password')).toBe(200);
+  await status('DELETE', 'r/config');
+  expect(await create()).toBe(403);
 });
 
 test('a listing has all files of the folder and nothing else, in either version', async () => {

@@ -1,4 +1,3 @@
-import { execFileSync } from 'node:child_process';
 import { randomBytes } from 'node:crypto';
 import fs from 'node:fs';
 import path from 'node:path';
@@ -6,17 +5,7 @@ import { expect, test } from 'vitest';
 import { expectAll, forEach, keysNamed, putAll, threeCopies } from '../support/data.js';
 import { needsNamespace } from '../support/needs.js';
 import { sandbox, until } from '../support/sandbox.js';
-
-const DISK = '72m';
-
-/** Gives the node a small disk, and waits until it has set its reserve aside there. */
-async function startOnSmallDisk(box, node) {
-  fs.mkdirSync(node.folder, { recursive: true });
-  execFileSync('mount', ['-t', 'tmpfs', '-o', `size=${DISK}`, 'tmpfs', node.folder]);
-  box.beforeDiscard(() => execFileSync('umount', [node.folder]));
-  await node.start();
-  await until('the reserve is there', () => fs.existsSync(path.join(node.folder, 'reserve')));
-}
+import { startOnSmallDisk } from './small-disk.js';
 
 async function loneNodeOnSmallDisk(context) {
   needsNamespace(context);

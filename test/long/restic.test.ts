@@ -4,8 +4,9 @@ import fs from 'node:fs';
 import path from 'node:path';
 import { expect, test } from 'vitest';
 import { sha256 } from '../support/data.js';
-import { needsProgram } from '../support/needs.js';
-import { sandbox } from '../support/sandbox.js';
+import { needsNamespace, needsProgram } from '../support/needs.js';
+import { sandbox, until } from '../support/sandbox.js';
+import { startOnSmallDisk } from './small-disk.js';
 
 /** The user's own repositories and passwords must not reach the tests. */
 const CLEAN = Object.fromEntries(
@@ -125,4 +126,34 @@ test("the guide's commands and its nightly service work, as a user who can reach
   const reader = await box.must(nodes[1], 'user', 'add', 'reader', '--role', 'read', '--prefix', 'restic/laptop/');
   await must(asUser('reader', reader, 'laptop', '--no-lock', 'restore', 'latest', '--target', 'read'));
   expect(contentsOf(box.file(`read/${box.dir}/Documents`))).toEqual(contentsOf(box.file('Documents')));
+});
+
+test('on a disk that is full, restic restores, and makes room by forget and prune', async (context) => {
+  needsProgram(context, 'restic');
+  needsNamespace(context);
+  const box = await sandbox();
+  const node = await box.node({ doors: true });
+  await startOnSmallDisk(box, node);
+  await node.join();
+  const url = `http://127.0.0.1:${node.httpPort}`;
+  const env = { ...CLEAN, RESTIC_PASSWORD: 'test', RESTIC_REPOSITORY: `rest:${url}/v1/restic/r/` };
+  const restic = (...args) => must(box.spawn('restic', ['--no-cache', ...args], { env }));
+  await restic('init');
+  await restic('key', 'add', '--new-password-file', box.file('second', 'another'));
+  for (const megabytes of [15, 1]) {
+    fill(box, 'source', megabytes);
+    await restic('backup', 'source');
+  }
+  const store = await box.connect([node]);
+  const filling = async () => {
+    for (let i = 0; ; i++) await store.put(`filler/${i}`, randomBytes(100_000));
+  };
+  await expect(filling()).rejects.toMatchObject({ code: 'NO_ROOM' });
+  expect([(await node.state()).disk.full, (await fetch(`${url}/healthz`)).status]).toEqual([true, 200]);
+
+  await restic('restore', 'latest', '--target', 'out');
+  expect(contentsOf(box.file('out/source'))).toEqual(contentsOf(box.file('source')));
+  await restic('forget', '--keep-last', '1', '--prune', '--max-repack-size', '0');
+  await restic('check');
+  await until('there is room again', async () => !(await node.state()).disk.full);
 });

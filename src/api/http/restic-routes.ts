@@ -2,10 +2,11 @@
 import { createHash } from 'node:crypto';
 import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify';
 import type { Body, KeyValues } from '../../replication/key-values.js';
-import { codeOf, StoreError } from '../../runtime/errors.js';
+import { StoreError } from '../../runtime/errors.js';
 import { forEachConcurrent } from '../../runtime/for-each-concurrent.js';
 import { operationsOf } from './caller.js';
 import { sendError } from './errors.js';
+import { beginInit, checkNewKeyFile, finishInit } from './restic-init.js';
 import { FILE_NAME, RESTIC, resticTargetOf } from './restic-path.js';
 import { LISTING_BYTES, type Transfers } from './transfers.js';
 
@@ -43,13 +44,14 @@ export class ResticRoutes {
     const target = resticTargetOf(request.originalUrl);
     const { keys } = operationsOf(request);
     if (target.kind === 'file') {
-      const { key, sha256 } = target;
-      await this.transfers.upload(request, reply, (body) =>
-        sha256 === undefined ? putConfig(keys, key, body) : keys.put(key, verified(body, sha256)),
-      );
+      const { repository, key, folder, sha256 } = target;
+      await this.transfers.upload(request, reply, async (body) => {
+        if (sha256 === undefined) return finishInit(keys, repository, body);
+        if (folder === 'keys') await checkNewKeyFile(keys, repository, key);
+        await keys.put(key, verified(body, sha256));
+      });
     } else if (target.kind === 'repository' && (request.query as { create?: unknown }).create === 'true') {
-      // A prefix needs no making. The read shows whether this caller can use it through this node.
-      await this.transfers.admitted('get', 0, () => keys.get(target.config));
+      await this.transfers.admitted('put', 0, () => beginInit(keys, target.repository));
     } else throw misuse('POST takes a file, or a repository with ?create=true.');
     return reply.send();
   };
@@ -108,16 +110,6 @@ async function pageOf(
     files: files.filter((key) => sizes.has(key)).map((key) => ({ name: nameOf(key), size: sizes.get(key)! })),
     next,
   };
-}
-
-/** A new `config` would make all that the repository holds unreadable, so it never replaces one. */
-async function putConfig(keys: KeyValues, key: Buffer, body: Body): Promise<string> {
-  try {
-    return await keys.put(key, body, { ifAbsent: true });
-  } catch (cause) {
-    if (codeOf(cause) !== 'CONFLICT') throw cause;
-    throw new StoreError('NOT_ALLOWED', 'The repository has a config already. Choose another name.', { cause });
-  }
 }
 
 /** Throws before the body's end unless it has this hash, and so nothing is stored. */

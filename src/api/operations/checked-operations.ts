@@ -38,7 +38,8 @@ function checkHealth(cluster: ClusterControl, grant: Grant): void {
   if (phase === 'outside') throw new StoreError('NOT_MEMBER', problem ?? `Not a member. Run: testclient ${node} join`);
   // A joiner serves nothing until it has found the cluster, and a leaver is about to stop.
   if (phase !== 'member') throw new StoreError('NOT_MEMBER', problem ?? `The node is ${phase}. Use another.`);
-  if (problem) throw new StoreError('UNAVAILABLE', problem);
+  // With a full disk a node still serves reads and deletes, which is how its users make room.
+  if (problem && !report.disk.full) throw new StoreError('UNAVAILABLE', problem);
 }
 
 function checkedCluster(cluster: ClusterControl, grant: Grant): ClusterControl {

@@ -75,7 +75,11 @@ export class LargeValues {
   }
 
   /** Writes a body to a new file, which is kept for as long as `use` runs and replicas go on fetching it. */
-  async withNewFile<T>(body: AsyncIterable<Buffer> | Buffer[], use: (file: ValueFile) => Promise<T>): Promise<T> {
+  async withNewFile<T>(
+    body: AsyncIterable<Buffer> | Buffer[],
+    use: (file: ValueFile) => Promise<T>,
+    key?: Buffer,
+  ): Promise<T> {
     const id = this.parts.random.bytes(16).toString('hex');
     let size = 0;
     let bodyFailure: unknown;
@@ -86,7 +90,7 @@ export class LargeValues {
           size += piece.length;
           if (size > LIMITS.valueBytes)
             throw new StoreError('TOO_LARGE', `A value is at most ${LIMITS.valueBytes} bytes.`);
-          diskSpace.require(0);
+          diskSpace.require(0, key);
           diskSpace.noteWritten(piece.length);
           yield piece;
         }
@@ -143,11 +147,11 @@ export class LargeValues {
     let copy = this.#copies.get(file.id);
     if (!copy) {
       const { diskSpace } = this.parts;
-      diskSpace.require(file.size);
+      diskSpace.require(file.size, key);
       const spans = this.#spans(key, file, this.#sources(key, sources), 0, spanCount(file));
       const stored = (async function* () {
         for await (const span of spans) {
-          diskSpace.require(0);
+          diskSpace.require(0, key);
           diskSpace.noteWritten(span.stored.length);
           yield span.stored;
           await pace?.(span.stored.length);

@@ -67,7 +67,7 @@ export class PurgeGuard {
     this.diskSpace.requireForRead(record.length);
   }
 
-  requireRoom(): void {
-    this.diskSpace.require(0);
+  requireRoom(key: Buffer): void {
+    this.diskSpace.require(0, key);
   }
 }

@@ -94,7 +94,7 @@ export class Replica {
 
   #query([fence, key, purpose, valueFrom]: Query, from: AccessPoint): QueryReply | typeof FENCED {
     if (!this.#serves(fence)) return FENCED;
-    if (purpose === FOR_PUT) this.parts.purgeGuard.requireRoom();
+    if (purpose === FOR_PUT) this.parts.purgeGuard.requireRoom(key);
     if (purpose !== FOR_READ) this.#backlog.requirePlace(from);
     return this.#look(key, purpose, valueFrom);
   }
@@ -107,7 +107,7 @@ export class Replica {
     const { records, purgeGuard } = this.parts;
     if (records.reopening) await records.reopening;
     if (!this.#serves(fence)) return FENCED;
-    if (needsRoom) purgeGuard.requireRoom();
+    if (needsRoom) purgeGuard.requireRoom(key);
     await records.keep(promiseRecord(key, { time, writer }));
     if (!this.#serves(fence)) return FENCED;
     return [purgeGuard.attemptFloor, this.#look(key, FOR_READ, 0), this.parts.turnGiver.hasRivalOf(from, key)];
@@ -177,7 +177,7 @@ export class Replica {
     const held = this.parts.records.latest(key);
     if (held && compareStamps(held, head) === 0) return;
     if (forRead) this.parts.purgeGuard.requireRoomForRead(record);
-    else this.parts.purgeGuard.requireRoom();
+    else this.parts.purgeGuard.requireRoom(key);
   }
 
   #keep(entry: StoredRecord, horizon: number, intent: Intent): Promise<WriteReply> {

@@ -253,7 +253,7 @@ export class SyncPuller {
       if (terms.fromFormer || !isReplica) return false;
       throw new StoreError('UNAVAILABLE', `${address} has purged since the exchange began`);
     }
-    if (head.kind !== TOMBSTONE) this.parts.purgeGuard.requireRoom();
+    if (head.kind !== TOMBSTONE) this.parts.purgeGuard.requireRoom(key);
     return true;
   }
 }
