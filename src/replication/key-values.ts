@@ -13,8 +13,8 @@ export interface ReadOptions {
 /** A write with a condition is an atomic operation. If the condition does not hold, it fails with CONFLICT. */
 export interface DeleteOptions extends ReadOptions, Condition {
   /**
-   * For a delete: of several that race, only one reports that it removed the value. That takes an atomic operation. While
-   * the cluster is too old for one, and on a damaged value, it is a plain delete all the same.
+   * For a delete: of several that race, only one reports that it removed the value. That takes an atomic operation. On a
+   * damaged value it is a plain delete all the same.
    */
   countsOnce?: boolean;
 }
@@ -90,7 +90,7 @@ export interface KeyValues {
   delete(key: Buffer, options?: DeleteOptions): Promise<boolean>;
   /**
    * Applies the operation to the key's value, type and expiry: once or not at all, in one order with all else that is
-   * done to the key. It is refused at consistency `one`, and while the cluster has nodes that are too old for it.
+   * done to the key. It is refused at consistency `one`.
    */
   apply<Args, Result>(
     key: Buffer,

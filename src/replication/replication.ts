@@ -28,7 +28,7 @@ import { SyncInitiator } from './sync/initiator.js';
 import { serveSync } from './sync/server.js';
 import { CorruptionRepair } from './workers/corruption-repair.js';
 import { Horizon } from './workers/horizon.js';
-import { MarkQuorum } from './local/mark-quorum.js';
+import { PurgeMarkPoll } from './local/purge-mark-poll.js';
 import { PurgeGuard } from './local/purge-guard.js';
 import type { KeyValues } from './key-values.js';
 import { LargeValues } from './local/large-values.js';
@@ -74,8 +74,8 @@ export function startReplication(parts: ReplicationParts): Replication {
 
   const versions = new VersionClock(clock, random);
   heartbeats.versions = versions;
-  const purgeGuard = new PurgeGuard(localNode, heartbeats, records, diskSpace, clock);
-  const markQuorum = new MarkQuorum({ localNode, liveness, heartbeats, failureDetector, gossip });
+  const purgeGuard = new PurgeGuard(localNode, heartbeats, records, clock);
+  const markPoll = new PurgeMarkPoll({ localNode, liveness, heartbeats, failureDetector, gossip });
   const largeValues = new LargeValues({
     localNode,
     liveness,
@@ -89,11 +89,12 @@ export function startReplication(parts: ReplicationParts): Replication {
   const turnGiver = new TurnGiver(peers, watched);
   new Replica({
     turnGiver,
-    markQuorum,
+    markPoll,
     localNode,
     heartbeats,
     records,
     purgeGuard,
+    diskSpace,
     largeValues,
     scheduler,
     calls: peers,
@@ -110,11 +111,12 @@ export function startReplication(parts: ReplicationParts): Replication {
 
   serveSync(localNode, records, peers);
   const puller = new SyncPuller({
-    markQuorum,
+    markPoll,
     localNode,
     heartbeats,
     records,
     purgeGuard,
+    diskSpace,
     largeValues,
     scheduler,
     calls: peers,

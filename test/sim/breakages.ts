@@ -124,16 +124,16 @@ export const BREAKAGES = {
   },
   // A purge takes every record with a ttl, expired or not.
   'early-purge': {
-    file: 'src/replication/local/purge-guard.ts',
-    find: 'expiry < Math.min(expired, this.clock.wall())',
+    file: 'src/replication/local/late-records.ts',
+    find: 'expiry < marks.expired',
     put: 'true',
     needs: { ttls: true },
   },
   // The mark for expired records only rises, and is trusted without a look at the present.
   'expired-mark': {
     file: 'src/replication/local/purge-guard.ts',
-    find: 'expiry < Math.min(expired, this.clock.wall())',
-    put: 'expiry < (this.highestMark = Math.max(this.highestMark ?? 0, expired))',
+    find: 'Math.min(expired, this.clock.wall())',
+    put: '(this.highestMark = Math.max(this.highestMark ?? 0, expired))',
     needs: { ttls: true, faults: ['wrongDateOnAll'] },
   },
   // A write takes its version from the coordinator's clock alone.

@@ -2,13 +2,14 @@ import type { Heartbeats } from '../../membership/state/heartbeats.js';
 import type { LocalNode } from '../../membership/state/local-node-state.js';
 import { isFormerReplica } from '../../membership/view/former-replica.js';
 import type { AccessPoint } from '../../protocol/access-point.js';
-import { ATOMIC_FORMAT, compareStamps, decodeRecord, FILE, TOMBSTONE, type Head } from '../../protocol/record.js';
+import { compareStamps, decodeRecord, FILE, TOMBSTONE } from '../../protocol/record.js';
 import { messageOf, StoreError } from '../../runtime/errors.js';
 import type { Scheduler } from '../../runtime/scheduler.js';
+import type { DiskSpaceGuard } from '../../storage/disk-space-guard.js';
 import { DAMAGED, type StoredRecord, type Records } from '../../storage/records/records.js';
 import { partitionOfKey, sectionOfKey } from '../../storage/index/stored-key.js';
 import type { Calls } from '../../transport/method.js';
-import type { MarkQuorum } from '../local/mark-quorum.js';
+import type { PurgeMarkPoll } from '../local/purge-mark-poll.js';
 import type { PurgeGuard } from '../local/purge-guard.js';
 import type { LargeValues } from '../local/large-values.js';
 import { CANNOT_VOUCH, promiseAbove, promiseRecord } from '../local/promises.js';
@@ -45,13 +46,15 @@ function mayBeOnDisk(error: unknown): never {
 }
 
 const NO_RECORD = Buffer.alloc(0);
+const VIA = { [NEW_WRITE]: 'write', [WRITE_BACK]: 'write-back', [ATTEMPT]: 'attempt' } as const;
 
 export interface ReplicaParts {
   readonly localNode: LocalNode<'storeId' | 'canVote' | 'isReplica' | 'diskProblem'>;
   readonly heartbeats: Heartbeats;
   readonly records: Records;
   readonly purgeGuard: PurgeGuard;
-  readonly markQuorum: MarkQuorum;
+  readonly markPoll: PurgeMarkPoll;
+  readonly diskSpace: DiskSpaceGuard;
   readonly largeValues: LargeValues;
   readonly scheduler: Scheduler;
   readonly calls: Calls;
@@ -94,7 +97,7 @@ export class Replica {
 
   #query([fence, key, purpose, valueFrom]: Query, from: AccessPoint): QueryReply | typeof FENCED {
     if (!this.#serves(fence)) return FENCED;
-    if (purpose === FOR_PUT) this.parts.purgeGuard.requireRoom(key);
+    if (purpose === FOR_PUT) this.parts.diskSpace.require(0, key);
     if (purpose !== FOR_READ) this.#backlog.requirePlace(from);
     return this.#look(key, purpose, valueFrom);
   }
@@ -104,10 +107,10 @@ export class Replica {
     [fence, key, time, writer, needsRoom]: Prepare,
     from: AccessPoint,
   ): Promise<PrepareReply | typeof FENCED> {
-    const { records, purgeGuard } = this.parts;
+    const { records, purgeGuard, diskSpace } = this.parts;
     if (records.reopening) await records.reopening;
     if (!this.#serves(fence)) return FENCED;
-    if (needsRoom) purgeGuard.requireRoom(key);
+    if (needsRoom) diskSpace.require(0, key);
     await records.keep(promiseRecord(key, { time, writer }));
     if (!this.#serves(fence)) return FENCED;
     return [purgeGuard.attemptFloor, this.#look(key, FOR_READ, 0), this.parts.turnGiver.hasRivalOf(from, key)];
@@ -150,21 +153,21 @@ export class Replica {
   }
 
   #write(write: Write): Promise<WriteReply | typeof FENCED> | typeof FENCED {
-    const [fence, key, record, horizon, source, forRead, carriedOver, intent = NEW_WRITE] = write;
+    const [fence, key, record, horizon, source, forRead, carriedOver, intent] = write;
     if (!this.#serves(fence)) return FENCED;
     const head = decodeRecord(key, record);
     if (!head)
       throw new StoreError('DAMAGED', `${this.parts.localNode.address} was sent a record that fails its checksum`);
-    const { records, markQuorum } = this.parts;
+    const { records, markPoll } = this.parts;
     // Its coordinator may have slept through the key's delete and purge, which only a current purge mark shows.
-    if (carriedOver && head.kind !== TOMBSTONE && !records.latest(key) && !markQuorum.has(partitionOfKey(key))) {
-      return markQuorum.require(partitionOfKey(key)).then(
+    if (carriedOver && head.kind !== TOMBSTONE && !records.latest(key) && !markPoll.isDone(partitionOfKey(key))) {
+      return markPoll.run(partitionOfKey(key)).then(
         () => this.#write(write),
         (error: Error) => (this.#serves(fence) ? Promise.reject(error) : FENCED),
       );
     }
     const entry = { key, record, head };
-    if (head.kind !== TOMBSTONE) this.#requireRoom(entry, forRead === true);
+    if (head.kind !== TOMBSTONE) this.#requireRoom(entry, forRead);
     if (head.kind !== FILE) return this.#keep(entry, horizon, intent);
     // The fence is checked again after the transfer: a drain waits only for writes that are in a batch.
     return this.parts.largeValues.withCopy(entry, source ? [source] : [], () =>
@@ -176,29 +179,24 @@ export class Replica {
   #requireRoom({ key, record, head }: StoredRecord, forRead: boolean): void {
     const held = this.parts.records.latest(key);
     if (held && compareStamps(held, head) === 0) return;
-    if (forRead) this.parts.purgeGuard.requireRoomForRead(record);
-    else this.parts.purgeGuard.requireRoom(key);
+    if (forRead) this.parts.diskSpace.requireForRead(record.length);
+    else this.parts.diskSpace.require(0, key);
   }
 
   #keep(entry: StoredRecord, horizon: number, intent: Intent): Promise<WriteReply> {
-    const { records, localNode } = this.parts;
+    const { records, localNode, purgeGuard } = this.parts;
     const held = records.latest(entry.key);
-    if (this.#isLate(entry, held, horizon, intent)) {
-      throw new StoreError('UNAVAILABLE', `${localNode.address} refused a write that was too long on its way`);
+    const refusal = purgeGuard.refusalOf(entry.key, entry.head, held, { via: VIA[intent], horizon, isFormer: false });
+    if (refusal) {
+      throw new StoreError(
+        'UNAVAILABLE',
+        `${localNode.address} refused a write that was too long on its way: ${refusal}`,
+      );
     }
     const storeId = this.#storeId();
     const newer = held && compareStamps(held, entry.head) > 0 ? held.time : 0;
     const vote = (): WriteReply => this.#voteOnStored(entry, storeId, newer);
     return records.keep(entry).then(vote, mayBeOnDisk);
-  }
-
-  #isLate({ key, head }: StoredRecord, held: Head | undefined, horizon: number, intent: Intent): boolean {
-    const { purgeGuard } = this.parts;
-    if (intent === ATTEMPT && head.time < purgeGuard.attemptFloor) return true;
-    // A plain write that comes late may have lost only to an attempt. Below another plain write it is merely overwritten.
-    const mayHaveLost = intent === WRITE_BACK || (intent === NEW_WRITE && held?.format === ATOMIC_FORMAT);
-    if (mayHaveLost && purgeGuard.mayLackPromise(head, held, horizon)) return true;
-    return purgeGuard.isStale(key, head, horizon);
   }
 
   /** It looks for a promise only after the record is synced, so a prepare that it misses has seen the record. */

@@ -68,7 +68,7 @@ export const SCAN: Method<ScanRequest, NodePage | typeof FENCED> = {
   response: pageShape.nullable(),
 };
 
-/** Reads the sorted index. Nodes of the first release do not know this call. */
+/** Reads the sorted index. */
 export const SORTED_SCAN: Method<SortedScanRequest, NodePage | typeof FENCED> = {
   name: 'sorted-scan',
   lane: 'bulk',

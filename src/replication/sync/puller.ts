@@ -3,17 +3,19 @@ import type { Heartbeats } from '../../membership/state/heartbeats.js';
 import type { LocalNode } from '../../membership/state/local-node-state.js';
 import { isFormerReplica } from '../../membership/view/former-replica.js';
 import type { AccessPoint } from '../../protocol/access-point.js';
-import { ATOMIC_FORMAT, compareStamps, decodeRecord, TOMBSTONE, type Stamp } from '../../protocol/record.js';
+import { compareStamps, decodeRecord, TOMBSTONE } from '../../protocol/record.js';
 import { codeOf, messageOf, StoreError } from '../../runtime/errors.js';
 import { KeyedMutex } from '../../runtime/keyed-mutex.js';
 import type { Scheduler } from '../../runtime/scheduler.js';
-import { DAMAGED, type StoredRecord, type Records } from '../../storage/records/records.js';
-import { keyInSection, partitionOfKey, partitionOfSection } from '../../storage/index/stored-key.js';
+import type { DiskSpaceGuard } from '../../storage/disk-space-guard.js';
+import { type StoredRecord, type Records } from '../../storage/records/records.js';
+import { keyInSection, partitionOfSection } from '../../storage/index/stored-key.js';
 import { emptySectionDigest, sameDigest, type Digest } from '../../storage/index/section-digests.js';
 import { isTimeout, type Calls } from '../../transport/method.js';
 import { bucketDigests, digestAt, readPage } from './buckets.js';
 import { DIGESTS, FETCH, LIST, OFFER, type Offer } from './rpc.js';
-import type { MarkQuorum } from '../local/mark-quorum.js';
+import type { PurgeMarkPoll } from '../local/purge-mark-poll.js';
+import type { Sender } from '../local/late-records.js';
 import type { PurgeGuard } from '../local/purge-guard.js';
 import type { LargeValues } from '../local/large-values.js';
 import { FENCED } from '../quorum/vote-count.js';
@@ -49,7 +51,8 @@ export interface SyncPullerParts {
   heartbeats: Heartbeats;
   records: Records;
   purgeGuard: PurgeGuard;
-  markQuorum: MarkQuorum;
+  markPoll: PurgeMarkPoll;
+  diskSpace: DiskSpaceGuard;
   largeValues: LargeValues;
   scheduler: Scheduler;
   calls: Calls;
@@ -66,14 +69,13 @@ export class SyncPuller {
 
   /** Resolves once this node holds, on disk, all that the source has of the section. With no `compare`, all is sent. */
   async pull(section: number, terms: Terms, compare = true): Promise<void> {
-    const { source, fence, healing } = terms;
-    const { markQuorum } = this.parts;
-    // The source may have slept through a purge. A newcomer cannot tell, as its view may come from that very source.
-    if (terms.fromFormer || markQuorum.isNewcomer) await markQuorum.require(partitionOfSection(section));
+    const { source, fence, healing, fromFormer = false } = terms;
+    const { markPoll, purgeGuard, heartbeats } = this.parts;
+    if (markPoll.isNeededForSync(fromFormer)) await markPoll.run(partitionOfSection(section));
     const end = keyInSection(section + 1);
     const allOnDisk = this.parts.records.barrier();
     for (let from = keyInSection(section); !from.equals(end);) {
-      const horizon = terms.fromFormer ? 0 : this.parts.heartbeats.marks.horizon;
+      const sender: Sender = { via: 'sync', horizon: heartbeats.marks.horizon, isFormer: fromFormer };
       const own = compare
         ? await readPage(this.parts.records.scans.heads(from, end), end)
         : { entries: [], reached: end, bytes: 0 };
@@ -90,14 +92,15 @@ export class SyncPuller {
 
       const wanted = rows.filter((row) => {
         const latest = this.parts.records.latest(row.key);
-        return latest ? compareStamps(row, latest) > 0 : !this.#isForgotten(row.key, row);
+        if (latest) return compareStamps(row, latest) > 0;
+        return purgeGuard.refusalOf(row.key, row, latest, sender) !== 'it is due to be purged';
       });
       let bytes =
         own.bytes +
         (await this.#keepAll(
           wanted.filter(({ record }) => record),
           terms,
-          horizon,
+          sender,
         ));
       for (let keys = wanted.filter(({ record }) => !record).map(({ key }) => key); keys.length > 0;) {
         const found = await this.parts.calls.call(source, FETCH, { fence, healing, keys });
@@ -105,7 +108,7 @@ export class SyncPuller {
         bytes += await this.#keepAll(
           keys.slice(0, found.length).map((key, i) => ({ key, record: found[i]! })),
           terms,
-          horizon,
+          sender,
         );
         keys = keys.slice(found.length);
       }
@@ -198,25 +201,25 @@ export class SyncPuller {
   }
 
   /** Resolves to the bytes kept, once they are on disk. */
-  async #keepAll(rows: { key: Buffer; record: Buffer | null }[], terms: Terms, horizon: number): Promise<number> {
+  async #keepAll(rows: { key: Buffer; record: Buffer | null }[], terms: Terms, sender: Sender): Promise<number> {
     let bytes = 0;
     for (const { key, record } of rows) {
       if (!record) continue;
       const head = decodeRecord(key, record);
       if (!head) throw new StoreError('DAMAGED', `${terms.source} sent a record that fails its checksum`);
       const entry = { key, record, head };
-      if (!this.#admits(entry, terms, horizon)) continue;
+      if (!this.#admits(entry, terms, sender)) continue;
       bytes += record.length;
-      if (head.file) await this.#keepWithFile(entry, terms, horizon);
+      if (head.file) await this.#keepWithFile(entry, terms, sender);
       else void this.parts.records.keep(entry);
     }
     await this.parts.records.flushed();
     return bytes;
   }
 
-  async #keepWithFile(entry: StoredRecord, terms: Terms, horizon: number): Promise<void> {
+  async #keepWithFile(entry: StoredRecord, terms: Terms, sender: Sender): Promise<void> {
     const keep = (): Promise<void> =>
-      this.#admits(entry, terms, horizon) ? this.parts.records.keep(entry) : Promise.resolve();
+      this.#admits(entry, terms, sender) ? this.parts.records.keep(entry) : Promise.resolve();
     try {
       await this.parts.largeValues.withCopy(entry, [terms.source], keep, (bytes) => this.parts.scheduler.pace(bytes));
     } catch (error) {
@@ -228,32 +231,15 @@ export class SyncPuller {
     }
   }
 
-  /**
-   * While data moves, even a tombstone that is due to go must move with it: an older value may follow. It also replaces
-   * a damaged record, which nothing else would.
-   */
-  #isForgotten(key: Buffer, stamp: Stamp): boolean {
-    return (
-      this.parts.localNode.view.settled &&
-      this.parts.purgeGuard.isSpent(stamp) &&
-      this.parts.records.head(key) !== DAMAGED
-    );
-  }
-
   /** Returns false for a record that is of no use here. Throws if it is of use, but cannot be taken at present. */
-  #admits({ key, head }: StoredRecord, terms: Terms, horizon: number): boolean {
-    const { view, address, storeId } = this.parts.localNode;
+  #admits({ key, head }: StoredRecord, terms: Terms, sender: Sender): boolean {
+    const { localNode, records, purgeGuard, diskSpace } = this.parts;
+    const { view, address } = localNode;
     if (view.fence !== terms.fence) throw new StoreError('UNAVAILABLE', `${address} has other layouts`);
-    if (this.#isForgotten(key, head) && !this.parts.records.latest(key)) return false;
-    // The horizon did not wait for this source. If its attempt was chosen the replicas have it, and if not it is too late.
-    if (terms.fromFormer && head.format === ATOMIC_FORMAT && head.time < this.parts.purgeGuard.attemptFloor)
-      return false;
-    if (this.parts.purgeGuard.isStale(key, head, horizon)) {
-      const isReplica = view.places(partitionOfKey(key), storeId);
-      if (terms.fromFormer || !isReplica) return false;
-      throw new StoreError('UNAVAILABLE', `${address} has purged since the exchange began`);
-    }
-    if (head.kind !== TOMBSTONE) this.parts.purgeGuard.requireRoom(key);
-    return true;
+    const refusal = purgeGuard.refusalOf(key, head, records.latest(key), sender);
+    if (refusal === 'the purge mark rose during the sync')
+      throw new StoreError('UNAVAILABLE', `${address} has purged since the sync began`);
+    if (!refusal && head.kind !== TOMBSTONE) diskSpace.require(0, key);
+    return !refusal;
   }
 }

@@ -8,6 +8,7 @@ import { DAMAGED, type Records } from '../../storage/records/records.js';
 import { partitionOfSection, sectionOfKey } from '../../storage/index/stored-key.js';
 import type { SyncInitiator } from '../sync/initiator.js';
 import type { Horizon } from './horizon.js';
+import { isPurgeable } from '../local/late-records.js';
 import type { PurgeGuard } from '../local/purge-guard.js';
 import type { VersionClock } from '../local/version-clock.js';
 
@@ -40,7 +41,7 @@ export class Purge implements Worker {
       for (const key of keys) {
         const entry = this.parts.records.read(key);
         if (!entry || entry === DAMAGED) continue;
-        if (this.parts.purgeGuard.isSpent(entry.head)) due.push({ key, head: entry.head });
+        if (isPurgeable(entry.head, this.parts.purgeGuard.marks)) due.push({ key, head: entry.head });
         // The node whose fast clock made this version may be gone. The horizon passes it only if some clock follows.
         this.parts.versions.observe(entry.head.time);
       }
@@ -57,7 +58,7 @@ export class Purge implements Worker {
    * so the other replicas are brought up to date once more before anything is forgotten.
    */
   async #erase(view: View, due: { key: Buffer; head: Head }[], progress: Progress): Promise<void> {
-    for (const spent of due) spent.head = this.#bury(spent.key, spent.head);
+    for (const one of due) one.head = this.#bury(one.key, one.head);
     await this.parts.records.flushed();
     const sections = [...new Set(due.map(({ key }) => sectionOfKey(key)))];
     const replicas = (section: number): readonly string[] => view.placement(partitionOfSection(section)).nodes;

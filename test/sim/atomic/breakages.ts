@@ -2,6 +2,7 @@ import { STORIES } from './stories.js';
 
 const ATTEMPTS = 'src/replication/atomic/attempts.ts';
 const BATCH = 'src/replication/atomic/batch.ts';
+const LATE = 'src/replication/local/late-records.ts';
 const REGISTER = 'src/replication/quorum/register.ts';
 const REPLICA = 'src/replication/quorum/replica.ts';
 
@@ -118,17 +119,13 @@ const WITHOUT_A_RULE = {
     put: 'this.#epoch = { open: 1 };',
   },
   // 15: a replica takes an attempt however late it comes.
-  'late-attempt': { file: REPLICA, find: 'if (intent === ATTEMPT &&', put: 'if (false &&' },
+  'late-attempt': { file: LATE, find: "via === 'attempt' ||", put: '' },
   // 15: a replica takes a write-back however late it comes.
-  'late-write-back': { file: REPLICA, find: 'intent === WRITE_BACK ||', put: '' },
+  'late-write-back': { file: LATE, find: "via === 'write-back' ||", put: '' },
   // 15: a replica takes a plain write however late it comes.
-  'late-write': { file: REPLICA, find: 'held?.format === ATOMIC_FORMAT', put: 'false' },
+  'late-write': { file: LATE, find: 'held?.format === ATOMIC_FORMAT', put: 'false' },
   // 15: a replica takes the attempts that an evicted node brings back.
-  'former-attempt': {
-    file: 'src/replication/sync/puller.ts',
-    find: 'if (terms.fromFormer && head.format',
-    put: 'if (false && head.format',
-  },
+  'former-attempt': { file: LATE, find: 'isFormer && record.format', put: 'false && record.format' },
   // A client is shown the ballot as the version, so a failed condition changes it.
   'shown-version': {
     file: ATTEMPTS,

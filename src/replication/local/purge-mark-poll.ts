@@ -7,7 +7,7 @@ import { isMet } from '../../membership/view/quorum.js';
 import type { AccessPoint } from '../../protocol/access-point.js';
 import { StoreError } from '../../runtime/errors.js';
 
-export interface MarkQuorumParts {
+export interface PurgeMarkPollParts {
   localNode: LocalNode<'storeId'>;
   liveness: Liveness;
   heartbeats: Heartbeats;
@@ -20,31 +20,34 @@ export interface MarkQuorumParts {
  * does not show it: the two may share a view that the cluster left long ago. A quorum in every active layout does. It
  * includes a node that would know of any later layout, and one that has the mark or the tombstone of any purged key.
  */
-export class MarkQuorum {
-  constructor(private readonly parts: MarkQuorumParts) {}
+export class PurgeMarkPoll {
+  constructor(private readonly parts: PurgeMarkPollParts) {}
 
-  /** Nothing is purged without a store that the settled layouts name. Any other may be unknown to the cluster. */
-  get isNewcomer(): boolean {
+  /**
+   * A former member may have slept through a purge. A newcomer cannot tell who is one, as its view may come from that
+   * very source. Nothing is purged without a store that the settled layouts name, so any other store is a newcomer.
+   */
+  isNeededForSync(fromFormer: boolean): boolean {
     const { view, storeId } = this.parts.localNode;
-    return view.layouts.some(({ layout, settled }) => settled && !layout.names(storeId));
+    return fromFormer || view.layouts.some(({ layout, settled }) => settled && !layout.names(storeId));
   }
 
   /** Whether such a quorum of the partition's replicas has told this node its marks under the present fence. */
-  has(partition: number): boolean {
+  isDone(partition: number): boolean {
     return this.parts.localNode.view
       .placement(partition)
       .quorums.every((quorum) => isMet(quorum, ({ storeId }) => this.#hasHeard(storeId)));
   }
 
   /** Asks the replicas that are up, and resolves as soon as enough have answered. */
-  async require(partition: number): Promise<void> {
-    if (this.has(partition)) return;
+  async run(partition: number): Promise<void> {
+    if (this.isDone(partition)) return;
     const { localNode, liveness } = this.parts;
     const replicas = localNode.view.placement(partition).quorums.flatMap((quorum) => quorum.replicas);
     const unheard = replicas.filter(({ node, storeId }) => liveness.isUp(node) && !this.#hasHeard(storeId));
     const answers = unheard.map(async ({ node, storeId }) => {
       await this.#ask(node, storeId);
-      if (!this.has(partition)) throw new Error('no quorum yet');
+      if (!this.isDone(partition)) throw new Error('no quorum yet');
     });
     await Promise.any(answers).catch(() => {
       throw new StoreError('UNAVAILABLE', `${localNode.address} reaches too few replicas to learn what was purged`);
