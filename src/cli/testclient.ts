@@ -36,7 +36,7 @@ Examples:
   testclient 9001 lock --key job -- ./job.sh     one at a time, across machines
   testclient 10.0.0.5:9000 join --certs certs/client
   testclient 9001 backup ~/photos 2 --exclude '*.tmp'
-  pg_dump db | testclient 9001 backup - 2 --name db
+  testclient 9001 backup db 2 -- pg_dump db      kept only if the command succeeds
 
 Exit codes: 0 done, 1 not found, 2 wrong usage or a local file, 3 unavailable or outcome unknown, 4 refused,
 5 the condition did not hold.`;

@@ -5,7 +5,7 @@ import { once } from 'node:events';
 import fs from 'node:fs';
 import net from 'node:net';
 import path from 'node:path';
-import { beforeAll, describe, expect, onTestFinished, test } from 'vitest';
+import { beforeAll, describe, expect, onTestFinished, test, vi } from 'vitest';
 import { STORE_SCRIPT } from '../../src/drill/node-process.js';
 import { needs, needsProgram } from '../support/needs.js';
 import { sharedSandbox, until } from '../support/sandbox.js';
@@ -104,12 +104,96 @@ describe('a folder', () => {
     expect(survey(untarred)).toEqual(survey(root));
   });
 
-  test('loses the set-id bits of its files, as they change owner', async () => {
+  test('keeps the set-id bits of files that keep their owner', async () => {
     const root = folderOf('set-id', { program: '' });
     fs.chmodSync(`${root}/program`, 0o6755);
     await backups.backup(root, 1);
     await backups.restore(root, box.file('set-id copy'));
-    expect(fs.statSync(box.file('set-id copy/program')).mode & 0o7777).toBe(0o755);
+    expect(fs.statSync(box.file('set-id copy/program')).mode & 0o7777).toBe(0o6755);
+  });
+
+  test('stores a file with hard links once, and any of its names restores by itself', async (context) => {
+    const image = randomBytes(1_000_000);
+    const root = folderOf('days', { '0/image': image, '1/': null, '2/sub/': null });
+    for (const name of ['1/image', '2/image', '2/sub/again']) fs.linkSync(`${root}/0/image`, `${root}/${name}`);
+    await backups.backup(root, 1);
+    expect((await backups.restore(root, `${root} all`)).size).toBeLessThan(1_100_000);
+    expect([survey(`${root} all`), fs.statSync(`${root} all/1/image`).nlink]).toEqual([survey(root), 4]);
+    await backups.restore(root, `${root} last`, { only: ['2'] });
+    expect([survey(`${root} last/2`), fs.statSync(`${root} last/2/image`).nlink]).toEqual([survey(`${root}/2`), 2]);
+    expect(await box.must(home, 'backups', root, '--verbose')).toMatch(/ 1000000 .* 1\/image link to 0\/image\n/);
+
+    needsProgram(context, 'tar');
+    const { bytes } = await box.testclient(home, 'restore', root, '--only', '1', '-o', '-');
+    expect(execFileSync('tar', ['-xOf', '-', '1/image'], { input: bytes }).equals(image)).toBe(true);
+  });
+
+  test('passes over the holes of sparse files, which GNU tar gets back too', async (context) => {
+    needsLinux(context);
+    for (const program of ['perl', 'tar']) needsProgram(context, program);
+    const root = folderOf('sparse', { 'l\xe9st': '', lastlog: 'first', void: '', z: 'end' });
+    const places = { lastlog: [100e9, 200e9], 'l\xe9st': [5e6, 5e6 + 6] };
+    for (const [name, [middle, size]] of Object.entries(places)) {
+      const file = fs.openSync(raw(`${root}/${name}`), 'r+');
+      fs.writeSync(file, 'middle', middle);
+      fs.ftruncateSync(file, size);
+      fs.closeSync(file);
+    }
+    fs.truncateSync(`${root}/void`, 3e6);
+    const described = (folder) =>
+      ['lastlog', 'l\xe9st', 'void', 'z'].map((name) => {
+        const file = fs.openSync(raw(`${folder}/${name}`), 'r');
+        const { size, blocks } = fs.fstatSync(file);
+        const samples = [0, 5e6 - 2, 100e9 - 2].map((at) => {
+          const sample = Buffer.alloc(10);
+          return sample.toString('latin1', 0, fs.readSync(file, sample, 0, 10, at));
+        });
+        fs.closeSync(file);
+        return [size, blocks < 1000, samples];
+      });
+    await backups.backup(root, 1);
+    expect((await backups.restore(root, `${root} copy`)).size).toBeLessThan(100_000);
+    const untarred = folderOf('sparse untarred', {});
+    const { bytes } = await box.testclient(home, 'restore', root, '--only', '.', '-o', '-');
+    execFileSync('tar', ['-xf', '-', '-C', untarred], { input: bytes });
+    expect([described(`${root} copy`), described(untarred)]).toEqual([described(root), described(root)]);
+    expect(described(root)[0]).toEqual([200e9, true, ['first\0\0\0\0\0', '\0'.repeat(10), '\0\0middle\0\0']]);
+  });
+
+  test('is complete with a log that grows and a file that is deleted meanwhile', async () => {
+    const lines = randomBytes(12_000_000);
+    const root = folderOf('live', { log: lines, 'spool.tmp': '' });
+    const onProgress = () => {
+      fs.appendFileSync(`${root}/log`, 'more');
+      fs.rmSync(`${root}/spool.tmp`, { force: true });
+    };
+    const warnings = [];
+    const outcome = await backups.backup(root, 1, { onProgress, onWarning: (one) => warnings.push(one) });
+    expect([outcome.missed, warnings]).toEqual([undefined, [expect.stringMatching(/spool.tmp" is skipped.*deleted/)]]);
+    await backups.restore(root, `${root} copy`);
+    expect(fs.readFileSync(`${root} copy/log`).equals(lines)).toBe(true);
+  });
+
+  test('leaves out the data folders of nodes', async () => {
+    const data = path.dirname(home.folder);
+    const root = folderOf('server', { 'peer-1/ledger/': null, 'peer-1/chunks/': null, FORMAT: '' });
+    plant(root, { 'other/FORMAT': 'of another program', 'other/current': '' });
+    fs.cpSync(`${home.folder}/FORMAT`, `${root}/node/FORMAT`);
+    fs.mkdirSync(`${root}/node/current`);
+    expect((await box.testclient(home, 'backup', root, 1)).err).toMatch(/node" is skipped.*data folder.*\n.*peer-1"/);
+    expect(await listed(root)).toEqual(['FORMAT', 'other', 'other/FORMAT', 'other/current']);
+    await backups.backup(data, 1);
+    expect(await listed(data)).not.toContain(path.basename(home.folder));
+  });
+
+  test('that is reached through a link is found, excluded from and named by where the path leads', async () => {
+    const root = folderOf('linked', { 'disk/home/key': '', 'disk/home/note': '', 'disk/data/far': '' });
+    plant(root, { 'data/near': '', home: { link: 'disk/home' } });
+    await backups.backup(`${root}/disk/home`, 1, { exclude: [`${root}/home/key`] });
+    await backups.backup(`${root}/data`, 1);
+    await backups.backup(`${root}/home/../data`, 1);
+    const lists = await Promise.all(['home', 'data', 'disk/data'].map((name) => listed(`${root}/${name}`)));
+    expect(lists).toEqual([['note'], ['near'], ['far']]);
   });
 
   test('is complete without its sockets, named pipes and excluded files', async () => {
@@ -138,12 +222,15 @@ describe('a folder', () => {
     expect(await listed(root)).toEqual(['src', 'src/a.c', 'src/build']);
   });
 
-  test('of more than 64 GB is refused before anything is sent', async () => {
+  test('of more than 64 GB is refused at once, with the name of its largest file', async () => {
     const root = folderOf('vast', { a: '', b: '' });
-    for (const name of ['a', 'b']) fs.truncateSync(`${root}/${name}`, 32e9);
-    for (const onProgress of [undefined, () => expect.unreachable()]) {
-      await expect(backups.backup(root, 1, { onProgress })).rejects.toMatchObject({ code: 'TOO_LARGE' });
-    }
+    fs.truncateSync(`${root}/a`, 31e9);
+    fs.truncateSync(`${root}/b`, 33e9);
+    // Without Perl, the holes count.
+    expect(await box.spawnTestclient(home, ['backup', 'vast', 1], { env: { PATH: '/nowhere' } }).done).toMatchObject({
+      code: 4,
+      err: expect.stringContaining('"vast/b" has 33.0 GB'),
+    });
   });
 });
 
@@ -160,11 +247,12 @@ describe('an incomplete backup', () => {
     );
     expect(await box.must(home, 'backups')).toMatch(/mixed {2}\(folder, incomplete\)/);
     expect(await asUser(context, 'restore', 'mixed', '-o', 'partial')).toMatchObject({
-      code: 0,
-      err: expect.stringContaining('incomplete: 2'),
+      code: 4,
+      err: expect.stringContaining('could not read "secret", "vault" whole. "partial" has the rest'),
     });
-    expect(fs.readdirSync(box.file('partial'))).toEqual(['a', 'vault', 'z']);
-    fs.chmodSync(box.file('partial/vault'), 0o700);
+    expect(fs.readdirSync(box.file('partial'))).toEqual(['a', 'z']);
+    const codeOf = async (...args) => (await box.testclient(home, 'restore', 'mixed', '-o', '-', ...args)).code;
+    expect([await codeOf(), await codeOf('--only', 'vault'), await codeOf('--only', 'a')]).toEqual([4, 4, 0]);
 
     setModes(0o700);
     await backups.backup(root, 1);
@@ -176,35 +264,35 @@ describe('an incomplete backup', () => {
     });
     expect(await listed(root)).toContain('secret');
     expect((await asUser(context, 'backup', 'mixed', 1, '--force')).code).toBe(2);
-    expect(await listed(root)).toEqual(['a', 'vault', 'z']);
+    expect(await listed(root)).toEqual(['a', 'z']);
   });
 
   test.each([
-    ['grows', (file) => fs.appendFileSync(file, 'x')],
     ['shrinks', (file) => fs.truncateSync(file, 1000)],
-  ])('goes on past a file that %s and one that vanishes, and the restore names the first', async (how, change) => {
-    const root = folderOf(how, { busy: Buffer.alloc(12_000_000), gone: 'soon', last: 'intact' });
+    ['is rewritten as it grows', (file) => fs.writeFileSync(file, randomBytes(12_000_001), { flag: 'r+' })],
+  ])('goes on past a file that %s, and its restore fails and leaves that file out', async (how, change) => {
+    const root = folderOf(how, { busy: Buffer.alloc(12_000_000, 1), last: 'intact' });
     const warnings = [];
-    const onWarning = (message) => warnings.push(message);
-    const onProgress = () => {
-      change(`${root}/busy`);
-      fs.rmSync(`${root}/gone`, { force: true });
-    };
-    expect(await backups.backup(root, 1, { onProgress, onWarning })).toMatchObject({
-      missed: 2,
+    const onProgress = vi.fn().mockImplementationOnce(() => change(`${root}/busy`));
+    expect(await backups.backup(root, 1, { onProgress, onWarning: (one) => warnings.push(one) })).toMatchObject({
+      missed: 1,
       warning: expect.stringContaining('incomplete'),
     });
-    await backups.restore(root, `${root} copy`, { onWarning });
-    expect(warnings).toEqual([
-      `"${root}/busy" may be damaged in the backup: it changed while it was read.`,
-      `"${root}/gone" is left out: it vanished during the backup.`,
-      expect.stringContaining('incomplete: 2'),
-      expect.stringMatching(/^"busy" may be damaged/),
-    ]);
-    expect([pathsIn(`${root} copy`), fs.readFileSync(`${root} copy/last`, 'utf8')]).toEqual([
-      ['busy', 'last'],
-      'intact',
-    ]);
+    expect(warnings).toEqual([`"${root}/busy" is damaged in the backup: it changed while it was read.`]);
+    await expect(backups.restore(root, `${root} copy`)).rejects.toMatchObject({
+      code: 'DAMAGED',
+      message: expect.stringContaining('"busy"'),
+    });
+    expect([pathsIn(`${root} copy`), fs.readFileSync(`${root} copy/last`, 'utf8')]).toEqual([['last'], 'intact']);
+  });
+
+  test('is not made of a folder that cannot be listed', async (context) => {
+    const root = folderOf('closed', { a: '1' });
+    await backups.backup(root, 1);
+    fs.chmodSync(root, 0);
+    onTestFinished(() => fs.chmodSync(root, 0o700));
+    expect(await asUser(context, 'backup', 'closed', 1, '--force')).toMatchObject({ code: 2, out: '' });
+    expect(await listed(root)).toEqual(['a']);
   });
 });
 
@@ -235,6 +323,27 @@ describe('a restore', () => {
       await expect(backups.restore(root, box.file(`targets/${name}`))).rejects.toThrow('is not an empty folder');
     }
     expect(survey(box.file('targets'))).toEqual(before);
+  });
+
+  test.each([
+    ['700', '755', '700'],
+    ['2770', '755', '2770'],
+    ['755', '750', '750'],
+    ['1777', '700', '1700'],
+  ])('into a target of mode %s, of a folder of mode %s, gives %s', async (own, backedUp, expected) => {
+    const [source, target] = [folderOf(`modes ${own}`, { a: '' }), folderOf(`modes ${own} target`, {})];
+    fs.chmodSync(source, backedUp);
+    fs.chmodSync(target, own);
+    await backups.backup(source, 1);
+    await backups.restore(source, target);
+    expect([(fs.statSync(target).mode & 0o7777).toString(8), pathsIn(target)]).toEqual([expected, ['a']]);
+  });
+
+  test('takes an ending of a name only from a slash or a colon on', async () => {
+    for (const name of ['testledger', 'host:journal', 'x/archive']) await backups.backupStream([name], 1, { name });
+    const found = async (typed) => (await box.testclient(home, 'restore', typed, '-o', '-')).out;
+    await expect(backups.restoreStream('ledger')).rejects.toMatchObject({ code: 'NOT_FOUND' });
+    expect(await Promise.all(['journal', '/archive'].map(found))).toEqual(['host:journal', 'x/archive']);
   });
 
   test('leaves a folder alone that gets content meanwhile', async () => {
@@ -355,5 +464,29 @@ describe('a pipe', () => {
     );
     await until('its chunks are freed', () => fresh().length === 0);
     expect(String(await restored('output'))).toBe('quick\n');
+  });
+});
+
+describe('the output of a command', () => {
+  const backUp = (...command) => box.testclient(home, 'backup', 'dump', 1, '--', ...command);
+  beforeAll(() => box.must(home, 'backup', 'dump', 1, '--', 'echo', '--whole', '$dump'));
+
+  test.each([
+    [['sh', '-c', 'echo a longer half; exit 7'], 'exited with 7'],
+    [['sh', '-c', 'echo a longer half; exec >&-; kill -9 $$'], 'was ended by SIGKILL'],
+    [['no such program'], 'is no command'],
+    [[], 'needs a command'],
+  ])('%j replaces nothing', async (command, cause) => {
+    expect(await backUp(...command)).toMatchObject({ code: 2, out: '', err: expect.stringContaining(cause) });
+    expect(await box.must(home, 'restore', 'dump', '-o', '-')).toBe('--whole $dump');
+  });
+
+  test('is not taken from an operand too many', async () => {
+    expect((await box.testclient(home, 'backup', 'dump', 1, 'true')).err).toContain('one operand too many');
+  });
+
+  test('is not waited for once the backup has failed', async () => {
+    const nobody = String(await box.freePort());
+    expect((await box.testclient(nobody, 'backup', 'dump', 1, '--', 'sleep', '1000')).code).toBe(3);
   });
 });

@@ -31,7 +31,7 @@ const common = {
 };
 const entry = fc.oneof(
   fc.record({ ...common, type: fc.constant('folder') }),
-  fc.record({ ...common, type: fc.constant('link'), target: anyPath }),
+  fc.record({ ...common, type: fc.constantFrom('link', 'hard link'), target: anyPath }),
   fc.record({ ...common, type: fc.constant('file'), bytes: fc.nat(40_000).map((size) => Buffer.alloc(size, size)) }),
 );
 
@@ -121,14 +121,16 @@ test('no stream touches anything outside its target, and one that is refused lea
   const header = fc.record({
     name: names,
     type: fc.constantFrom('file', 'file', 'directory', 'directory', 'symlink', 'symlink', 'link', 'fifo'),
-    linkname: fc.constantFrom(outside, `${outside}/a`, `${outside}/new`, '../../outside', '..'),
+    linkname: fc.constantFrom(outside, `${outside}/a`, `${outside}/new`, '../../outside', '..', 'a', 'a/a'),
     mode: fc.constant(0o777),
   });
   const outcomes = new Set();
+  const linkCounts = new Set();
   const link = { name: 'a', type: 'symlink', linkname: outside };
   const examples = [
     [[link, { name: 'a/a', type: 'file' }]],
     [[link, { name: 'a/new', type: 'file' }]],
+    [[link, { name: 'b', type: 'link', linkname: 'a/a' }]],
     [[link, { name: 'a', type: 'directory', mode: 0o777 }]],
     [
       [
@@ -145,13 +147,14 @@ test('no stream touches anything outside its target, and one that is refused lea
     // The stream fails at its very end, which spares every run the wait for the disk.
     async function* entries() {
       yield* readTar(() => [bytes]);
+      linkCounts.add(fs.statSync(`${outside}/a`).nlink);
       throw new Error('the end');
     }
     outcomes.add(await writeFolder(`${work}/target`, entries()).catch(({ code }) => code));
     expect([survey(outside), fs.readdirSync(stage), fs.readdirSync(work)]).toEqual([before, ['outside', 'work'], []]);
   });
   await fc.assert(property, { ...fuzz(), examples });
-  expect(outcomes).toEqual(new Set(['LOCAL_FILE', 'DAMAGED']));
+  expect([outcomes, linkCounts]).toEqual([new Set(['LOCAL_FILE', 'DAMAGED']), new Set([1])]);
 });
 
 test.each([

@@ -155,16 +155,25 @@ describe('the library', () => {
     await expectRestores(home, changed);
   });
 
+  test('takes a log that only grows at the size that it had', async () => {
+    const file = fileOf('growing', 9_000_000);
+    await store.backups.backup(file.path, 1, { onProgress: () => fs.appendFileSync(file.path, 'x') });
+    await expectRestores(home, file);
+  });
+
   test('refuses a file that changes while it is read, and resumes a backup that broke off', async () => {
     const file = fileOf('busy', 20_000_000);
-    const append = () => fs.appendFileSync(file.path, 'x');
-    await expect(store.backups.backup(file.path, 1, { onProgress: append })).rejects.toThrow(
+    const rewrite = () => {
+      fs.appendFileSync(file.path, 'x');
+      fs.writeFileSync(file.path, String(fs.statSync(file.path).size), { flag: 'r+' });
+    };
+    await expect(store.backups.backup(file.path, 1, { onProgress: rewrite })).rejects.toThrow(
       /changed while it was read/,
     );
     await expect(store.backups.restoreStream('busy')).rejects.toMatchObject({ code: 'NOT_FOUND' });
     await store.backups.delete(file.path);
 
-    fs.truncateSync(file.path, file.bytes.length);
+    fs.writeFileSync(file.path, file.bytes);
     const quitter = await box.connect(nodes);
     const earlier = new Set(nodes.flatMap((node) => chunkFilesOf(node)));
     await expect(quitter.backups.backup(file.path, 1, { onProgress: () => quitter.close() })).rejects.toThrow();
@@ -199,14 +208,14 @@ describe('testclient', () => {
   test('an ending must fit one name, and a name never leads out of restored/', async () => {
     const file = fileOf('source', 50);
     const ids = [];
-    for (const name of ['../../way out', 'in/out', 'dots/..'])
+    for (const name of ['../../way/out', 'in/out', 'dots/..'])
       ids.push((await store.backups.backup(file.path, 1, { name })).id);
     const { code, err } = await box.testclient(home, 'restore', 'out');
-    expect([code, err]).toEqual([2, expect.stringContaining('"../../way out", "in/out"')]);
-    expect(await box.must(home, 'restore', '../../way out')).toBe(path.join('restored', 'way out'));
+    expect([code, err]).toEqual([2, expect.stringContaining('"../../way/out", "in/out"')]);
+    expect(await box.must(home, 'restore', '../../way/out')).toBe(path.join('restored', 'out'));
     expect(await box.must(home, 'restore', 'dots/..')).toBe(path.join('restored', ids[2]));
-    expect((await box.testclient(home, 'restore', 'n/out', '-o', '-')).bytes.equals(file.bytes)).toBe(true);
-    expect((await box.testclient(home, 'delete', 'n/out')).code).toBe(1);
+    expect((await box.testclient(home, 'restore', 'way/out', '-o', '-')).bytes.equals(file.bytes)).toBe(true);
+    expect((await box.testclient(home, 'delete', 'way/out')).code).toBe(1);
   });
 
   // Nothing listens at this access point, so each refusal came before anything was sent.

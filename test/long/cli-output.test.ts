@@ -92,6 +92,38 @@ test('a restored file has the mode and time of its backup, and one that get repl
   expect(fs.statSync(box.file('copy'))).toMatchObject({ mode: 0o100664, mtimeMs: MODIFIED * 1000 });
 });
 
+test('an export is private, and so is a restored file until it is whole', async () => {
+  const script = 'umask 0; touch old; t export -o new; t export -o old; stat -c %a new old';
+  expect((await shell(script)).out).toBe('600\n600');
+  const folder = fs.mkdtempSync(box.file('unfinished-'));
+  const modes = new Set();
+  const onProgress = () => fs.readdirSync(folder).forEach((name) => modes.add(fs.statSync(`${folder}/${name}`).mode));
+  await store.backups.restore('big', `${folder}/out`, { onProgress });
+  expect([...modes, fs.statSync(`${folder}/out`).mode]).toEqual([0o100600, 0o100664]);
+});
+
+test('a folder goes from one mount point to a fresh one, whoever may read their lost+found', async (context) => {
+  needsNamespace(context);
+  needsProgram(context, 'setpriv');
+  const { out, err } = await shell(`mkdir a b c; for d in a b c; do mount -t tmpfs tmpfs $d; mkdir $d/lost+found; done
+    echo kept > a/file; t backup a 1 > /dev/null; t restore a -o b; ls -A b
+    chmod 0 a/lost+found c/lost+found; UNDER='setpriv --bounding-set=-dac_override,-dac_read_search'
+    t backup a 1 > /dev/null; echo $?; t restore a -o c; ls -A c; umount a b c`);
+  expect([out, err]).toEqual(['b\nfile\nlost+found\n0\nc\nfile\nlost+found', '']);
+});
+
+test("a folder's backup takes /proc as an empty folder", async (context) => {
+  needsNamespace(context);
+  const script = 'mkdir -p d/proc; mount --rbind /proc d/proc; t backup d 1 > /dev/null; t backups d; umount -l d/proc';
+  expect(await shell(script)).toEqual({ out: 'proc/', err: '' });
+});
+
+test('a restore on a read-only disk says so', async (context) => {
+  needsNamespace(context);
+  const { err } = await shell('mkdir d; mount -t tmpfs -o ro tmpfs d; (cd d; t restore small); umount d');
+  expect(err).toContain('the disk is read-only');
+});
+
 test.for([
   ['ulimit -f 8; t restore big -o out', 'larger than its file system'],
   ['ln -s out out; t restore small -o out', 'links go round in a circle'],

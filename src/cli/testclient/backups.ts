@@ -4,11 +4,13 @@ import { Backups } from '../../client/backups/backups.js';
 import { Restore } from '../../client/backups/restore.js';
 import type { OnProgress } from '../../client/backups/session.js';
 import { localFileError } from '../../client/output/local-files.js';
+import { checkDegree, checkName } from '../../protocol/backup-chunks.js';
 import type { BackupOutcome, BackupSummary } from '../../protocol/backup-reports.js';
 import { wholeNumber } from '../../protocol/request.js';
 import { codeOf, ERROR_CODES, StoreError } from '../../runtime/errors.js';
 import { tuneMemory } from '../../runtime/memory.js';
 import { oneLine } from './backup-state.js';
+import { withOutputOf } from './command-output.js';
 import { listingOf } from './folder-listing.js';
 import { formatBytes } from './progress.js';
 import { isStandardOutput, standardInput, toStandardOutput } from '../standard-streams.js';
@@ -16,15 +18,16 @@ import type { Context } from './context.js';
 
 const RESTORED = 'restored';
 
-export async function backup(context: Context, path: string, degree: string): Promise<void> {
+export async function backup(context: Context, path: string, degree: string, command: string[]): Promise<void> {
   const { name, exclude, force } = context.options;
   const show = progressOf(context, 'backing up');
   // Showing progress costs a folder a walk of its own.
   const onProgress = process.stderr.isTTY ? show : undefined;
   const options = { name, exclude, force, onProgress, onWarning: warnerOf(context) };
-  const outcome = await (path === '-'
-    ? backUpInput(context, wholeNumber(degree), show)
-    : backupsOf(context).backup(path, wholeNumber(degree), options));
+  let outcome: BackupOutcome;
+  if (command.length > 0) outcome = await backUpCommand(context, path, command, wholeNumber(degree), show);
+  else if (path === '-') outcome = await backUpInput(context, wholeNumber(degree), show);
+  else outcome = await backupsOf(context).backup(path, wholeNumber(degree), options);
   if (outcome.warning) context.tell(`Warning: ${outcome.warning}`);
   if (outcome.missed) process.exitCode = ERROR_CODES.LOCAL_FILE.exit;
   context.print(outcome.id, outcome);
@@ -42,6 +45,26 @@ async function backUpInput(context: Context, degree: number, show: OnProgress): 
     .finally(() => process.stdin.destroy());
   if (size === 0) context.tell('Warning: Standard input was empty, and so is the backup.');
   return outcome;
+}
+
+async function backUpCommand(
+  context: Context,
+  name: string,
+  command: string[],
+  degree: number,
+  onProgress: OnProgress,
+): Promise<BackupOutcome> {
+  const { exclude, force } = context.options;
+  if (name === '-' || context.options.name !== undefined || exclude) {
+    throw new StoreError(
+      'MALFORMED',
+      'A command takes no -, --name or --exclude. Write: backup <name> <degree> -- command',
+    );
+  }
+  checkName(name);
+  checkDegree(degree);
+  const options = { name, force, onProgress };
+  return withOutputOf(command, (output) => backupsOf(context).backupStream(output, degree, options));
 }
 
 export async function restore(context: Context, name: string): Promise<void> {
@@ -120,10 +143,14 @@ function fileNameOf({ name, id }: BackupSummary): string {
 }
 
 async function inRestoredFolder<T>(path: string, save: () => Promise<T>): Promise<T> {
-  const made = await mkdir(RESTORED, { recursive: true }).catch((error: unknown) => {
-    // If a file is in the folder's place, the write that follows reports it.
-    if (codeOf(error) !== 'EEXIST') throw localFileError(error, path, 'written');
-  });
+  // With `recursive`, Node reports a read-only disk as a missing folder.
+  const made = await mkdir(RESTORED).then(
+    () => true,
+    (error: unknown) => {
+      // If a file is in the folder's place, the write that follows reports it.
+      if (codeOf(error) !== 'EEXIST') throw localFileError(error, path, 'written');
+    },
+  );
   try {
     return await save();
   } catch (error) {

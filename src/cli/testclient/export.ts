@@ -28,7 +28,9 @@ export async function exportKeys(context: Context, prefix = ''): Promise<void> {
     }
     complete = true;
   }
-  await (streaming ? toStandardOutput(pieces()) : writeOutput(file, pieces(), { onSignals: true }));
+  if (streaming) await toStandardOutput(pieces());
+  const warning = !streaming && (await writeOutput(file, pieces(), { isPrivate: true, onSignals: true }));
+  if (warning) context.tell(`Warning: ${warning}`);
   if (!complete) throw new StoreError('LOCAL_FILE', 'The export is incomplete: its reader has closed the pipe.');
 
   context.print('', { ...totals, file });

@@ -27,9 +27,10 @@ function nameOf({ path, type }: FolderEntry): string {
 }
 
 function longLineOf(entry: FolderEntry): string {
-  const { type, mode, size, mtimeMs, target } = entry;
+  const { type, mode, size, mtimeMs, target, hardLinkTo } = entry;
   const permissions = [...'rwxrwxrwx'].map((letter, at) => (mode & (0o400 >> at) ? letter : '-')).join('');
   const time = new Date(mtimeMs).toISOString().replace(/\.\d+Z$/, 'Z');
   const link = target === undefined ? '' : ` -> ${escaped(target)}`;
-  return `${TYPE_LETTERS[type]}${permissions} ${String(size).padStart(11)}  ${time}  ${nameOf(entry)}${link}`;
+  const twin = hardLinkTo === undefined ? '' : ` link to ${escaped(hardLinkTo)}`;
+  return `${TYPE_LETTERS[type]}${permissions} ${String(size).padStart(11)}  ${time}  ${nameOf(entry)}${link}${twin}`;
 }

@@ -12,6 +12,8 @@ interface Operation {
   readonly enhanced?: true;
   /** The operation only looks its key or name up, and stores nothing under it. */
   readonly looksUp?: true;
+  /** A command may follow the operands, after `--`. */
+  readonly mayRun?: true;
   run(context: Context, ...operands: string[]): Promise<void>;
 }
 
@@ -90,9 +92,10 @@ const OPERATIONS: Readonly<Record<string, Operation>> = {
   backup: {
     operands: ['<file>', '<degree>'],
     options: ['name', 'exclude', 'force'],
-    does: 'keep a file, a folder or - in chunks, each on 1 to 9 other nodes',
+    does: 'keep a file, a folder, - or the output of -- command on 1 to 9 other nodes',
+    mayRun: true,
     enhanced: true,
-    run: async (context, file, degree) => (await backups()).backup(context, file, degree),
+    run: async (context, file, degree, ...command) => (await backups()).backup(context, file, degree, command),
   },
   restore: {
     operands: ['<name>'],
@@ -182,7 +185,10 @@ export function chooseOperation(
   const missing = wanted[operands.length];
   if (missing === '<key>') throw misuse(`${name} needs <key> or --key NAME. Write: ${usage}`);
   if (missing?.startsWith('<')) throw misuse(`${name} needs ${missing}. Write: ${usage}`);
-  if (operands.length > wanted.length && !takesCommand) {
+  // The parser drops the `--`. Without it, the second half of a name with a space would be run as a command.
+  const hasCommand = operation.mayRun && process.argv.at(wanted.length - operands.length - 1) === '--';
+  if (hasCommand && operands.length === wanted.length) throw misuse(`${name} needs a command after --.`);
+  if (operands.length > wanted.length && !takesCommand && !hasCommand) {
     throw misuse(
       `${JSON.stringify(operands[wanted.length])} is one operand too many (quote a name that has spaces). Write: ${usage}`,
     );

@@ -1,6 +1,7 @@
 import { constants, type BigIntStats } from 'node:fs';
 import { open, type FileHandle } from 'node:fs/promises';
-import { CHUNK_BYTES, type Run } from '../../protocol/backup-chunks.js';
+import { crc32 } from 'node:zlib';
+import { CHUNK_BYTES, RUN_BYTES, type Run } from '../../protocol/backup-chunks.js';
 import { StoreError } from '../../runtime/errors.js';
 import { localFileError } from '../output/local-files.js';
 
@@ -18,10 +19,12 @@ export function isUnchanged(then: BigIntStats, now: BigIntStats): boolean {
   return now.size === then.size && now.mtimeNs === then.mtimeNs && now.ctimeNs === then.ctimeNs;
 }
 
-/** A file that is being backed up. Whatever is read from it belongs to the file as it was when it was opened. */
+/** A file that is being backed up. It is read at the size that it had when it was opened, and may only grow. */
 export class BackupSource {
   readonly size: number;
   readonly attributes: Attributes;
+  /** The runs that have been read, by their first chunk. */
+  readonly #read = new Map<number, { run: Run; checksum: number }>();
 
   private constructor(
     private readonly path: string,
@@ -39,7 +42,7 @@ export class BackupSource {
       file = await open(path, constants.O_RDONLY | constants.O_NONBLOCK);
       const stats = await file.stat({ bigint: true });
       if (stats.isFile()) return new BackupSource(path, file, stats);
-      const what = `${JSON.stringify(path)} is ${stats.isFIFO() ? 'a pipe' : 'a device'}`;
+      const what = `${JSON.stringify(path)} is a pipe or a device`;
       throw new StoreError('LOCAL_FILE', `${what}. Give its bytes as standard input, to "backup -" with --name.`);
     } catch (error) {
       await file?.close();
@@ -48,7 +51,26 @@ export class BackupSource {
   }
 
   /** `into` has room for the run and one byte more, which shows a file that is longer than it says. */
-  async read({ first, size }: Run, into: Buffer): Promise<Buffer> {
+  async read(run: Run, into: Buffer): Promise<Buffer> {
+    const bytes = await this.#bytesOf(run, into);
+    this.#read.set(run.first, { run, checksum: crc32(bytes) });
+    return bytes;
+  }
+
+  /** Call this after the last run. Times cannot tell whether a file that grew was also rewritten. A second reading can. */
+  async confirm(): Promise<void> {
+    if (isUnchanged(this.opened, await this.file.stat({ bigint: true }))) return;
+    const buffer = Buffer.allocUnsafe(RUN_BYTES + 1);
+    for (const { run, checksum } of this.#read.values()) {
+      if (crc32(await this.#bytesOf(run, buffer)) !== checksum) throw this.#changed();
+    }
+  }
+
+  close(): Promise<void> {
+    return this.file.close();
+  }
+
+  async #bytesOf({ first, size }: Run, into: Buffer): Promise<Buffer> {
     const start = first * CHUNK_BYTES;
     const wanted = start + size === this.size ? size + 1 : size;
     try {
@@ -58,19 +80,19 @@ export class BackupSource {
         if (bytesRead === 0) break;
         filled += bytesRead;
       }
-      if (filled === size && isUnchanged(this.opened, await this.file.stat({ bigint: true }))) {
-        return into.subarray(0, size);
-      }
+      const now = await this.file.stat({ bigint: true });
+      const isSound = now.size > this.opened.size ? filled >= size : filled === size && isUnchanged(this.opened, now);
+      if (isSound) return into.subarray(0, size);
     } catch (error) {
       throw localFileError(error, this.path, 'read');
     }
-    throw new StoreError(
+    throw this.#changed();
+  }
+
+  #changed(): StoreError {
+    return new StoreError(
       'LOCAL_FILE',
       `${JSON.stringify(this.path)} changed while it was read, so no backup was made. Back it up at rest, or a copy of it.`,
     );
-  }
-
-  close(): Promise<void> {
-    return this.file.close();
   }
 }

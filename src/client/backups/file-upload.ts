@@ -31,6 +31,7 @@ export async function uploadFile(
     const end = keepSession(requests, session, onProgress);
     try {
       await sendRuns(requests, session, source, resumed, onProgress);
+      await source.confirm();
       const finish = { verb: 'BACKUP-FINISH', operands: [session], changes: true, patient: true };
       const outcome = await requests.json<BackupOutcome | null>(finish);
       if (outcome) return outcome;

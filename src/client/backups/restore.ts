@@ -1,13 +1,15 @@
 import type { BackupSummary } from '../../protocol/backup-reports.js';
 import type { Consistency } from '../../protocol/reports.js';
-import { StoreError } from '../../runtime/errors.js';
+import { codeOf, StoreError } from '../../runtime/errors.js';
 import type { Requests } from '../connection/requests.js';
 import { writeOutput } from '../output/output-file.js';
 import { downloadBackup, type Opened } from './download.js';
-import { textOf, type Entry, type OnWarning } from './folders/entry.js';
-import { selected } from './folders/selection.js';
-import { byNameOrPath, onlyNameEndingIn } from './names.js';
+import { shown, textOf, type Entry, type OnWarning } from './folders/entry.js';
+import type { Selection } from './folders/selection.js';
+import { byNameOrPath, onlyNameEndingIn, realPathOf } from './names.js';
 import type { OnProgress } from './session.js';
+
+const FAULTS = { torn: 'is damaged: it changed or failed while it was backed up', 'left out': 'was left out' };
 
 export interface RestoreOptions {
   /** With `one`, a backup is found in whatever is left of the records. */
@@ -15,7 +17,7 @@ export interface RestoreOptions {
   /** Takes only these files and sub-folders of a folder's backup. */
   only?: readonly string[];
   onProgress?: OnProgress;
-  /** Is told if a folder's backup is incomplete, and of each file in it that may be damaged. */
+  /** Is told if a folder's backup is incomplete. */
   onWarning?: OnWarning;
 }
 
@@ -28,6 +30,8 @@ export interface FolderEntry {
   mtimeMs: number;
   /** A link has a target. */
   target?: string;
+  /** The file is a further name of the one at this path. */
+  hardLinkTo?: string;
 }
 
 export function listBackups(requests: Requests, consistency: Consistency | undefined): Promise<BackupSummary[]> {
@@ -42,6 +46,7 @@ export class Restore {
     private readonly requests: Requests,
     private readonly opened: Opened,
     private readonly options: RestoreOptions,
+    private readonly openByName: (name: string) => Promise<Opened>,
   ) {
     this.backup = opened.backup;
   }
@@ -53,47 +58,100 @@ export class Restore {
     const open = (exact: string): Promise<Opened> =>
       requests.json({ verb: 'RESTORE', options: { consistency, enhanced }, body: Buffer.from(exact), patient: true });
     const names = async (): Promise<string[]> => (await listBackups(requests, consistency)).map((one) => one.name);
-    const opened = (await byNameOrPath(name, open)) ?? (await open(onlyNameEndingIn(name, await names())));
-    const restore = new Restore(requests, opened, options);
+    const restore = new Restore(requests, await find(name, open, names), options, open);
     if (only?.length) restore.#mustBeFolder('Leave out --only.');
-    const { missed } = opened.backup;
+    const { missed } = restore.backup;
     if (missed) onWarning?.(`This backup is incomplete: ${missed} of the folder's files could not be read whole.`);
     return restore;
   }
 
-  /** Yields the bytes, which for a folder are a tar stream. */
+  /** Yields the bytes, which for a folder are a tar stream. It throws after them if a file among them is not whole. */
   async *pieces(): AsyncGenerator<Buffer> {
-    if (this.options.only?.length) yield* (await import('./folders/tar-writer.js')).packTar(this.#entries());
-    else yield* downloadBackup(this.requests, this.opened, this.options);
+    if (this.options.only?.length) {
+      const selection = await this.#select();
+      yield* (await import('./folders/tar-writer.js')).packTar(this.#wanted(selection));
+      return this.#checkWhole(selection, 'The stream has the rest, and may have wrong bytes for these.');
+    }
+    yield* downloadBackup(this.requests, this.opened, this.options);
+    if (this.backup.missed) this.#checkWhole(await this.#select(), '"backups <name>" names them.');
   }
 
-  /** Writes the file or folder whole or not at all. Resolves to a warning if modes or times cannot be set there. */
+  /**
+   * Writes the file or folder whole or not at all, but for the files that an incomplete backup lacks: then it writes the
+   * rest, and rejects. Resolves to a warning if owners, modes or times cannot be set there.
+   */
   async saveTo(path: string, { onSignals = false } = {}): Promise<string | undefined> {
     if (this.backup.kind !== 'folder') return writeOutput(path, this.pieces(), { attributes: this.backup, onSignals });
-    return (await import('./folders/output-folder.js')).writeFolder(path, this.#entries(), { onSignals });
+    const selection = await this.#select();
+    const { writeFolder } = await import('./folders/output-folder.js');
+    const warning = await writeFolder(path, this.#wanted(selection), { onSignals });
+    this.#checkWhole(selection, `${JSON.stringify(path)} has the rest.${warning ? ` ${warning}` : ''}`);
+    return warning;
   }
 
   async *contents(): AsyncGenerator<FolderEntry> {
     this.#mustBeFolder('"backups" without a name shows its size.');
-    for await (const { path, type, size, mode, mtimeNs, target } of this.#entries()) {
-      const mtimeMs = Number(mtimeNs / 1000n) / 1000;
-      if (path !== '')
-        yield { path: textOf(path), type, size, mode, mtimeMs, ...(target && { target: textOf(target) }) };
+    for await (const entry of (await this.#select()).pick(this.#entries(this.opened))) {
+      const { path, type, size, mode, target, fault } = entry;
+      if (fault) this.options.onWarning?.(`${shown(fault.path)} ${FAULTS[fault.kind]}.`);
+      if (path === '') continue;
+      const common = { path: textOf(path), size, mode, mtimeMs: Number(entry.mtimeNs / 1000n) / 1000 };
+      if (type === 'hard link') yield { ...common, type: 'file', hardLinkTo: textOf(target!) };
+      else yield { ...common, type, ...(target && { target: textOf(target) }) };
     }
   }
 
-  async *#entries(): AsyncGenerator<Entry> {
-    const { readTar } = await import('./folders/tar-reader.js');
-    const { only, onProgress, onWarning } = this.options;
-    const entries = readTar((skipsTo) => downloadBackup(this.requests, this.opened, { onProgress, skipsTo }));
+  async #select(): Promise<Selection> {
+    const { Selection } = await import('./folders/selection.js');
     const { name } = this.backup;
-    yield* selected(entries, { only, onWarning, root: name.slice(name.indexOf(':') + 1) });
+    return new Selection(this.options.only ?? [], name.slice(name.indexOf(':') + 1));
+  }
+
+  #wanted(selection: Selection): AsyncIterable<Entry> {
+    return selection.pickWhole(this.#entries(this.opened), () => this.#entries());
+  }
+
+  /** Without a session, it opens the backup once more. */
+  async *#entries(session?: Opened): AsyncGenerator<Entry> {
+    const opened = session ?? (await this.openByName(this.backup.name));
+    if (opened.backup.id !== this.backup.id) {
+      throw new StoreError('UNAVAILABLE', 'The backup was replaced during the restore. Run it again.');
+    }
+    const { readTar } = await import('./folders/tar-reader.js');
+    const { onProgress } = this.options;
+    yield* readTar((skipsTo) => downloadBackup(this.requests, opened, { onProgress, skipsTo }));
+  }
+
+  #checkWhole(selection: Selection, outcome: string): void {
+    const lacking = selection.lacking(this.backup.missed ?? 0);
+    if (!lacking) return;
+    throw new StoreError(
+      'DAMAGED',
+      `The restore is incomplete: the backup could not read ${lacking} whole. ${outcome}`,
+    );
   }
 
   #mustBeFolder(advice: string): void {
     if (this.backup.kind === 'folder') return;
     throw new StoreError('MALFORMED', `${JSON.stringify(this.backup.name)} is not the backup of a folder. ${advice}`);
   }
+}
+
+async function find(
+  typed: string,
+  open: (name: string) => Promise<Opened>,
+  names: () => Promise<string[]>,
+): Promise<Opened> {
+  let failure: unknown;
+  const opened = await byNameOrPath(typed, open, [typed, realPathOf(typed)]).catch((error: unknown) => {
+    // A user who may not have that name may still have one that ends so.
+    if (codeOf((failure = error)) !== 'NOT_ALLOWED') throw error;
+  });
+  if (opened) return opened;
+  const name = onlyNameEndingIn(typed, await names());
+  if (name !== undefined) return open(name);
+  const message = `No backup's name is or ends in ${JSON.stringify(typed)}. "backups" lists them.`;
+  throw failure instanceof StoreError ? failure : new StoreError('NOT_FOUND', message);
 }
 
 export function checkStrings(list: unknown, option: string): void {

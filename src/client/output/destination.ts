@@ -1,7 +1,7 @@
 // Finds out what a path that is to be written stands for.
 import { fstatSync, type Stats } from 'node:fs';
-import { readlink, realpath, stat } from 'node:fs/promises';
-import { basename, dirname, isAbsolute } from 'node:path';
+import { readlink, stat } from 'node:fs/promises';
+import { dirname, isAbsolute } from 'node:path';
 import { codeOf } from '../../runtime/errors.js';
 
 /** Paths are bytes here, since a link may lead to a name that is not UTF-8. */
@@ -14,7 +14,8 @@ export type Destination =
 
 export const STANDARD_OUTPUT = 1;
 const MOST_LINKS = 40;
-const DESCRIPTOR_FOLDER = /^\/dev\/fd$|^\/proc\/\d+(\/task\/\d+)?\/fd$/;
+/** /dev/stdout and /dev/stderr are links to such names. */
+const DESCRIPTOR = /^\/(?:dev|proc\/self|proc\/(\d+))\/fd\/(\d+)$/;
 
 const bytesOf = (latin1: string): Buffer => Buffer.from(latin1, 'latin1');
 
@@ -27,18 +28,16 @@ export async function destinationOf(path: string): Promise<Destination> {
   // Links are followed one by one, because `realpath` looks through /dev/stdout and fails at a dangling link.
   let at = Buffer.from(path).toString('latin1');
   for (let links = 0; links < MOST_LINKS; links++) {
-    const folder = await realpath(bytesOf(dirname(at))).catch(() => '');
-    if (DESCRIPTOR_FOLDER.test(folder) && /^\d+$/.test(basename(at))) {
+    const [, otherProcess, descriptor] = DESCRIPTOR.exec(at) ?? [];
+    if (descriptor) {
       if (!existing) throw Object.assign(new Error(), { code: 'EBADF' });
       if (isStandardOutput(existing)) return { kind: 'descriptor', descriptor: STANDARD_OUTPUT };
-      const ours = folder === '/dev/fd' || folder.startsWith(`${await realpath('/proc/self')}/`);
-      return ours ? { kind: 'descriptor', descriptor: Number(basename(at)) } : { kind: 'stream' };
+      return otherProcess ? { kind: 'stream' } : { kind: 'descriptor', descriptor: Number(descriptor) };
     }
     const next = await readlink(bytesOf(at), 'latin1').catch(() => undefined);
     if (next === undefined) break;
     at = isAbsolute(next) ? next : `${dirname(at)}/${next}`;
   }
-  if (existing?.isFIFO() && isStandardOutput(existing)) return { kind: 'descriptor', descriptor: STANDARD_OUTPUT };
   if (existing && !existing.isFile()) return { kind: 'stream' };
   return { kind: 'file', path: bytesOf(at), folder: bytesOf(dirname(at)), existing: existing ?? undefined };
 }

@@ -10,14 +10,17 @@ import { removingAfter, syncFolder, unfinishedName } from './unfinished.js';
 export interface OutputOptions {
   /** These apply to an ordinary file. Without them, a file that is replaced keeps its mode. */
   attributes?: { mode: number; mtimeMs: number };
+  /** Only the file's owner may read it, whatever the mode of the one that it replaces. */
+  isPrivate?: boolean;
   /** Removes the unfinished file after Ctrl-C too. Only commands set this: a library must leave signals alone. */
   onSignals?: boolean;
 }
 
 type FileDestination = Extract<Destination, { kind: 'file' }>;
 
-/** The set-id bits are never restored. */
+/** A single file's backup does not have its owner, for whom a set-id bit would stand. */
 const PERMISSIONS = 0o777;
+const PRIVATE = 0o600;
 const COPY_BYTES = 1024 * 1024;
 /** These codes say that the folder takes no new file, though a file in it may be writable. */
 const FOLDER_REFUSALS = ['EACCES', 'EPERM', 'EROFS', 'ENOENT'];
@@ -52,6 +55,8 @@ async function writeToStream(path: string, pieces: Pieces): Promise<void> {
 class OutputFile {
   readonly #unfinished: Buffer;
   readonly #mode: number | undefined;
+  /** A file that is to have a certain mode is private until it is whole. Any other is made as the umask says. */
+  readonly #firstMode: number | undefined;
   readonly #unset = new Set<string>();
 
   constructor(
@@ -60,21 +65,21 @@ class OutputFile {
     private readonly options: OutputOptions,
   ) {
     this.#unfinished = Buffer.concat([destination.folder, Buffer.from(`/${unfinishedName()}`)]);
-    const mode = (options.attributes ?? destination.existing)?.mode;
+    const mode = options.isPrivate ? PRIVATE : (options.attributes ?? destination.existing)?.mode;
     this.#mode = mode === undefined ? undefined : mode & PERMISSIONS;
+    this.#firstMode = mode === undefined ? undefined : PRIVATE;
   }
 
   async write(pieces: Pieces): Promise<string | undefined> {
     await removingAfter(this.#unfinished, this.options.onSignals ?? false, () => this.#replace(pieces));
-    if (!this.options.attributes || this.#unset.size === 0) return undefined;
+    if (this.#unset.size === 0) return undefined;
     const unset = [...this.#unset].join(' and ');
     return `${JSON.stringify(this.shownPath)} has all its bytes, but its ${unset} cannot be set there.`;
   }
 
   async #replace(pieces: Pieces): Promise<void> {
     const { path, folder, existing } = this.destination;
-    // The file has its mode from the start, so that a private file is never readable by others.
-    const beside = await open(this.#unfinished, 'wx', this.#mode).catch((error: unknown) => {
+    const beside = await open(this.#unfinished, 'wx', this.#firstMode).catch((error: unknown) => {
       if (!existing || !FOLDER_REFUSALS.includes(codeOf(error) ?? '')) throw error;
     });
     if (!beside) return this.#overwrite(() => spool(pieces));
@@ -94,13 +99,14 @@ class OutputFile {
   /** Copies into the file itself. It is opened first, so that one that is not writable costs no download. */
   async #overwrite(gather: () => Promise<FileHandle>): Promise<void> {
     const { path, existing } = this.destination;
-    const file = await open(path, existing ? constants.O_WRONLY : 'w', this.#mode);
+    const file = await open(path, existing ? constants.O_WRONLY : 'w', this.#firstMode);
     let begun = false;
     try {
       await using(file, async () =>
         using(await gather(), async (whole) => {
           await file.truncate();
           begun = true;
+          if (this.#firstMode) await file.chmod(this.#firstMode).catch(() => {});
           await this.#fill(file, whole.createReadStream({ start: 0, highWaterMark: COPY_BYTES, autoClose: false }));
         }),
       );
@@ -114,13 +120,14 @@ class OutputFile {
 
   /** USB sticks and network shares refuse modes and times with all sorts of errors, which must not fail the write. */
   async #fill(file: FileHandle, pieces: Pieces): Promise<void> {
-    if (this.#mode !== undefined) await file.chmod(this.#mode).catch(() => {});
     await writeDurably(file, pieces);
-    const { attributes } = this.options;
-    if (!attributes) return;
+    if (this.#mode !== undefined) await file.chmod(this.#mode).catch(() => {});
+    const { attributes, isPrivate } = this.options;
+    if (!attributes && !isPrivate) return;
     // Some file systems take a mode without an error, and ignore it. Windows has no modes to compare.
     const { mode } = await file.stat();
     if ((mode & PERMISSIONS) !== this.#mode && process.platform !== 'win32') this.#unset.add('mode');
+    if (!attributes) return;
     // Node takes a negative number to mean the present, so a time before 1970 has to be passed as text.
     // Adding half a microsecond keeps rounding from losing a whole one.
     const seconds = String((attributes.mtimeMs + 0.0005) / 1000);

@@ -8,6 +8,10 @@ export function unfinishedName(): string {
   return `.ringstore-${process.pid}-${randomBytes(6).toString('hex')}.tmp`;
 }
 
+export function isUnfinished(name: string): boolean {
+  return /^\.ringstore-\d+-[0-9a-f]{12}\.tmp$/.test(name);
+}
+
 /** Runs `work`, and then removes whatever is still at `path`. With `onSignals`, it does so after Ctrl-C too. */
 export async function removingAfter(path: Buffer, onSignals: boolean, work: () => Promise<void>): Promise<void> {
   const interrupted = (signal: NodeJS.Signals): void => {

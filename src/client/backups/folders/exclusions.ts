@@ -1,3 +1,5 @@
+import { realpathSync } from 'node:fs';
+import { resolve } from 'node:path';
 import picomatch from 'picomatch';
 import { StoreError } from '../../../runtime/errors.js';
 import { textOf, type BytePath } from './entry.js';
@@ -17,12 +19,12 @@ const OPTIONS = {
 
 /**
  * As in rsync, a pattern matches the end of a path, a slash before it ties it to the top of the folder, and a slash
- * after it takes only folders. It may also begin with `./`, or with `root`, the folder's absolute path.
+ * after it takes only folders. It may also begin with `./`, or with an absolute path to `folder`.
  */
-export function exclusionsOf(patterns: readonly string[], root: string): IsExcluded {
+export function exclusionsOf(patterns: readonly string[], folder: string): IsExcluded {
   if (patterns.length === 0) return () => false;
   const rules = patterns.map((typed) => {
-    const pattern = typed.startsWith(`${root}/`) ? typed.slice(root.length) : typed;
+    const pattern = withoutFolder(typed, folder);
     const [, top, names = '', slash] = /^(\.?\/+)?(.*?)(\/*)$/s.exec(pattern.normalize())!;
     if (names === '' || names.split('/').some((name) => name === '.' || name === '..')) {
       const advice = 'Write a name such as "*.tmp", or a path inside the folder such as "/build".';
@@ -39,4 +41,21 @@ export function exclusionsOf(patterns: readonly string[], root: string): IsExclu
     const text = textOf(path).normalize();
     return rules.some((excludes) => excludes(text, isFolder));
   };
+}
+
+/** The pattern may reach the folder through other links than its path does, as one that begins with $PWD can. */
+function withoutFolder(pattern: string, folder: string): string {
+  const real = realPathOf(folder);
+  for (let at = 0; pattern.startsWith('/') && (at = pattern.indexOf('/', at + 1)) > 0;) {
+    if (realPathOf(pattern.slice(0, at)) === real) return pattern.slice(at);
+  }
+  return pattern;
+}
+
+function realPathOf(path: string): string {
+  try {
+    return realpathSync.native(path, 'latin1');
+  } catch {
+    return resolve(path);
+  }
 }

@@ -1,24 +1,19 @@
-import { closeSync, constants, fstatSync, openSync, read, readlinkSync, readSync, type BigIntStats } from 'node:fs';
-import { resolve } from 'node:path';
-import { promisify } from 'node:util';
-import { checkStreamSize } from '../../../protocol/backup-chunks.js';
-import { codeOf } from '../../../runtime/errors.js';
+import { readlinkSync, statSync, type BigIntStats } from 'node:fs';
+import { CHUNK_BYTES, MOST_CHUNKS } from '../../../protocol/backup-chunks.js';
+import { codeOf, StoreError } from '../../../runtime/errors.js';
 import { faultOf, localFileError } from '../../output/local-files.js';
-import { isUnchanged } from '../backup-source.js';
-import { bytePathOf, bytesOf, shown, TORN, type BytePath, type Entry, type OnWarning } from './entry.js';
+import { bytePathOf, bytesOf, shown, type BytePath, type Entry, type Fault, type OnWarning } from './entry.js';
 import { exclusionsOf, type IsExcluded } from './exclusions.js';
+import { SourceFile } from './source-file.js';
+import { mayBeSparse } from './sparse.js';
 import { packedSizeOf, packTar } from './tar-writer.js';
 import { TimeSlice } from './time-slice.js';
 import { walk, type Found } from './walk.js';
 
-/** A file up to this size is read in one synchronous call. */
-const PIECE_BYTES = 512 * 1024;
-/** Since it was looked at, the name may have become a link, or a pipe that would wait for a writer. */
-const OPEN_FLAGS = constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK;
 /** Measuring costs a tenth as much as backing up small files does, so it waits until a folder has proved this large. */
 const MEASURE_AFTER_BYTES = 500_000_000;
-const CHANGED = 'it changed while it was read';
-const readAsync = promisify(read);
+/** The first names of so many files with hard links are remembered. The names of further ones are stored as copies. */
+const MOST_LINKED_FILES = 1_000_000;
 
 export interface FolderOptions {
   exclude?: readonly string[];
@@ -27,11 +22,15 @@ export interface FolderOptions {
 
 /** A folder that is being backed up. A file that cannot be read whole is reported and counted, and the rest go on. */
 export class FolderSource {
-  /** So many files and folders were left out or torn. Excluded names, sockets and devices do not count. */
+  /** So many files and folders were left out or torn. What is excluded, skipped or deleted meanwhile does not count. */
   missed = 0;
+  /** So many files and links have been stored. */
+  files = 0;
   readonly #root: BytePath;
   readonly #isExcluded: IsExcluded;
   readonly #slice = new TimeSlice();
+  /** The name under which each file with hard links was stored, by `inodeOf`. */
+  readonly #firstNames = new Map<string, BytePath>();
   #isMeasured = false;
 
   constructor(
@@ -40,16 +39,28 @@ export class FolderSource {
     private readonly options: FolderOptions,
   ) {
     this.#root = bytePathOf(path);
-    this.#isExcluded = exclusionsOf(options.exclude ?? [], resolve(path));
+    this.#isExcluded = exclusionsOf(options.exclude ?? [], path);
   }
 
   /** Estimates the size of the stream, and refuses a folder that is too large, which would otherwise fail hours later. */
   async measure(): Promise<number> {
     this.#isMeasured = true;
+    const linked = new Set<string>();
     let total = packedSizeOf(0);
-    for (const { stats } of this.#walk()) {
-      total += packedSizeOf(stats?.isFile() ? Number(stats.size) : 0);
-      checkStreamSize(total);
+    let largest = { path: '', bytes: 0 };
+    for (const { path, stats } of this.#walk()) {
+      const inode = stats?.isFile() && inodeOf(stats);
+      const bytes = !stats?.isFile() || (inode && linked.has(inode)) ? 0 : this.#dataBytesOf(path, stats);
+      if (inode && linked.size < MOST_LINKED_FILES) linked.add(inode);
+      if (bytes > largest.bytes) largest = { path, bytes };
+      if ((total += packedSizeOf(bytes)) >= MOST_CHUNKS * CHUNK_BYTES) {
+        const file = `${shown(largest.path, this.path)} has ${(largest.bytes / 1e9).toFixed(1)} GB`;
+        const advice = 'Use --exclude, or back the folder up in parts.';
+        throw new StoreError(
+          'TOO_LARGE',
+          `A backup takes just under 64 GB, and this one is larger: ${file}. ${advice}`,
+        );
+      }
       if (this.#slice.isOver) await this.#slice.next();
     }
     return total;
@@ -66,13 +77,20 @@ export class FolderSource {
       const { path, stats } = found;
       if (this.#slice.isOver) await this.#slice.next();
       if (!this.#isMeasured && (bytes += Number(stats?.size ?? 0)) > MEASURE_AFTER_BYTES) await this.measure();
-      if (!stats) this.#miss(path, 'is left out', reasonOf(found.error));
-      else if (stats.isDirectory()) yield entryOf(path, 'folder', stats);
-      else if (stats.isSymbolicLink()) yield* this.#link(path, stats);
-      else if (stats.isFile()) yield* this.#file(path, stats);
-      else {
-        const kind = stats.isSocket() ? 'a socket' : stats.isFIFO() ? 'a named pipe' : 'a device';
-        this.options.onWarning?.(`${shown(path, this.path)} is skipped, as it is ${kind}.`);
+      try {
+        if (!stats) throw found.error;
+        if (found.skipped) this.#warn(path, `is skipped, as it is ${found.skipped}`);
+        else if (stats.isDirectory()) yield entryOf(path, 'folder', stats);
+        else {
+          if (stats.isFile()) yield* this.#file(path, stats);
+          else yield { ...entryOf(path, 'link', stats), target: readlinkSync(this.#locate(path), 'latin1') };
+          this.files++;
+        }
+      } catch (error) {
+        const code = codeOf(error);
+        const reason = code === 'ENAMETOOLONG' ? 'its path is longer than the system allows' : faultOf(error);
+        if (code === 'ENOENT') this.#warn(path, 'is skipped, as it was deleted or moved during the backup');
+        else yield this.#miss({ kind: 'left out', path }, `is left out: ${reason}`);
       }
     }
   }
@@ -80,63 +98,47 @@ export class FolderSource {
   *#walk(): Generator<Found> {
     try {
       yield* walk(this.#root, this.#isExcluded);
+      // Otherwise the files of a disk that was unmounted meanwhile would pass for deleted ones.
+      if (statSync(this.path, { bigint: true }).dev !== this.stats.dev) throw new Error('its disk was unmounted');
     } catch (error) {
       throw localFileError(error, this.path, 'read');
     }
   }
 
-  #link(path: BytePath, stats: BigIntStats): Entry[] {
-    try {
-      return [{ ...entryOf(path, 'link', stats), target: readlinkSync(this.#locate(path), 'latin1') }];
-    } catch (error) {
-      this.#miss(path, 'is left out', reasonOf(error));
-      return [];
-    }
-  }
-
-  /** The header has promised a size, so what cannot be read after the first piece is filled with zeros. */
   *#file(path: BytePath, stats: BigIntStats): Generator<Entry> {
-    const entry = entryOf(path, 'file', stats);
-    const size = (entry.size = Number(stats.size));
-    let descriptor: number | undefined;
-    let fault: string | undefined;
-    async function* large(first: Buffer, file: number): AsyncGenerator<Buffer> {
-      yield first;
-      for (let at = first.length; at < size;) {
-        const piece = Buffer.allocUnsafe(Math.min(PIECE_BYTES, size - at));
-        let count = 0;
-        try {
-          if (!fault) count = (await readAsync(file, piece, 0, piece.length, at)).bytesRead;
-        } catch (error) {
-          fault = reasonOf(error);
-        }
-        if (count === 0) fault ??= CHANGED;
-        at += count || piece.length;
-        yield count > 0 ? piece.subarray(0, count) : piece.fill(0);
-      }
-    }
+    const target = this.#firstNames.get(inodeOf(stats) ?? '');
+    if (target !== undefined) return yield { ...entryOf(path, 'hard link', stats), size: Number(stats.size), target };
+    const file = SourceFile.open(this.#locate(path));
     try {
-      descriptor = openSync(this.#locate(path), OPEN_FLAGS);
-      // One byte more shows a file that is longer than it says.
-      const buffer = Buffer.allocUnsafe(Math.min(size + 1, PIECE_BYTES));
-      const count = readSync(descriptor, buffer, 0, buffer.length, 0);
-      const first = buffer.subarray(0, Math.min(count, size));
-      entry.content = count >= size ? [first] : large(first, descriptor);
-      yield entry;
-      if (count > size || !isStill(descriptor, stats)) fault ??= CHANGED;
-    } catch (error) {
-      this.#miss(path, 'is left out', reasonOf(error));
+      yield { ...entryOf(path, 'file', file.stats), size: file.size, extents: file.extents, content: file.pieces() };
     } finally {
-      if (descriptor !== undefined) closeSync(descriptor);
+      file.close();
     }
-    if (!fault) return;
-    this.#miss(path, 'may be damaged in the backup', fault);
-    yield { ...entryOf('', 'folder', this.stats), comment: TORN };
+    const inode = inodeOf(file.stats);
+    if (file.fault) yield this.#miss({ kind: 'torn', path }, `is damaged in the backup: ${file.fault}`);
+    else if (inode && this.#firstNames.size < MOST_LINKED_FILES) this.#firstNames.set(inode, path);
   }
 
-  #miss(path: BytePath, outcome: string, reason: string): void {
+  #dataBytesOf(path: BytePath, stats: BigIntStats): number {
+    if (!mayBeSparse(stats)) return Number(stats.size);
+    try {
+      const file = SourceFile.open(this.#locate(path));
+      file.close();
+      return file.dataBytes;
+    } catch {
+      // The backup itself reports a file that cannot be opened.
+      return 0;
+    }
+  }
+
+  #miss(fault: Fault, warning: string): Entry {
     this.missed++;
-    this.options.onWarning?.(`${shown(path, this.path)} ${outcome}: ${reason}.`);
+    this.#warn(fault.path, warning);
+    return { ...entryOf('', 'folder', this.stats), fault };
+  }
+
+  #warn(path: BytePath, warning: string): void {
+    this.options.onWarning?.(`${shown(path, this.path)} ${warning}.`);
   }
 
   #locate(path: BytePath): Buffer {
@@ -148,15 +150,7 @@ function entryOf(path: BytePath, type: Entry['type'], { mode, mtimeNs, uid, gid 
   return { path, type, mode: Number(mode) & 0o7777, mtimeNs, uid: Number(uid), gid: Number(gid), size: 0 };
 }
 
-function isStill(descriptor: number, before: BigIntStats): boolean {
-  try {
-    return isUnchanged(before, fstatSync(descriptor, { bigint: true }));
-  } catch {
-    return false;
-  }
-}
-
-function reasonOf(error: unknown): string {
-  if (codeOf(error) === 'ENOENT') return 'it vanished during the backup';
-  return codeOf(error) === 'ENAMETOOLONG' ? 'its path is longer than the system allows' : faultOf(error);
+/** Tells files with several names apart. The time of birth does so when a deleted file's number is used again. */
+function inodeOf({ nlink, dev, ino, birthtimeNs }: BigIntStats): string | undefined {
+  return nlink > 1n ? `${dev} ${ino} ${birthtimeNs}` : undefined;
 }

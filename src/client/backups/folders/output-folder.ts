@@ -5,8 +5,9 @@ import { basename, dirname } from 'node:path';
 import { promisify } from 'node:util';
 import { codeOf, StoreError } from '../../../runtime/errors.js';
 import { checkPath, faultOf, localFileError } from '../../output/local-files.js';
-import { removingAfter, syncFolder, unfinishedName } from '../../output/unfinished.js';
-import { bytePathOf, bytesOf, shown, type BytePath, type Entry } from './entry.js';
+import { isUnfinished, removingAfter, syncFolder, unfinishedName } from '../../output/unfinished.js';
+import { attributesForTarget } from './attributes.js';
+import { bytePathOf, bytesOf, LOST_AND_FOUND, shown, type BytePath, type Entry } from './entry.js';
 import { TimeSlice } from './time-slice.js';
 import { TreeWriter } from './tree-writer.js';
 
@@ -21,16 +22,26 @@ export async function writeFolder(
     const target = targetOf(path);
     const unfinished = makeUnfinished(target);
     const tree = new TreeWriter(unfinished);
+    const setTop = (): void => {
+      const top = tree.top && target.existing ? attributesForTarget(target.existing, tree.top) : tree.top;
+      if (top) tree.attributes.setOnFolder(bytesOf(target.path), top);
+    };
     await removingAfter(bytesOf(unfinished), onSignals, async () => {
       await fill(tree, entries, path);
-      await syncFileSystem(target.exists ? path : dirname(path));
-      if (dirname(unfinished) === target.path) moveUp(unfinished, path);
-      else fs.renameSync(bytesOf(unfinished), bytesOf(target.path));
+      await syncFileSystem(target.existing ? path : dirname(path));
+      if (!target.existing) return fs.renameSync(bytesOf(unfinished), bytesOf(target.path));
+      checkEmpty(path);
+      // The target is closed to strangers before the files arrive.
+      setTop();
+      moveInto(target.path, unfinished);
     });
     tree.movedTo(target.path);
-    await syncFolder(bytesOf(dirname(unfinished)));
-    if (!tree.lacksAttributes) return undefined;
-    return `${JSON.stringify(path)} has all its files, but some modes or modification times cannot be set there.`;
+    setTop();
+    await syncFolder(bytesOf(target.existing ? target.path : dirname(target.path)));
+    const unset = new Intl.ListFormat('en').format(tree.attributes.unset);
+    if (!unset) return undefined;
+    const advice = tree.attributes.unset.has('owners') && process.geteuid?.() ? ' Only root can give files away.' : '';
+    return `${JSON.stringify(path)} has its files, but some ${unset} cannot be set there.${advice}`;
   } catch (error) {
     throw codeOf(error) === 'ENOTEMPTY' ? taken(path) : localFileError(error, path, 'written');
   }
@@ -39,29 +50,34 @@ export async function writeFolder(
 interface Target {
   /** This path is absolute, and has no links in it. */
   path: BytePath;
-  exists: boolean;
+  existing?: fs.Stats;
 }
 
 function targetOf(path: string): Target {
   const real = (typed: string): BytePath => fs.realpathSync.native(typed, 'latin1');
   if (path !== '' && !fs.lstatSync(path, { throwIfNoEntry: false })) {
-    return { path: `${real(dirname(path))}/${bytePathOf(basename(path))}`, exists: false };
+    return { path: `${real(dirname(path))}/${bytePathOf(basename(path))}` };
   }
-  if (!fs.statSync(path).isDirectory() || fs.readdirSync(path).length > 0) throw taken(path);
-  return { path: real(path), exists: true };
+  const existing = fs.statSync(path);
+  if (!existing.isDirectory()) throw taken(path);
+  checkEmpty(path);
+  return { path: real(path), existing };
+}
+
+function checkEmpty(path: string): void {
+  if (fs.readdirSync(path).some((name) => name !== LOST_AND_FOUND && !isUnfinished(name))) throw taken(path);
 }
 
 /**
- * The tree is built beside its target. Some empty folders cannot be replaced by a rename, and it is built inside those: a
- * mount point, one whose parent is not writable, and the current folder, which the user's shell would lose.
+ * The tree is built beside its target, where the target's owner cannot meddle with it. In a mount point, and in a folder
+ * whose parent is not writable, it has to be built inside.
  */
-function makeUnfinished({ path, exists }: Target): BytePath {
+function makeUnfinished({ path, existing }: Target): BytePath {
   const name = unfinishedName();
   const [inside, beside] = [`${path}/${name}`, `${dirname(path)}/${name}`];
-  fs.mkdirSync(bytesOf(exists ? inside : beside), 0o700);
-  if (!exists) return beside;
+  fs.mkdirSync(bytesOf(existing ? inside : beside), 0o700);
+  if (!existing) return beside;
   try {
-    if (fs.realpathSync.native('.', 'latin1') === path) return inside;
     fs.renameSync(bytesOf(inside), bytesOf(beside));
     return beside;
   } catch {
@@ -82,14 +98,17 @@ async function fill(tree: TreeWriter, entries: AsyncIterable<Entry>, shownPath: 
   tree.end();
 }
 
-/** Moves what is in `unfinished` to the folder around it. It never yields, so no signal handler can cut it short. */
-function moveUp(unfinished: BytePath, shownPath: string): void {
-  const target = dirname(unfinished);
-  if (fs.readdirSync(bytesOf(target)).length > 1) throw taken(shownPath);
+/**
+ * A folder that is there is filled and not replaced, for it may be a mount point, have ACLs, or be someone's current
+ * folder. This never yields, so no signal handler can cut it short.
+ */
+function moveInto(target: BytePath, unfinished: BytePath): void {
   const moved: BytePath[] = [];
   try {
     for (const name of fs.readdirSync(bytesOf(unfinished), 'latin1')) {
-      fs.renameSync(bytesOf(`${unfinished}/${name}`), bytesOf(`${target}/${name}`));
+      const [from, to] = [bytesOf(`${unfinished}/${name}`), bytesOf(`${target}/${name}`)];
+      if (name === LOST_AND_FOUND && fs.existsSync(to) && fs.readdirSync(from).length === 0) continue;
+      fs.renameSync(from, to);
       moved.push(name);
     }
   } catch (error) {

@@ -1,6 +1,7 @@
 import { extract as createExtract, type Extract, type Header } from 'tar-stream';
 import { messageOf, StoreError } from '../../../runtime/errors.js';
-import { bytePathOf, shown, type BytePath, type Entry } from './entry.js';
+import { bytePathOf, COMMENTS, FORMAT, shown, type BytePath, type Entry, type Extent, type Fault } from './entry.js';
+import { bytesIn } from './sparse.js';
 
 /** Yields a tar stream. It may put anything in the place of bytes that lie before the offset `skipsTo()`. */
 export type TarBytes = (skipsTo: () => number) => AsyncIterable<Buffer> | Iterable<Buffer>;
@@ -11,7 +12,12 @@ interface ReadHeader extends Header {
   pax: Partial<Record<string, string>> | null;
 }
 
-const TYPES: Partial<Record<string, Entry['type']>> = { file: 'file', directory: 'folder', symlink: 'link' };
+const TYPES: Partial<Record<string, Entry['type']>> = {
+  file: 'file',
+  directory: 'folder',
+  symlink: 'link',
+  link: 'hard link',
+};
 /** Windows also parts a path at a backslash, and takes what follows a colon for a hidden stream. */
 const FORBIDDEN = process.platform === 'win32' ? /[\0\\:]/ : /\0/;
 
@@ -22,6 +28,7 @@ const FORBIDDEN = process.platform === 'win32' ? /[\0\\:]/ : /\0/;
 export async function* readTar(bytes: TarBytes): AsyncGenerator<Entry> {
   const extract = createExtract({ filenameEncoding: 'latin1' } as object);
   let skipsTo = 0;
+  let previous: BytePath = '';
   const feeding = feed(
     bytes(() => skipsTo),
     extract,
@@ -29,7 +36,8 @@ export async function* readTar(bytes: TarBytes): AsyncGenerator<Entry> {
   try {
     for await (const source of extract) {
       const header = source.header as ReadHeader;
-      const entry = entryOf(header);
+      const entry = entryOf(header, previous);
+      previous = entry.path;
       let isRead = false;
       async function* content(): AsyncGenerator<Buffer> {
         isRead = true;
@@ -41,7 +49,7 @@ export async function* readTar(bytes: TarBytes): AsyncGenerator<Entry> {
       }
       yield entry.type === 'file' ? { ...entry, content: content() } : entry;
       if (isRead) continue;
-      skipsTo = header.byteOffset + entry.size;
+      skipsTo = header.byteOffset + (entry.type === 'file' ? header.size : 0);
       source.resume();
     }
   } catch (error) {
@@ -62,20 +70,46 @@ async function feed(pieces: ReturnType<TarBytes>, extract: Extract): Promise<voi
   extract.end(undefined);
 }
 
-function entryOf({ name, linkname, type: tarType, size, mode, mtime, uid, gid, pax }: ReadHeader): Entry {
+function entryOf(header: ReadHeader, previous: BytePath): Entry {
+  const { name, linkname, size, mode, mtime, uid, gid, pax } = header;
   // The library decodes names from pax records as UTF-8, and the others byte by byte.
-  const path = checkedPath(pax?.path ? bytePathOf(name) : name);
-  const type = TYPES[tarType];
-  if (!type || (path === '' && type !== 'folder') || (type === 'link' && !linkname)) {
-    throw refusal(`holds ${shown(path)} in a form that ringstore does not write`);
+  const decoded = pax?.['GNU.sparse.name'] ?? pax?.path;
+  const path = checkedPath(decoded ? bytePathOf(decoded) : name);
+  const type = TYPES[header.type];
+  const target = pax?.linkpath ? bytePathOf(linkname) : linkname;
+  if (!type || (path === '' && type !== 'folder') || (type.endsWith('link') && !target)) throw foreign(path);
+  const noted = (start: string): string | undefined =>
+    pax?.comment?.startsWith(start) ? pax.comment.slice(start.length) : undefined;
+  if (Number(noted(COMMENTS.format)) > FORMAT) {
+    throw new StoreError('NOT_ALLOWED', 'A later version of ringstore made this backup. Upgrade to restore it.');
   }
-  return {
+  const entry: Entry = {
     ...{ path, type, mode: mode & 0o7777, uid: Number(pax?.uid ?? uid), gid: Number(pax?.gid ?? gid) },
     size: type === 'file' ? size : 0,
     mtimeNs: nanosecondsOf(pax?.mtime) ?? BigInt(mtime.getTime() || 0) * 1_000_000n,
-    target: type !== 'link' ? undefined : pax?.linkpath ? bytePathOf(linkname) : linkname,
-    comment: pax?.comment,
   };
+  if (type === 'link') return { ...entry, target };
+  if (type === 'hard link') return { ...entry, target: checkedPath(target), size: Number(noted(COMMENTS.size)) || 0 };
+  if (type === 'file') return pax?.['GNU.sparse.map'] ? { ...entry, ...holesOf(header, path) } : entry;
+  const leftOut = noted(COMMENTS.leftOut);
+  let fault: Fault | undefined;
+  if (leftOut) fault = { kind: 'left out', path: Buffer.from(leftOut, 'hex').toString('latin1') };
+  else if (pax?.comment === COMMENTS.torn) fault = { kind: 'torn', path: previous };
+  return fault ? { ...entry, fault } : entry;
+}
+
+function holesOf({ pax, size: dataBytes }: ReadHeader, path: BytePath): { size: number; extents: Extent[] } {
+  const size = Number(pax!['GNU.sparse.size']);
+  const extents = [...pax!['GNU.sparse.map']!.matchAll(/(\d+),(\d+)/g)]
+    .map(([, start, length]) => ({ start: Number(start), end: Number(start) + Number(length) }))
+    .filter(({ start, end }) => start < end);
+  const isInOrder = extents.every(({ end }, at) => end <= (extents[at + 1]?.start ?? size));
+  if (!Number.isSafeInteger(size) || size < 0 || !isInOrder || bytesIn(extents) !== dataBytes) throw foreign(path);
+  return { size, extents };
+}
+
+function foreign(path: BytePath): StoreError {
+  return refusal(`holds ${shown(path)} in a form that ringstore does not write`);
 }
 
 function checkedPath(name: BytePath): BytePath {

@@ -1,14 +1,15 @@
 import { isUtf8 } from 'node:buffer';
 import { constants } from 'node:fs';
 import { pack as createPack, type Header, type Pack } from 'tar-stream';
-import { bytesOf, secondsOf, type BytePath, type Entry } from './entry.js';
+import { bytesOf, COMMENTS, FORMAT, secondsOf, type BytePath, type Entry, type Extent } from './entry.js';
+import { bytesIn } from './sparse.js';
 
 const BLOCK_BYTES = 512;
 /** A plain header has room for ids up to this one. */
 const HIGHEST_PLAIN_ID = 0o777777;
 /** Headers and small files gather to this size, since each piece that is handed on costs several promises. */
 const PIECE_BYTES = 64 * 1024;
-const TYPES = { file: 'file', folder: 'directory', link: 'symlink' } as const;
+const TYPES = { file: 'file', folder: 'directory', link: 'symlink', 'hard link': 'link' } as const;
 
 const padded = (size: number): number => Math.ceil(size / BLOCK_BYTES) * BLOCK_BYTES;
 
@@ -55,22 +56,42 @@ export async function* packTar(entries: AsyncIterable<Entry>): AsyncGenerator<Bu
 }
 
 function headerOf(entry: Entry, pack: Pack): Partial<Header> & { name: string } {
-  const { path, type, size, uid, gid, mtimeNs, target, comment } = entry;
+  const { path, type, size, uid, gid, mtimeNs, target, extents } = entry;
   const pax: Record<string, string | number> = { mtime: secondsOf(mtimeNs) };
   if (Math.max(uid, gid) > HIGHEST_PLAIN_ID) Object.assign(pax, { uid, gid });
+  const comment = commentOn(entry);
   if (comment) pax.comment = comment;
+  let name = nameFor(type === 'folder' ? `${path || '.'}/` : path, 'L', pack);
+  if (extents) {
+    Object.assign(pax, sparseRecords(extents, size), name && { 'GNU.sparse.name': name });
+    // A program that knows nothing of holes must not put the bare data under the file's own name.
+    name &&= name.replace(/[^/]+$/, 'GNUSparseFile.0/$&');
+  }
   return {
-    name: nameFor(type === 'folder' ? `${path || '.'}/` : path, 'L', pack),
+    name,
     linkname: target && nameFor(target, 'K', pack),
     type: TYPES[type],
     // The library takes a mode of 0 for none. It drops the further bit.
     mode: entry.mode | constants.S_IFREG,
     mtime: new Date(Number(mtimeNs / 1_000_000n)),
-    size,
+    size: type !== 'file' ? 0 : extents ? bytesIn(extents) : size,
     uid,
     gid,
     pax,
   };
+}
+
+function commentOn({ path, type, size, fault }: Entry): string | undefined {
+  if (fault) return fault.kind === 'torn' ? COMMENTS.torn : COMMENTS.leftOut + bytesOf(fault.path).toString('hex');
+  if (type === 'hard link') return COMMENTS.size + size;
+  return path === '' ? COMMENTS.format + FORMAT : undefined;
+}
+
+/** This is GNU's sparse format 0.1. It marks a hole at the end by an empty extent. */
+function sparseRecords(extents: Extent[], size: number): Record<string, string | number> {
+  const all = extents.at(-1)?.end === size ? extents : [...extents, { start: size, end: size }];
+  const map = all.flatMap(({ start, end }) => [start, end - start]).join();
+  return { 'GNU.sparse.size': size, 'GNU.sparse.numblocks': all.length, 'GNU.sparse.map': map };
 }
 
 /** The library writes names as UTF-8. Any other goes ahead in a GNU long-name record, and the library is given none. */

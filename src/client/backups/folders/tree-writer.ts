@@ -1,15 +1,16 @@
 import fs from 'node:fs';
 import { promisify } from 'node:util';
 import { codeOf } from '../../../runtime/errors.js';
-import { bytesOf, secondsOf, shown, type BytePath, type Entry } from './entry.js';
+import { AttributeWriter } from './attributes.js';
+import { bytesOf, shown, type BytePath, type Entry } from './entry.js';
 import { refusal } from './tar-reader.js';
 
-/** The owner is not restored, so a file must not get a set-id bit. On a folder these only guard and group its contents. */
-const KEPT_BITS = { file: 0o777, folder: 0o3777 };
 const OWNER_BITS = 0o700;
 /** A larger piece is worth the trip to another thread. */
 const SYNCHRONOUS_BYTES = 256 * 1024;
-const writeAsync = promisify(fs.writeFile);
+/** A file system says so if it has no hard links, or no more for this file. */
+const LINK_REFUSALS = ['EPERM', 'EMLINK', 'ENOTSUP', 'EOPNOTSUPP', 'ENOSYS'];
+const writeAsync = promisify(fs.write);
 
 interface OpenFolder {
   path: BytePath;
@@ -22,26 +23,32 @@ interface OpenFolder {
  * an entry's path is known to be a real one, and files and links are made only under names that are not taken.
  */
 export class TreeWriter {
-  /** This is set if the file system refused a mode or a time, as USB sticks and network shares do. */
-  lacksAttributes = false;
+  readonly attributes = new AttributeWriter();
+  /** The folder that was backed up. The caller sets its attributes. */
+  top: Entry | undefined;
   /** The folders that lead to the latest entry. Each gets its time when it is left, since writing in it changes that. */
   readonly #open: OpenFolder[] = [];
   /** These folders would lock their owner out, who may yet have to move or remove them. The deepest comes first. */
-  readonly #locked: Entry[] = [];
-  #top: Entry | undefined;
+  readonly #locked = new Map<BytePath, Entry>();
+  /** The latest entry, if that was a file. */
+  #file: BytePath | undefined;
 
   constructor(private root: BytePath) {}
 
   async add(entry: Entry): Promise<void> {
-    const { path, type } = entry;
-    if (path === '') return void (this.#top = entry);
+    const { path, type, fault } = entry;
+    // Under its own name, a torn file would pass for a good one.
+    if (fault?.kind === 'torn' && fault.path === this.#file) fs.rmSync(this.#locate(fault.path));
+    this.#file = type === 'file' ? path : undefined;
+    if (path === '') return void (this.top ??= entry);
     try {
       this.#enter(type === 'folder' ? path : path.slice(0, Math.max(0, path.lastIndexOf('/'))));
       if (type === 'folder') this.#open.at(-1)!.entry = entry;
       else if (type === 'file') await this.#writeFile(entry);
+      else if (type === 'hard link') await this.#link(entry);
       else {
         fs.symlinkSync(bytesOf(entry.target!), this.#locate(path));
-        this.#try(() => fs.lutimesSync(this.#locate(path), new Date(), timeOf(entry)));
+        this.attributes.setOnLink(this.#locate(path), entry);
       }
     } catch (error) {
       if (codeOf(error) !== 'EEXIST') throw error;
@@ -57,13 +64,13 @@ export class TreeWriter {
   /** Sets the attributes that had to wait until the tree was in its place. */
   movedTo(root: BytePath): void {
     this.root = root;
-    for (const entry of [...this.#locked, ...(this.#top ? [this.#top] : [])]) this.#setAttributes(entry);
+    for (const [path, entry] of this.#locked) this.attributes.setOnFolder(this.#locate(path), entry);
   }
 
   #enter(folder: BytePath): void {
     for (let last; (last = this.#open.at(-1)) && !`${folder}/`.startsWith(`${last.path}/`); this.#open.pop()) {
-      if (last.entry && (last.entry.mode & OWNER_BITS) !== OWNER_BITS) this.#locked.push(last.entry);
-      else if (last.entry) this.#setAttributes(last.entry);
+      if (last.entry && (last.entry.mode & OWNER_BITS) !== OWNER_BITS) this.#locked.set(last.path, last.entry);
+      else if (last.entry) this.attributes.setOnFolder(this.#locate(last.path), last.entry);
     }
     const names = folder === '' ? [] : folder.split('/');
     while (this.#open.length < names.length) {
@@ -80,37 +87,45 @@ export class TreeWriter {
   async #writeFile(entry: Entry): Promise<void> {
     const file = fs.openSync(this.#locate(entry.path), 'wx', 0o600);
     try {
+      const extents = (entry.extents ?? [{ start: 0, end: Infinity }]).values();
+      let [at, end] = [0, 0];
       for await (const piece of entry.content ?? []) {
-        if (piece.length <= SYNCHRONOUS_BYTES) fs.writeFileSync(file, piece);
-        else await writeAsync(file, piece);
+        for (let done = 0; done < piece.length;) {
+          if (at === end) ({ start: at, end } = extents.next().value!);
+          const length = Math.min(piece.length - done, end - at);
+          const count =
+            length <= SYNCHRONOUS_BYTES
+              ? fs.writeSync(file, piece, done, length, at)
+              : (await writeAsync(file, piece, done, length, at)).bytesWritten;
+          done += count;
+          at += count;
+        }
       }
-      this.#try(() => fs.futimesSync(file, new Date(), timeOf(entry)));
-      this.#try(() => fs.fchmodSync(file, entry.mode & KEPT_BITS.file));
+      if (entry.extents) fs.ftruncateSync(file, entry.size);
+      this.attributes.set(file, entry);
     } finally {
       fs.closeSync(file);
     }
   }
 
-  #setAttributes(folder: Entry): void {
-    const path = this.#locate(folder.path);
-    this.#try(() => fs.utimesSync(path, new Date(), timeOf(folder)));
-    this.#try(() => fs.chmodSync(path, folder.mode & KEPT_BITS.folder));
-  }
-
-  #try(setAttribute: () => void): void {
+  async #link(entry: Entry): Promise<void> {
+    const names = entry.target!.split('/');
+    // The system follows links on the way to the file, which could lead outside.
+    const isInside = names.every((_, at) => {
+      const stats = fs.lstatSync(this.#locate(names.slice(0, at + 1).join('/')), { throwIfNoEntry: false });
+      return at < names.length - 1 ? stats?.isDirectory() : stats?.isFile();
+    });
+    if (!isInside) throw refusal(`has a hard link to ${shown(entry.target!)}, but no such file`);
+    const file = this.#locate(entry.target!);
     try {
-      setAttribute();
-    } catch {
-      this.lacksAttributes = true;
+      fs.linkSync(file, this.#locate(entry.path));
+    } catch (error) {
+      if (!LINK_REFUSALS.includes(codeOf(error) ?? '')) throw error;
+      await this.#writeFile({ ...entry, content: fs.createReadStream(file) });
     }
   }
 
   #locate(path: BytePath): Buffer {
     return bytesOf(`${this.root}/${path}`);
   }
-}
-
-/** Node cuts a time down to microseconds. From the middle of one, the rounding of a float cannot reach another. */
-function timeOf({ mtimeNs }: Entry): string {
-  return secondsOf((mtimeNs / 1000n) * 1000n + (mtimeNs < 0n ? -500n : 500n));
 }
