@@ -12,6 +12,13 @@ interface Form {
   enhanced?: boolean;
 }
 
+/** How a name is looked up. */
+export interface Lookup {
+  consistency?: Consistency;
+  /** Whether the caller may use the backups of a name. A kept backup is found only if its original name passes. */
+  mayUse?: (name: string) => boolean;
+}
+
 /**
  * One client's backup of one file. Runs are named by their index (see `runAt`), come in any order and many at once, and
  * each is either put or found `held` before `finish`. A `hash` is the SHA-256 of the run, as the client read it.
@@ -33,7 +40,7 @@ export interface Upload {
    * `put`, the client begins again without `fresh`.
    *
    * A stream needs its `end`, and is never resumed. CONFLICT says that it is incomplete and would replace a complete
-   * backup.
+   * backup, and NOT_ALLOWED that it is much smaller than the one that it would replace.
    */
   finish(progress?: Progress, end?: StreamEnd): Promise<BackupOutcome | undefined>;
   /** The client is done or gone. Called once, maybe while other calls are under way. */
@@ -54,8 +61,8 @@ export interface Download {
  */
 export interface BackupOperations {
   backup(file: FileDescription, options?: Form & { fresh?: boolean }): Promise<Upload>;
-  restore(name: string, options?: Form & { consistency?: Consistency }): Promise<Download>;
-  delete(name: string, options?: Form): Promise<void>;
+  restore(name: string, options?: Form & Lookup): Promise<Download>;
+  delete(name: string, options?: Form & Pick<Lookup, 'mayUse'>): Promise<void>;
   list(options?: { consistency?: Consistency }): Promise<BackupSummary[]>;
   /** Sets the lasting limit, in bytes, and resolves when it is met. The client is shown `progress`, in bytes. */
   reclaim(capacity: number, options?: Form & { force?: boolean; progress?: Progress }): Promise<ReclaimOutcome>;

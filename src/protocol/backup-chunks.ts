@@ -46,7 +46,9 @@ export interface StreamEnd {
   size: number;
   /** So many files of a folder could not be read whole. Above 0, the backup is incomplete. */
   missed: number;
-  /** An incomplete backup may replace a complete one. */
+  /** A folder has so many files and links. */
+  files?: number;
+  /** An incomplete backup may replace a complete one, and a much smaller one a larger. */
   force: boolean;
 }
 

@@ -7,6 +7,10 @@ export interface BackupSummary extends FileDescription {
   home: string;
   /** This is set for an incomplete backup of a folder, to the number of files that could not be read whole. */
   missed?: number;
+  /** A folder has so many files and links. Backups of version 1.1.0 do not say. */
+  files?: number;
+  /** This is set for a backup that a folder or a pipe has replaced, to the name that it had until then. */
+  keptFor?: string;
 }
 
 export interface BackupOutcome {

@@ -126,7 +126,7 @@ test('a backup that races a delete either restores with all its chunks, or is go
     const remove = () => protocol.delete('notes');
     await world.run(Promise.all([upload(), sleep(world.clock, world.random.float() * 1000).then(remove)]));
     await world.run(Promise.all([collectGarbage(scene, id), collectGarbage(scene, previous)]));
-    const current = await world.run(orFailure(protocol.current('notes')));
+    const current = await world.run(protocol.current('notes'));
     outcomes.add(current === undefined);
     expect([freed.has(previous), freed.has(id), current?.backup.id]).toEqual([true, !current, current && id]);
     if (!current) expect([...rows.keys()]).toEqual([]);

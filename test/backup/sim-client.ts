@@ -16,7 +16,7 @@ export function fileOf(name, size, degree, version = 1) {
 }
 
 /** A pipe, or with `end` a folder. The node learns the size in the description only at the finish. */
-export function streamOf(name, size, degree, version = 1, end?: { missed: number; force?: boolean }) {
+export function streamOf(name, size, degree, version = 1, end?: { missed?: number; files?: number; force?: boolean }) {
   const { description, bytes } = fileOf(name, size, degree, version);
   return { description: { ...description, kind: end ? 'folder' : 'stream' }, bytes, end: { size, missed: 0, ...end } };
 }

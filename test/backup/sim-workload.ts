@@ -44,7 +44,7 @@ export function backupWorkload({ cluster, dice }) {
   function newFile(name) {
     const degree = dice.pick([1, 1, 2, 3]);
     if (dice.chance(0.65)) return fileOf(name, dice.pick(SIZES), degree, ++versions);
-    const end = dice.pick([undefined, { missed: 0 }, { missed: 1 }, { missed: 1, force: true }]);
+    const end = dice.pick([undefined, { missed: 0, force: true }, { missed: 1 }, { missed: 1, force: true }]);
     return streamOf(name, dice.pick(STREAM_SIZES), degree, ++versions, end);
   }
 
@@ -61,11 +61,14 @@ export function backupWorkload({ cluster, dice }) {
       if (dice.chance(0.5)) await world.pass(dice.between(100, 2500));
       const mustYield =
         file.end?.missed && !file.end.force && [...slot.possible].every((one) => one && !one.end?.missed);
+      const isHalved = (one) => one && file.bytes.length * 2 < one.bytes.length;
+      const isShrunk = file.end && !file.end.force && [...slot.possible].every(isHalved);
       if (!mustYield) slot.possible.add(file);
       const outcome = await finish(host, upload, file).catch((error) => {
         if (error.code !== 'CONFLICT' || !file.end?.missed || file.end.force) throw error;
       });
       assert(!(outcome && mustYield), `An incomplete backup replaced the complete one of "${slot.name}".`);
+      assert(!(outcome && isShrunk), `A much smaller backup replaced that of "${slot.name}".`);
       if (outcome) slot.possible = new Set([file]);
     } finally {
       upload.close();

@@ -111,7 +111,7 @@ describe('an incomplete backup', () => {
     await backUp(home, incomplete(1));
     await backUp(home, incomplete(2));
     await expectRestores(home, incomplete(2));
-    expect(await listOf(home)).toMatchObject([{ kind: 'folder', missed: 2 }]);
+    expect(await listOf(home)).toMatchObject([{ kind: 'folder', missed: 2 }, { name: 'f~' }]);
 
     const complete = streamOf('f', 300, 1, 3, { missed: 0 });
     await backUp(home, complete);

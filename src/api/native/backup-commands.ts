@@ -71,7 +71,7 @@ export function backupCommands(
     },
     'BACKUP-FINISH': {
       operands: ['session'],
-      options: ['size', 'missed', 'force'],
+      options: ['size', 'missed', 'files', 'force'],
       async run(request) {
         const { upload, progress } = uploads.get(sessionIn(request));
         return jsonReply((await upload.finish(progress, endIn(request))) ?? null);
@@ -163,7 +163,8 @@ function streamIn(request: NativeRequest): Extent | undefined {
 
 function endIn(request: NativeRequest): StreamEnd | undefined {
   const size = request.number('size');
-  return size === undefined ? undefined : { size, missed: request.number('missed') ?? 0, force: request.flag('force') };
+  if (size === undefined) return undefined;
+  return { size, missed: request.number('missed') ?? 0, files: request.number('files'), force: request.flag('force') };
 }
 
 function sessionIn(request: NativeRequest): string {

@@ -75,7 +75,8 @@ function checkedCluster(cluster: ClusterControl, grant: Grant): ClusterControl {
 }
 
 function checkedBackups(backups: BackupOperations, grant: Grant): BackupOperations {
-  const isOwn = ({ name }: { name: string }): boolean => grant.covers(Buffer.from(name));
+  const mayUse = (name: string): boolean => grant.covers(Buffer.from(name));
+  const isOwn = ({ name, keptFor }: { name: string; keptFor?: string }): boolean => mayUse(keptFor ?? name);
   return {
     async backup(file, options) {
       grant.require('write', Buffer.from(file.name));
@@ -83,11 +84,11 @@ function checkedBackups(backups: BackupOperations, grant: Grant): BackupOperatio
     },
     async restore(name, options) {
       grant.require('read', Buffer.from(name));
-      return backups.restore(name, options);
+      return backups.restore(name, { ...options, mayUse });
     },
     async delete(name, options) {
       grant.require('write', Buffer.from(name));
-      return backups.delete(name, options);
+      return backups.delete(name, { ...options, mayUse });
     },
     async list(options) {
       grant.require('read');

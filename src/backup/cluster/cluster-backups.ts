@@ -25,7 +25,7 @@ import { HolderRecords } from './catalog/holder-records.js';
 import { HolderService } from './holder/holder-service.js';
 import { CommitProtocol } from './catalog/commit-protocol.js';
 import { CHECK_FILE } from './copies/chunk-rpc.js';
-import type { BackupOperations, Download, Upload } from '../operations.js';
+import type { BackupOperations, Download, Lookup, Upload } from '../operations.js';
 import { ChunkPlacement } from './copies/placement.js';
 import { ChunkFetcher } from './copies/chunk-fetcher.js';
 import { Salvage } from './holder/salvage.js';
@@ -128,9 +128,9 @@ export class ClusterBackups implements BackupOperations {
     return file.kind ? new StreamUpload(parts) : new FileUpload(parts);
   }
 
-  async restore(name: string, { consistency }: ReadOptions = {}): Promise<Download> {
+  async restore(name: string, { consistency, mayUse }: Lookup = {}): Promise<Download> {
     this.#mustBeInside();
-    const manifest = await this.#commitProtocol.current(name, { consistency });
+    const manifest = await this.#commitProtocol.listedAs(name, { consistency, mayUse });
     const { id } = manifest.backup;
     return new ClusterDownload(manifest, { consistency }, this.#chunkFetcher, {
       holders: this.#holders,
@@ -140,9 +140,9 @@ export class ClusterBackups implements BackupOperations {
     });
   }
 
-  async delete(name: string): Promise<void> {
+  async delete(name: string, { mayUse }: Lookup = {}): Promise<void> {
     this.#mustBeInside();
-    await this.#commitProtocol.delete(name);
+    await this.#commitProtocol.delete(name, { mayUse });
     await Promise.all(this.#hints);
   }
 

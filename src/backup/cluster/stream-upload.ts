@@ -11,6 +11,7 @@ import type { BackupOutcome, BackupSummary } from '../../protocol/backup-reports
 import { StoreError } from '../../runtime/errors.js';
 import type { Progress } from '../../runtime/scheduler.js';
 import type { Upload } from '../operations.js';
+import { refuseIfShrunk } from './catalog/retention.js';
 import { PlacedRuns, type UploadParts } from './placed-runs.js';
 
 /**
@@ -52,6 +53,8 @@ export class StreamUpload implements Upload {
     if (backup.missed && !end.force && (await this.parts.commitProtocol.hasCompleteSibling(backup))) {
       throw new StoreError('CONFLICT', 'This backup is incomplete, and replaces a complete one only by force.');
     }
+    const present = end.force ? undefined : await this.parts.commitProtocol.current(backup.name);
+    if (present) refuseIfShrunk(backup, present.backup);
     if (this.#phase === 'abandoned') return undefined;
     this.#phase = 'committing';
     return this.#runs.commit(backup, degree);
@@ -66,9 +69,9 @@ export class StreamUpload implements Upload {
   }
 
   /** Refuses a size that does not fit the runs, since holders check their copies against the manifest. */
-  #summaryAt({ size, missed }: StreamEnd): BackupSummary {
+  #summaryAt({ size, missed, files }: StreamEnd): BackupSummary {
     checkStreamSize(size);
-    const backup = { ...this.parts.start.backup, size, ...(missed > 0 && { missed }) };
+    const backup = { ...this.parts.start.backup, size, files, ...(missed > 0 && { missed }) };
     for (const [index, sent] of this.#sizes) {
       if (index >= runCountOf(backup) || runAt(backup, index).size !== sent) {
         throw malformed(`A stream of ${size} bytes has no run ${index} of ${sent} bytes.`);

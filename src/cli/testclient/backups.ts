@@ -34,14 +34,14 @@ export async function backup(context: Context, path: string, degree: string, com
 }
 
 async function backUpInput(context: Context, degree: number, show: OnProgress): Promise<BackupOutcome> {
-  const { name, exclude } = context.options;
+  const { name, exclude, force } = context.options;
   if (name === undefined) throw new StoreError('MALFORMED', 'Standard input has no name. Give one with --name NAME.');
   if (exclude) throw new StoreError('MALFORMED', 'Standard input is not a folder. Leave out --exclude.');
   let size = 0;
   const onProgress: OnProgress = (done, total) => show((size = done), total);
   // A producer that is still running would otherwise keep a command alive that has failed.
   const outcome = await backupsOf(context)
-    .backupStream(standardInput(), degree, { name, onProgress })
+    .backupStream(standardInput(), degree, { name, force, onProgress })
     .finally(() => process.stdin.destroy());
   if (size === 0) context.tell('Warning: Standard input was empty, and so is the backup.');
   return outcome;

@@ -18,7 +18,7 @@ export interface BackupOptions {
   name?: string;
   /** Patterns for what to leave out of a folder. */
   exclude?: readonly string[];
-  /** An incomplete backup of a folder replaces even a complete one. */
+  /** A folder or a stream replaces the present backup even if it is incomplete, or much smaller. */
   force?: boolean;
   onProgress?: OnProgress;
   /** Is told of each file in a folder that is skipped, or cannot be read whole. */
@@ -83,13 +83,16 @@ export class Backups {
   async backupStream(
     source: StreamSource,
     degree: number,
-    options: { name: string; onProgress?: OnProgress },
+    options: { name: string; force?: boolean; onProgress?: OnProgress },
   ): Promise<BackupOutcome> {
-    checkOptions(options, 'backupStream', ['name', 'onProgress']);
-    const { name, onProgress } = options;
+    checkOptions(options, 'backupStream', ['name', 'force', 'onProgress']);
+    const { name, force = false, onProgress } = options;
     const stream = { name, degree, kind: 'stream', size: 0, mode: STREAM_MODE, mtimeMs: Date.now() } as const;
     checkDescription(stream);
-    return uploadStream(this.requests, source, stream, { onSent: (done) => onProgress?.(done, 0) });
+    return uploadStream(this.requests, source, stream, {
+      onSent: (done) => onProgress?.(done, 0),
+      ending: () => ({ missed: 0, force }),
+    });
   }
 
   /** Writes the file or folder whole or not at all. `warning` says so if a mode or a time cannot be set there. */

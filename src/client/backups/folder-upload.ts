@@ -28,7 +28,10 @@ export async function uploadFolder(
     requests,
     source.pieces(),
     { name, degree, kind: 'folder', size: 0, ...attributesOf(stats) },
-    { onSent: (done) => onProgress?.(done, Math.max(done, total)), ending: () => ({ missed: source.missed, force }) },
+    {
+      onSent: (done) => onProgress?.(done, Math.max(done, total)),
+      ending: () => ({ missed: source.missed, files: source.files, force }),
+    },
   ).catch((cause: unknown) => {
     if (codeOf(cause) !== 'CONFLICT') throw cause;
     const advice = 'Mend or exclude what is named, or use --force to replace it all the same.';

@@ -103,7 +103,7 @@ export class Restore {
 
   async #select(): Promise<Selection> {
     const { Selection } = await import('./folders/selection.js');
-    const { name } = this.backup;
+    const name = this.backup.keptFor ?? this.backup.name;
     return new Selection(this.options.only ?? [], name.slice(name.indexOf(':') + 1));
   }
 

@@ -2,6 +2,7 @@ import type { BackupSummary } from '../../../protocol/backup-reports.js';
 import type { AccessPoint } from '../../../protocol/access-point.js';
 import type { KeyValues, ReadOptions, Value } from '../../../replication/key-values.js';
 import { decodeSummary, encodeRecord, recordsUnder, sha256 } from './record-codec.js';
+import { listRetained } from './retention.js';
 
 /**
  * The records of one backup, in the order they are written. `upload` is there while chunks may arrive, and `beat` is
@@ -71,18 +72,18 @@ export class Catalog {
     return this.#entries(groupOf(id));
   }
 
-  /** Returns the newest finished backup of every name. */
+  /** Returns the current and the kept backup of every name, sorted by the names under which they are listed. */
   async all(options?: ReadOptions): Promise<BackupSummary[]> {
-    const newest = new Map<string, BackupSummary>();
-    const confirmed = new Map<string, BackupSummary | undefined>();
+    const finished = new Map<string, BackupSummary[]>();
+    const confirmed = new Map<string, BackupSummary>();
     // Only one page of manifests is in memory at a time, because together they can be far larger than the listing.
     for await (const { key, value } of recordsUnder(this.records, 'n', options)) {
       const [id, kind] = parseKey(key);
       if (kind === 'confirmed') confirmed.set(id, await decodeSummary(value));
       const backup = kind === 'manifest' ? confirmed.get(id) : undefined;
-      if (backup) newest.set(backup.name, backup);
+      if (backup) finished.set(backup.name, [...(finished.get(backup.name) ?? []), backup]);
     }
-    return [...newest.values()].sort((a, b) => (a.name < b.name ? -1 : 1));
+    return listRetained(finished);
   }
 
   /** Only `state` reads this index, so a stale line in it harms nothing. */

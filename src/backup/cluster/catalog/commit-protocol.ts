@@ -18,8 +18,10 @@ import type { Clock } from '../../../runtime/clock.js';
 import { messageOf, StoreError } from '../../../runtime/errors.js';
 import { invariant } from '../../../runtime/invariant.js';
 import type { Random } from '../../../runtime/random.js';
+import type { Lookup } from '../../operations.js';
 import { claimsOf, isFinished, nextFileId, type Catalog, type Claim, type CatalogEntry } from './catalog.js';
 import { decodeClaim, decodeManifest, decodeSummary, HASH_BYTES, sha256, type Manifest } from './record-codec.js';
+import { KEPT_MARK, retained } from './retention.js';
 
 export interface UploadStart {
   backup: BackupSummary;
@@ -118,7 +120,8 @@ export class CommitProtocol {
   async hasCompleteSibling({ id }: BackupSummary): Promise<boolean> {
     const isComplete = async (manifest?: Value): Promise<boolean> =>
       manifest !== undefined && !(await decodeSummary(manifest)).missed;
-    const others = (await this.catalog.siblingsOf(id)).filter((entry) => entry.id !== id);
+    const siblings = await this.catalog.siblingsOf(id);
+    const others = siblings.slice(Math.max(0, siblings.findLastIndex(isFinished))).filter((entry) => entry.id !== id);
     for (const { manifest } of others) if (await isComplete(manifest)) return true;
     for (const entry of others.filter(({ manifest }) => !manifest)) {
       if (entry.id < id) await this.catalog.erase(entry.id, 'upload');
@@ -128,22 +131,34 @@ export class CommitProtocol {
   }
 
   /** Returns the manifest of the name's newest finished backup. */
-  async current(name: string, options?: ReadOptions): Promise<Manifest> {
+  async current(name: string, options?: ReadOptions): Promise<Manifest | undefined> {
     // A listing is no snapshot. While one backup replaces another it can miss both, so an empty result is checked
     // again.
     const find = async (): Promise<CatalogEntry | undefined> =>
       (await this.catalog.named(name, options)).findLast(isFinished);
     const entry = (await find()) ?? (await find());
-    if (!entry?.manifest) throw noSuchBackup(name);
-    return decodeManifest(entry.manifest);
+    return entry?.manifest && decodeManifest(entry.manifest);
+  }
+
+  /** Returns the manifest of the backup that is listed under this name, which may be a kept one. */
+  async listedAs(name: string, options: Lookup = {}): Promise<Manifest> {
+    const read = { consistency: options.consistency };
+    const current = await this.current(name, read);
+    if (current) return current;
+    const kept = await this.#keptAs(name, options);
+    const manifest = kept && (await this.catalog.read(kept.id, 'manifest', read));
+    if (!manifest) throw noSuchBackup(name);
+    return { ...(await decodeManifest(manifest)), backup: kept };
   }
 
   /**
-   * Removes every backup and upload of the name. The oldest goes first, so that an interrupted delete never makes an
-   * earlier backup the current one.
+   * Removes every backup and upload of the name, or the kept backup that is listed under it. The oldest goes first, so
+   * that an interrupted delete never makes an earlier backup the current or the kept one.
    */
-  async delete(name: string): Promise<void> {
-    const entries = await this.catalog.named(name);
+  async delete(name: string, options: Lookup = {}): Promise<void> {
+    let entries = await this.catalog.named(name);
+    const kept = entries.some(isFinished) ? undefined : await this.#keptAs(name, options);
+    if (kept) entries = [...(await this.catalog.siblingsOf(kept.id)).filter(({ id }) => id <= kept.id), ...entries];
     if (entries.length === 0) throw noSuchBackup(name);
     try {
       for (const entry of entries) await this.#remove(entry);
@@ -162,7 +177,8 @@ export class CommitProtocol {
     const siblings = await this.catalog.siblingsOf(id);
     const entry = siblings.find((sibling) => sibling.id === id);
     if (entry && isFinished(entry)) {
-      const replaced = siblings.findLast(isFinished) !== entry;
+      const { current, kept } = await retainedOf(siblings);
+      const replaced = id !== current?.id && id !== kept?.id;
       return { ...(await decodeManifest(entry.manifest)), pending: replaced || entry.upload ? 'tidying' : undefined };
     }
     // The upload record must be read before the manifest, as the top of this file explains.
@@ -231,19 +247,31 @@ export class CommitProtocol {
     return manifest && decodeManifest(manifest);
   }
 
+  /** The name of a kept backup depends on which other names are taken, so it is looked for in the whole listing. */
+  async #keptAs(name: string, { consistency, mayUse = () => true }: Lookup): Promise<BackupSummary | undefined> {
+    if (!name.endsWith(KEPT_MARK)) return undefined;
+    const listed = (await this.catalog.all({ consistency })).find((backup) => backup.name === name);
+    return listed?.keptFor !== undefined && mayUse(listed.keptFor) ? listed : undefined;
+  }
+
   /**
-   * Removes the backups that a finished one replaces. Only older ones go, so of two concurrent backups the later stays.
+   * Removes the backups that a finished one replaces, but for the one that is kept. Only older ones go, so of two
+   * concurrent backups the later stays.
    */
   async #tidy(finished: BackupSummary): Promise<void> {
     await this.catalog.index(finished);
     const siblings = await this.catalog.siblingsOf(finished.id);
-    // A concurrent delete may have run before the index row was written, and left that row behind.
-    if (!siblings.some(({ id, manifest }) => id === finished.id && manifest)) await this.catalog.unindex(finished);
-    for (const entry of siblings) {
-      if (entry.id < finished.id) await this.#remove(entry);
-      else if (entry.id === finished.id && entry.beat) await this.catalog.erase(entry.id, 'beat');
+    // A concurrent delete or a later backup may have run before the index row was written, and left that row behind.
+    if (siblings.findLast(isFinished)?.id !== finished.id) await this.catalog.unindex(finished);
+    const upToIt = siblings.filter(({ id }) => id <= finished.id);
+    const { current, kept } = await retainedOf(upToIt);
+    // The backup has been deleted or replaced meanwhile, and whoever did that removes the older ones.
+    if (current?.id !== finished.id) return this.catalog.erase(finished.id, 'upload');
+    if (kept) await this.catalog.unindex(kept);
+    for (const entry of upToIt) {
+      if (entry.id !== finished.id && entry.id !== kept?.id) await this.#remove(entry);
+      else for (const kind of ['beat', 'upload'] as const) if (entry[kind]) await this.catalog.erase(entry.id, kind);
     }
-    await this.catalog.erase(finished.id, 'upload');
   }
 
   /** The upload record goes first, so that a manifest written after this is never confirmed. */
@@ -261,6 +289,10 @@ export class CommitProtocol {
 async function summaryOf({ upload, confirmed, manifest }: CatalogEntry): Promise<BackupSummary | undefined> {
   const value = upload ?? confirmed ?? manifest;
   return value && decodeSummary(value);
+}
+
+async function retainedOf(entries: readonly CatalogEntry[]): Promise<ReturnType<typeof retained>> {
+  return retained(await Promise.all(entries.filter(isFinished).map(({ confirmed }) => decodeSummary(confirmed))));
 }
 
 /** Compares metadata only. The hashes of the runs decide whether the files are the same. A stream is like no other. */

@@ -31,6 +31,7 @@ const summaryShape = z.object({
   home: z.string(),
   kind: z.enum(STREAM_KINDS).optional(),
   missed: z.int().min(1).optional(),
+  files: z.int().min(0).optional(),
 });
 
 const claimShape = z.object({ digest: z.string() });
