@@ -2,7 +2,7 @@
  * The cluster level that each feature waits for. A feature is listed here if a node of a lower level would misread its
  * records or messages.
  */
-export const FEATURE_LEVELS = {} as const;
+export const FEATURE_LEVELS = { 'S3 keys': 3 } as const;
 
 export type Feature = keyof typeof FEATURE_LEVELS;
 

@@ -134,7 +134,8 @@ async function assemble(
   });
   folder.afterRenewal.push(() => backups.reset());
 
-  const { file, gossip, users } = await startUsers({
+  const { file, gossip, check, users } = await startUsers({
+    certificate,
     folder: folder.path,
     membership,
     replication,
@@ -168,6 +169,7 @@ async function assemble(
   const callers: Callers = new Callers({
     node: operations,
     users: file,
+    currency: check,
     changesOver: () => users.changesOver(),
     clock,
     warn: (...warning) => admission.warn(...warning),
@@ -183,8 +185,8 @@ async function assemble(
     onPeer: (...hello) => peers.accept(...hello),
   });
 
-  // A user or a certificate may have been removed while this node was stopped, and must find the port closed.
-  if (certificate || file.table.users.length > 0) await Promise.race([gossip.catchUp(), sleep(clock, GREETING_MS)]);
+  // Users are served only after this comparison, so the port opens once it is made, or is found to take long.
+  if (certificate || file.table.users.length > 0) await Promise.race([check.comparison(), sleep(clock, GREETING_MS)]);
   await membership.open(network);
   const listener = await network.listen(settings.address, (connection) => door.accept(connection));
   atStop(() => listener.close());

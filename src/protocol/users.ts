@@ -13,6 +13,11 @@ export interface UserDescription {
   prefixes: string[];
 }
 
+export interface S3Credentials {
+  accessKeyId: string;
+  secretAccessKey: string;
+}
+
 /** A name fits into a URL, a Basic header and a command line as it is. */
 const NAME = /^[A-Za-z0-9_][\w.-]{0,63}$/;
 

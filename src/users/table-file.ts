@@ -5,7 +5,8 @@ import { readIfPresent, writeAtomically } from '../storage/engine/atomic-write.j
 import type { Disk } from '../storage/engine/disk.js';
 import { contentShape, sha256, UserTable, type TableContent } from './user-table.js';
 
-const FORMAT = 1;
+/** Format 2 adds S3 keys. A table without any is written in format 1, which nodes of level 2 can still open. */
+const FORMAT = 2;
 
 /** This node's copy of the user table. It lies beside the store, so it outlasts a store that is erased or damaged. */
 export class TableFile {
@@ -52,7 +53,7 @@ export class TableFile {
 }
 
 export function encodeTable({ digest, content }: UserTable): Buffer {
-  return Buffer.from(`ringstore-users ${FORMAT} ${digest}\n${JSON.stringify(content)}\n`);
+  return Buffer.from(`ringstore-users ${content.s3Keys ? FORMAT : 1} ${digest}\n${JSON.stringify(content)}\n`);
 }
 
 /** A file that cannot be read is an error and never an empty table, because that would let everybody in. */

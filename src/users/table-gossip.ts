@@ -68,7 +68,7 @@ export class TableGossip implements Worker {
     await this.parts.file.save();
   }
 
-  /** Learns what changed while this node was stopped. If nobody answers, it goes by what it last knew. */
+  /** Learns what changed while this node was stopped. That may be the first user of a cluster that was open. */
   async catchUp(): Promise<void> {
     await Promise.allSettled(this.#someMembers(MEMBERS_TO_ASK).map((node) => this.#swap(node)));
   }
@@ -97,8 +97,18 @@ export class TableGossip implements Worker {
   }
 
   /** Swaps tables with every member. Afterwards this node knows all that those who answered knew, and they all that it knew. */
-  async spread(): Promise<Spread> {
-    const { localNode, liveness, file, clock } = this.parts;
+  spread(): Promise<Spread> {
+    const { localNode, file } = this.parts;
+    return this.#withAll((node) => (node === localNode.self ? file.save() : this.#swap(node)), STRAGGLER_MS);
+  }
+
+  /** Learns all that a majority knows. It needs no room on this node's disk. */
+  compare(): Promise<Spread> {
+    return this.#withAll(async (node) => node === this.parts.localNode.self || this.#exchange(node), 0);
+  }
+
+  async #withAll(contact: (node: AccessPoint) => Promise<unknown>, stragglerMs: number): Promise<Spread> {
+    const { localNode, liveness, clock } = this.parts;
     const members = localNode.view.log.members.map(({ node }) => node);
     const needed = Math.floor(members.length / 2) + 1;
     const silent = new Set(members);
@@ -106,7 +116,7 @@ export class TableGossip implements Worker {
     const answers = new Emitter();
     let reached = 0;
     for (const node of members) {
-      void (node === localNode.self ? file.save() : this.#swap(node))
+      void contact(node)
         .then(
           () => reached++,
           (error: unknown) => failures.push(messageOf(error)),
@@ -114,7 +124,7 @@ export class TableGossip implements Worker {
         .then(() => silent.delete(node) && answers.announce());
     }
     await answers.until(clock, SWAP_TIMEOUT_MS, () => reached >= needed || silent.size === 0);
-    await answers.until(clock, STRAGGLER_MS, () => ![...silent].some((node) => liveness.isUp(node)));
+    await answers.until(clock, stragglerMs, () => ![...silent].some((node) => liveness.isUp(node)));
     const reasons = [...failures, ...[...silent].map((node) => `${localNode.view.addresses.addressOf(node)} timed out`)]
       .slice(0, 3)
       .join(', ');
@@ -125,17 +135,22 @@ export class TableGossip implements Worker {
   }
 
   async #swap(node: AccessPoint): Promise<void> {
+    if (await this.#exchange(node)) await this.parts.file.save();
+  }
+
+  /** Resolves to whether the tables differed. */
+  async #exchange(node: AccessPoint): Promise<boolean> {
     const { localNode, file, calls } = this.parts;
     const ask = (table: TableContent | null): Promise<TableContent | null> =>
       calls.call(node, SWAP, { digest: file.table.digest, table }, SWAP_TIMEOUT_MS);
     const theirs = await ask(null);
-    if (!theirs) return;
+    if (!theirs) return false;
     file.merge(theirs);
     // A node that is outside only listens. The address that it remembers may belong to another cluster by now.
     if (localNode.coordinates && UserTable.EMPTY.merge(theirs).digest !== file.table.digest) {
       file.merge((await ask(file.table.content)) ?? {});
     }
-    await file.save();
+    return true;
   }
 
   #someMembers(count: number): AccessPoint[] {

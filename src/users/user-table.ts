@@ -7,6 +7,16 @@ export interface User extends UserDescription {
   hash: string;
 }
 
+/** A user's second secret. It is kept as it is, because checking a Signature Version 4 needs the secret itself. */
+export interface S3Key {
+  /** The `hash` of its user. */
+  user: string;
+  /** Of a user's keys only the one of the highest generation counts, and among equals that with the highest id. */
+  generation: number;
+  id: string;
+  secret: string;
+}
+
 /** The table as it is stored and sent. Each list is sorted. */
 export interface TableContent {
   users: User[];
@@ -14,6 +24,8 @@ export interface TableContent {
   removed: string[];
   /** The SHA-256 of the public key of each revoked certificate. */
   revoked: string[];
+  /** Left out while there is none, so that the table has the digest that a node of level 2 gives it. */
+  s3Keys?: S3Key[];
 }
 
 const hashShape = z.string().regex(/^[0-9a-f]{64}$/);
@@ -21,14 +33,19 @@ export const contentShape: z.ZodType<TableContent> = z.object({
   users: z.array(z.looseObject({ hash: hashShape }).transform((user) => ({ ...checkUser(user), hash: user.hash }))),
   removed: z.array(hashShape),
   revoked: z.array(hashShape),
+  s3Keys: z
+    .array(z.object({ user: hashShape, generation: z.int().min(1), id: z.string(), secret: hashShape }))
+    .optional(),
 });
 
 /** A secret has 256 random bits, so nobody can guess it from its hash, and a slow hash would add nothing. */
 export const sha256 = (input: string | Buffer): Buffer => createHash('sha256').update(input).digest();
 
+const byAge = (a: S3Key, b: S3Key): number => a.generation - b.generation || Number(a.id > b.id) - Number(a.id < b.id);
+
 /**
- * The users and the revoked certificates, as an immutable value. It is made of three sets that only grow, so tables
- * merge by union, in any order, and no old copy can bring back a user that was removed.
+ * The users and the revoked certificates, as an immutable value. Its sets only grow and its generations only rise, so
+ * tables merge in any order, and no old copy can bring back a user that was removed or an S3 key that was replaced.
  */
 export class UserTable {
   static readonly EMPTY = new UserTable({ users: [], removed: [], revoked: [] });
@@ -36,11 +53,14 @@ export class UserTable {
   readonly digest: string;
   readonly #revoked: ReadonlySet<string>;
   readonly #hashes: ReadonlyMap<User, Buffer>;
+  readonly #s3Keys: ReadonlyMap<string, { user: User; secret: string }>;
 
   private constructor(readonly content: Readonly<TableContent>) {
     this.digest = sha256(JSON.stringify(content)).toString('hex');
     this.#revoked = new Set(content.revoked);
     this.#hashes = new Map(content.users.map((user) => [user, Buffer.from(user.hash, 'hex')]));
+    const byHash = new Map(content.users.map((user) => [user.hash, user]));
+    this.#s3Keys = new Map(content.s3Keys?.map(({ id, user, secret }) => [id, { user: byHash.get(user)!, secret }]));
   }
 
   get users(): readonly User[] {
@@ -48,13 +68,17 @@ export class UserTable {
   }
 
   /** Returns this very table if the other adds nothing. A user stays the same object in all later tables. */
-  merge({ users = [], removed = [], revoked = [] }: Partial<TableContent>): UserTable {
+  merge({ users = [], removed = [], revoked = [], s3Keys = [] }: Partial<TableContent>): UserTable {
     const gone = new Set([...this.content.removed, ...removed]);
     const byHash = new Map([...users, ...this.users].map((user) => [user.hash, user]));
+    const hashes = [...byHash.keys()].filter((hash) => !gone.has(hash)).sort();
+    const latest = new Map([...s3Keys, ...(this.content.s3Keys ?? [])].sort(byAge).map((key) => [key.user, key]));
+    const keys = hashes.flatMap((hash) => latest.get(hash) ?? []);
     const merged = new UserTable({
-      users: [...byHash.keys()].sort().flatMap((hash) => (gone.has(hash) ? [] : byHash.get(hash)!)),
+      users: hashes.map((hash) => byHash.get(hash)!),
       removed: [...gone].sort(),
       revoked: [...new Set([...this.content.revoked, ...revoked])].sort(),
+      ...(keys.length > 0 && { s3Keys: keys }),
     });
     return merged.digest === this.digest ? this : merged;
   }
@@ -66,6 +90,11 @@ export class UserTable {
   /** A name has several users only after clusters that formed apart have merged. */
   named(name: string): User[] {
     return this.users.filter((user) => user.name === name);
+  }
+
+  /** The user and the secret that belong to an access key id. */
+  s3Key(id: string): { user: User; secret: string } | undefined {
+    return this.#s3Keys.get(id);
   }
 
   isRevoked(keyHash: string): boolean {

@@ -4,28 +4,37 @@
 import { X509Certificate } from 'node:crypto';
 import type { Levels } from '../membership/levels.js';
 import type { LocalNode } from '../membership/state/local-node-state.js';
-import type { UserDescription } from '../protocol/users.js';
+import type { S3Credentials, UserDescription } from '../protocol/users.js';
 import { keyHashOf } from '../runtime/credentials.js';
-import { StoreError } from '../runtime/errors.js';
+import { AccessError, StoreError } from '../runtime/errors.js';
 import { LIMITS } from '../runtime/limits.js';
 import type { Logger } from '../runtime/logger.js';
 import type { Random } from '../runtime/random.js';
 import type { TlsFacts } from '../transport/network.js';
 import type { TableFile } from './table-file.js';
 import type { TableGossip } from './table-gossip.js';
-import { sha256, type TableContent } from './user-table.js';
+import { sha256, type TableContent, type User } from './user-table.js';
 
 const SECRET_BYTES = 32;
+const S3_KEY_ID_BYTES = 9;
 
-/** `tls` is that of the connection which asks. It shows what the caller would lock itself out of. */
+/** A user, or an administrator: the holder of a certificate, or anybody at all while the cluster is open. */
+export type Principal = User | 'certificate' | 'anybody';
+
+/**
+ * `tls` is that of the connection which asks. It shows what the caller would lock itself out of. `by` is who asks, and
+ * is checked again once the tables of a majority are known, since this node may not have heard of its removal.
+ */
 export interface UserControl {
   /** Resolves to the new secret, which is kept nowhere. */
-  add(user: UserDescription, tls: TlsFacts | undefined): Promise<string>;
+  add(user: UserDescription, tls: TlsFacts | undefined, by?: Principal): Promise<string>;
   /** Gives this node's own table if no majority answers. */
-  list(): Promise<UserDescription[]>;
-  remove(name: string, tls: TlsFacts | undefined): Promise<void>;
+  list(tls?: TlsFacts, by?: Principal): Promise<UserDescription[]>;
+  remove(name: string, tls: TlsFacts | undefined, by?: Principal): Promise<void>;
+  /** Gives the user an S3 key in place of any that it has. No other call returns one. */
+  newS3Key(name: string, tls: TlsFacts | undefined, by?: Principal): Promise<S3Credentials>;
   /** Takes a certificate in PEM or DER form. */
-  revoke(certificate: Buffer, tls: TlsFacts | undefined): Promise<void>;
+  revoke(certificate: Buffer, tls: TlsFacts | undefined, by?: Principal): Promise<void>;
 }
 
 export interface UsersParts {
@@ -43,12 +52,12 @@ export class Users implements UserControl {
 
   constructor(private readonly parts: UsersParts) {}
 
-  add(description: UserDescription, tls: TlsFacts | undefined): Promise<string> {
-    return this.#track(this.#add(description, tls));
+  add(description: UserDescription, tls: TlsFacts | undefined, by?: Principal): Promise<string> {
+    return this.#track(this.#add(description, tls, by));
   }
 
-  remove(name: string, tls: TlsFacts | undefined): Promise<void> {
-    return this.#track(this.#remove(name, tls));
+  remove(name: string, tls: TlsFacts | undefined, by?: Principal): Promise<void> {
+    return this.#track(this.#remove(name, tls, by));
   }
 
   /** Resolves once the additions and removals that are under way at this node have ended. */
@@ -61,10 +70,10 @@ export class Users implements UserControl {
     return change.finally(() => this.#underWay.delete(change));
   }
 
-  async #add(description: UserDescription, tls: TlsFacts | undefined): Promise<string> {
+  async #add(description: UserDescription, tls: TlsFacts | undefined, by?: Principal): Promise<string> {
     const { file, gossip, random, logger } = this.parts;
     const { name, role } = description;
-    await this.#learnLatest();
+    await this.#learnLatest(tls, by);
     const { users } = file.table;
     if (file.table.named(name).length > 0) throw nameTaken(name);
     if (!tls && role !== 'admin' && !users.some(isAdmin)) {
@@ -81,30 +90,33 @@ export class Users implements UserControl {
     const hash = sha256(secret).toString('hex');
     file.merge({ users: [{ ...description, hash }] });
     const { isMajority, account } = await gossip.spread();
+    // The first user ends the rights of anybody, and so of the very caller that adds it.
+    const isEntitled = by === 'anybody' || this.#isEntitled(tls, by);
     // Of two nodes that add one name at once, at least one has now seen the other's user, as their majorities overlap.
-    if (isMajority && file.table.named(name).every((user) => user.hash === hash)) {
+    if (isMajority && isEntitled && file.table.named(name).every((user) => user.hash === hash)) {
       logger.info({ user: name, role }, 'added a user');
       return secret;
     }
     // Nobody will learn this secret, and a first user without one would lock everybody out.
     file.merge({ removed: [hash] });
     await gossip.spread();
+    if (!isEntitled) throw rightsEnded();
     throw isMajority ? nameTaken(name) : new StoreError('UNAVAILABLE', `The user was not added: ${account} Try again.`);
   }
 
-  async list(): Promise<UserDescription[]> {
+  async list(tls?: TlsFacts, by?: Principal): Promise<UserDescription[]> {
     const { localNode, file, gossip } = this.parts;
     if (localNode.coordinates) await gossip.spread();
+    if (!this.#isEntitled(tls, by)) throw rightsEnded();
     const users = file.table.users.map(({ name, role, prefixes }) => ({ name, role, prefixes }));
     return users.sort((a, b) => (a.name < b.name ? -1 : 1));
   }
 
-  async #remove(name: string, tls: TlsFacts | undefined): Promise<void> {
-    await this.#learnLatest();
+  async #remove(name: string, tls: TlsFacts | undefined, by?: Principal): Promise<void> {
+    await this.#learnLatest(tls, by);
     const { table } = this.parts.file;
     const named = table.named(name);
-    if (named.length === 0)
-      throw new StoreError('NOT_FOUND', `There is no user named ${name}. "user list" lists them.`);
+    if (named.length === 0) throw noSuchUser();
     const rest = table.users.filter((user) => user.name !== name);
     if (!tls && rest.length > 0 && named.some(isAdmin) && !rest.some(isAdmin)) {
       throw refusal(
@@ -115,7 +127,28 @@ export class Users implements UserControl {
     this.parts.logger.info({ user: name }, 'removed a user');
   }
 
-  async revoke(bytes: Buffer, tls: TlsFacts | undefined): Promise<void> {
+  async newS3Key(name: string, tls: TlsFacts | undefined, by?: Principal): Promise<S3Credentials> {
+    const { levels, file, random, logger } = this.parts;
+    await this.#learnLatest(tls, by);
+    levels.require('S3 keys');
+    const [user, namesake] = file.table.named(name);
+    if (!user) throw noSuchUser();
+    if (namesake) {
+      throw new StoreError('CONFLICT', `Merged clusters each had a user named ${name}. Remove it, and add it again.`);
+    }
+    const id = `RS${random.bytes(S3_KEY_ID_BYTES).toString('hex').toUpperCase()}`;
+    const secret = random.bytes(SECRET_BYTES).toString('hex');
+    const generation = (file.table.content.s3Keys?.find((key) => key.user === user.hash)?.generation ?? 0) + 1;
+    await this.#commit({ s3Keys: [{ user: user.hash, generation, id, secret }] });
+    if (!this.#isEntitled(tls, by)) throw rightsEnded();
+    if (!file.table.s3Key(id)) {
+      throw new StoreError('CONFLICT', `${name} was removed, or was given another S3 key at the same moment.`);
+    }
+    logger.info({ user: name }, 'gave a user a new S3 key');
+    return { accessKeyId: id, secretAccessKey: secret };
+  }
+
+  async revoke(bytes: Buffer, tls: TlsFacts | undefined, by?: Principal): Promise<void> {
     const certificate = parseCertificate(bytes);
     const keyHash = keyHashOf(certificate);
     if (keyHash === tls?.peerKeyHash) {
@@ -125,18 +158,25 @@ export class Users implements UserControl {
     }
     if (keyHash === tls?.ownKeyHash) throw refusal("That is this node's own certificate. Ask a node that has another.");
     if (certificate.ca) throw refusal("That is an authority's certificate. Name the cert.pem of a client or a node.");
-    await this.#learnLatest();
+    await this.#learnLatest(tls, by);
     if (!this.parts.file.table.isRevoked(keyHash)) this.#requireRoom();
     await this.#commit({ revoked: [keyHash] });
     this.parts.logger.info({ subject: certificate.subject, keyHash }, 'revoked a certificate');
   }
 
-  async #learnLatest(): Promise<void> {
+  async #learnLatest(tls: TlsFacts | undefined, by: Principal | undefined): Promise<void> {
     const { localNode, gossip } = this.parts;
     if (!localNode.coordinates)
       throw new StoreError('NOT_MEMBER', `${localNode.address} is not a member. Ask a member.`);
     const { isMajority, account } = await gossip.spread();
     if (!isMajority) throw new StoreError('UNAVAILABLE', `Nothing was changed: ${account} Start one, or evict it.`);
+    if (!this.#isEntitled(tls, by)) throw rightsEnded();
+  }
+
+  #isEntitled(tls: TlsFacts | undefined, by: Principal | undefined): boolean {
+    const { table } = this.parts.file;
+    if (tls?.peerKeyHash !== undefined && table.isRevoked(tls.peerKeyHash)) return false;
+    return typeof by === 'object' ? table.has(by) : by !== 'anybody' || table.users.length === 0;
   }
 
   async #commit(change: Partial<TableContent>): Promise<void> {
@@ -158,6 +198,15 @@ export class Users implements UserControl {
 
 const isAdmin = ({ role }: UserDescription): boolean => role === 'admin';
 const refusal = (message: string): StoreError => new StoreError('NOT_ALLOWED', message);
+
+function rightsEnded(): AccessError {
+  return new AccessError('login', 'Your rights have ended, as this node has just learned. Log in as an admin.');
+}
+
+/** The name is left out, because a secret that is typed in its place has the form of one. */
+function noSuchUser(): StoreError {
+  return new StoreError('NOT_FOUND', 'There is no user of that name. "user list" lists them.');
+}
 
 function nameTaken(name: string): StoreError {
   return new StoreError('CONFLICT', `There is a user named ${name} already. Remove it first, or choose another name.`);

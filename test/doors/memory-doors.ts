@@ -49,11 +49,19 @@ export async function memoryDoors() {
     state: async () => ({ capacity: null, used: 0, files: [], held: [] }),
     figures: () => ({ capacity: null, used: 128_000, chunksBelowDegree: 7 }),
   };
+  const currency = { isCompared: true, requireCompared() {}, comparison() {} };
   const users = new TableFile(undefined, '', UserTable.EMPTY);
   const ports = await PortBlock.claim();
   const settings = { host: HOST, httpPort: await ports.take(), respPort: await ports.take(), encrypted: false };
   const node = {
-    callers: new Callers({ node: { ...memory, backups }, users, changesOver: async () => {}, clock, warn: () => {} }),
+    callers: new Callers({
+      node: { ...memory, backups },
+      users,
+      currency,
+      changesOver: async () => {},
+      clock,
+      warn: () => {},
+    }),
     admission,
     backups,
   };

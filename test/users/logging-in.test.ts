@@ -68,6 +68,40 @@ test('a user logs in at every door and node, with nothing but ca.pem', async () 
   }
 });
 
+test('a secret as a file holds it works in the library and at every door, and an S3 key at none', async () => {
+  const saved = `\uFEFF${await box.must(first, 'user', 'add', 'filed', '--role', 'read')}\r\n`;
+  const doors = doorsOf(second);
+  const store = await box.connect([first], { certs: trust, user: 'filed\n', password: saved });
+  expect(await store.get('none')).toBeUndefined();
+  expect(await doors.http('GET', '/v1/keys/none', { auth: `filed:${saved}` })).toMatchObject({ status: 404 });
+  const redis = new Redis({ host: '127.0.0.3', port: second.respPort, tls: { ca }, password: saved });
+  onTestFinished(() => redis.disconnect());
+  expect(await redis.get('none')).toBeNull();
+
+  const [, id, secret] = /^(RS[0-9A-F]{18}) ([0-9a-f]{64})$/.exec(await box.must(first, 'user', 's3-key', 'filed'));
+  expect(await doors.http('GET', '/v1/keys/none', { auth: `${id}:${secret}` })).toMatchObject({ status: 401 });
+  await box.must(first, 'user', 'remove', 'filed');
+});
+
+test('a node that was frozen during a removal does not run the requests that waited for it', async () => {
+  const secret = await box.must(first, 'user', 'add', 'eve', '--role', 'write');
+  const eve = await box.connect([third], { certs: trust, user: 'eve', password: secret });
+  await eve.put('frozen', 'true');
+  const socket = tls.connect({ host: '127.0.0.4', port: third.respPort, ca }).on('error', () => {});
+  socket.write(`AUTH eve ${secret}\r\n`);
+  await once(socket, 'data');
+  process.kill(third.pid, 'SIGSTOP');
+  try {
+    await until(async () => (await first.state()).members.some(({ up }) => !up));
+    await box.must(first, 'user', 'remove', 'eve');
+    await new Promise((sent) => socket.write('SET frozen forged\r\n', sent));
+  } finally {
+    process.kill(third.pid, 'SIGCONT');
+  }
+  await once(socket.resume(), 'close');
+  expect(await box.must(first, 'get', '--key', 'frozen')).toBe('true');
+});
+
 test("a wrong secret, or another user's name, is refused in each door's own words, and counted", async () => {
   const secret = await box.must(first, 'user', 'add', 'guest', '--role', 'read');
   const before = (await second.state()).access.failedLogins;

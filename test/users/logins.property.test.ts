@@ -37,8 +37,16 @@ const clock = {
 const memory = memoryOperations();
 for (const name of NAMES) memory.records.set(`${name}/a`, { bytes: bytes(`<value of ${name}>`), version: '1' });
 memory.records.set('shop/b', { bytes: bytes('<value of nobody>'), version: '1' });
+const currency = { isCompared: true, requireCompared() {}, comparison() {} };
 const users = new TableFile(undefined, '', table);
-const callers = new Callers({ node: { ...memory, backups: {} }, users, changesOver: async () => {}, clock, warn() {} });
+const callers = new Callers({
+  node: { ...memory, backups: {} },
+  users,
+  currency,
+  changesOver: async () => {},
+  clock,
+  warn() {},
+});
 const parts = { callers, admission: new Admission(clock, silentLogger), clock };
 const native = new NativeDoor({}, parts.admission, clock, { access: { callers, commandsOver: clusterCommands } });
 const [resp, http] = [respDoor(parts), await httpDoor(parts)];

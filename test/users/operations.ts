@@ -105,6 +105,7 @@ export const OPERATIONS: Row[] = [
   native('write', 'BACKUP-DELETE LENGTH', { body: 'AREA/file' }),
   native('admin', 'USERS'),
   native('admin', 'USER-ADD LENGTH', { body: '{"name":"extra","role":"admin"}' }),
+  native('admin', 'USER-S3-KEY bystander'),
   native('admin', 'USER-REMOVE bystander'),
   native('admin', 'REVOKE LENGTH', { body: 'CERTIFICATE' }),
   ...['RECLAIM 1000000000', 'JOIN', 'EVICT PEER', 'LEAVE'].map((request) => native('admin', request)),

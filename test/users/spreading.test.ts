@@ -1,24 +1,7 @@
 // How changes to users reach the nodes, as stories in the simulator. Its clock is virtual, so these may assert times.
 import { expect, test } from 'vitest';
 import { expectContents, fill, stage, untilSeenDown } from '../sim/faults/stage.js';
-
-const add = (host, name, role = 'admin') =>
-  host.ask(({ operations }) => operations.users.add({ name, role, prefixes: [] }));
-const remove = (host, name) => host.ask(({ operations }) => operations.users.remove(name));
-
-/** A connection that logs in with the secret, or without one stays what it is. */
-function visit(host, secret?) {
-  return host.ask(({ callers }) => {
-    const visitor = { caller: undefined, closed: false };
-    visitor.caller = callers.admit({ remote: 'a test', destroy: () => (visitor.closed = true) });
-    if (secret) visitor.caller.logIn(undefined, Buffer.from(secret));
-    return visitor;
-  });
-}
-async function admitted(hosts, secret?) {
-  const visitors = await Promise.all(hosts.map((host) => visit(host, secret)));
-  return visitors.map(({ caller }) => !caller.isStranger);
-}
+import { add, admitted, remove, visit } from './visitors.js';
 
 test('a user can log in at every node once it is added, and at none once it is removed, also after a power cut', async () => {
   const { hosts, cluster } = await stage(5);

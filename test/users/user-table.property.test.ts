@@ -35,6 +35,31 @@ test('changes give the same table in any order, and a secret works if it was add
   );
 });
 
+test('of the S3 keys that a user has had, any order of merging keeps the same one', () => {
+  const keys = fc.uniqueArray(fc.record({ generation: fc.integer({ min: 1, max: 3 }), id: fc.string() }), {
+    minLength: 1,
+  });
+  fc.assert(
+    fc.property(keys, (list) => {
+      const tables = list.map((key) => ({
+        users: [userOf(0)],
+        s3Keys: [{ user: hashOf(0), generation: key.generation, id: key.id, secret: hashOf(1) }],
+      }));
+      const table = tableOf(tables);
+      expect(tableOf(tables.toReversed()).digest).toBe(table.digest);
+      expect(table.content.s3Keys).toMatchObject([{ generation: Math.max(...list.map((key) => key.generation)) }]);
+      expect(decodeTable(encodeTable(table), 'users').digest).toBe(table.digest);
+    }),
+    fuzz(50),
+  );
+});
+
+test('a table without S3 keys has the bytes, and so the digest, that nodes of level 2 give it', () => {
+  const json = '{"users":[],"removed":[],"revoked":[]}';
+  const file = `ringstore-users 1 ${sha256(json).toString('hex')}\n${json}\n`;
+  expect(String(encodeTable(tableOf([{ s3Keys: [] }])))).toBe(file);
+});
+
 test('the file gives the table back, and a cut or a flipped bit is an error and never another table', () => {
   fc.assert(
     fc.property(changes, fc.nat(), fc.nat(7), (change, place, bit) => {
@@ -83,7 +108,7 @@ test('a file with a right checksum is damaged, or has just the users that its te
 });
 
 test('a newer file is refused by name', () => {
-  expect(() => decodeTable(Buffer.from('ringstore-users 2 and then anything'), 'users')).toThrow('has format 2');
+  expect(() => decodeTable(Buffer.from('ringstore-users 3 and then anything'), 'users')).toThrow('has format 3');
 });
 
 test('any input is a description that stays the same when checked again, or is refused with a code', () => {

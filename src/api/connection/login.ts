@@ -8,6 +8,8 @@ export interface Login {
    * comes late on purpose. Without a name, the secret alone says who the user is.
    */
   logIn(name: string | undefined, secret: Buffer): Promise<StoreError> | undefined;
+  /** What the next request must wait for, while the node makes sure that the caller still has its rights. */
+  comparison(): Promise<void> | undefined;
   /** Takes the caller's rights away, calls `onExpel`, and destroys the connection if it is still open a moment later. */
   expel(): void;
   /** The door sets this to stop taking requests, and to end the connection after those under way. */

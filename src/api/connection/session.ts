@@ -35,8 +35,8 @@ export abstract class Session implements ClientEvents {
   #held = false;
   readonly #login: Login | undefined;
   #strangerBytes = 0;
-  /** Set after a login, until the requests of whoever was logged in before have been answered. */
-  #changingUser = false;
+  /** Set while the next request waits: for those of whoever was logged in before, or for a check of the user. */
+  #waitsForLogin = false;
 
   constructor({ connection, admission, clock, onClose, login }: SessionParts, dialect: Omit<Dialect, 'proceed'>) {
     this.admission = admission;
@@ -133,16 +133,22 @@ export abstract class Session implements ClientEvents {
     const wasStranger = this.#login!.isStranger;
     const failure = this.#login!.logIn(name, secret);
     if (failure || wasStranger || this.pipeline.added === 0) return failure;
-    this.#changingUser = true;
-    void this.pipeline.sent(this.pipeline.added).then(() => {
-      this.#changingUser = false;
-      this.read();
-    });
+    this.#holdUntil(this.pipeline.sent(this.pipeline.added));
     return undefined;
   }
 
+  #holdUntil(event: Promise<unknown> | undefined): void {
+    if (!event) return;
+    this.#waitsForLogin = true;
+    void event.then(() => {
+      this.#waitsForLogin = false;
+      this.read();
+    });
+  }
+
   #nextStep(): StepOutcome {
-    if (this.#changingUser) return 'held';
+    if (!this.#waitsForLogin) this.#holdUntil(this.#login?.comparison());
+    if (this.#waitsForLogin) return 'held';
     if (!this.#login?.isStranger || this.pipeline.added < LIMITS.strangerRequests) return this.step();
     this.#login.expel();
     return 'held';

@@ -71,7 +71,10 @@ export async function httpDoor(parts: HttpDoorParts): Promise<Door> {
     checkOrigin(request.raw, encrypted);
     // Every operation would refuse a stranger too. This also keeps the page's files back, so that a browser asks at once.
     if (isStranger && request.routeOptions.url !== HEALTH) throw notLoggedIn();
-    done();
+    const { caller } = socketOf(request);
+    const comparison = caller.comparison();
+    if (comparison) void comparison.then(() => done(caller.isStranger ? notLoggedIn() : undefined));
+    else done();
   });
   app.setErrorHandler((error, _, reply) => sendError(reply, toStoreError(error, 'UNAVAILABLE')));
   app.setNotFoundHandler(noSuchRoute);

@@ -24,7 +24,12 @@ export function userCommands(users: UserControl): Commands {
         return doneReply;
       },
     },
-    USERS: { run: async () => jsonReply(await users.list()) },
+    'USER-S3-KEY': {
+      operands: ['name'],
+      run: async (request) =>
+        jsonReply(await users.newS3Key(checkUserName(request.operand(0).toString()), request.tls)),
+    },
+    USERS: { run: async ({ tls }) => jsonReply(await users.list(tls)) },
     REVOKE: {
       bodyBytes: BODY_BYTES,
       async run({ body, tls }) {

@@ -1,8 +1,10 @@
 import { sleep, type Clock, type Timer } from '../../runtime/clock.js';
-import { AccessError, type StoreError } from '../../runtime/errors.js';
+import { AccessError, StoreError } from '../../runtime/errors.js';
 import { LIMITS } from '../../runtime/limits.js';
 import type { Connection, TlsFacts } from '../../transport/network.js';
+import type { Currency } from '../../users/table-check.js';
 import type { User, UserTable } from '../../users/user-table.js';
+import type { Principal } from '../../users/users.js';
 import type { Login } from '../connection/login.js';
 import { notLoggedIn } from './grant.js';
 import type { Operations } from './operations.js';
@@ -12,12 +14,12 @@ const LAST_REPLIES_MS = 1000;
 /** Redis clients send this name when they were given only a password. */
 const DEFAULT_USER = 'default';
 
-/** A caller is a user, or an administrator by its certificate or because the cluster is open, or a stranger. */
-export type Identity = User | 'administrator' | 'stranger';
+export type Identity = Principal | 'stranger';
 
 /** What a caller needs from the node. */
 export interface Reception {
   readonly clock: Clock;
+  readonly currency: Currency;
   table(): UserTable;
   isOutside(): boolean;
   operationsOf(identity: Identity): Operations;
@@ -39,6 +41,8 @@ export class Caller implements Login {
   #deadline: Timer | undefined;
   #state: 'open' | 'expelled' | 'closed' = 'open';
   #deferred: { name: string | undefined; secret: Buffer } | undefined;
+  /** The access key id with which the user has logged in, if that was at the S3 port. */
+  #s3KeyId: string | undefined;
   #lastFailureAnsweredAt = -Infinity;
 
   constructor(
@@ -61,19 +65,47 @@ export class Caller implements Login {
     return this.reception.table().users.length > 0;
   }
 
+  comparison(): Promise<void> | undefined {
+    return this.isStranger || this.#identity === 'anybody' ? undefined : this.reception.currency.comparison();
+  }
+
   logIn(name: string | undefined, secret: Buffer): Promise<StoreError> | undefined {
     if (this.#state !== 'open') return Promise.resolve(notLoggedIn());
     const user = this.#find(name, secret);
     if (user) return void this.#become(user);
 
-    const { clock } = this.reception;
-    this.reception.failed(this.connection.remote);
-    // The waits add up, so that attempts in a pipeline are no faster than attempts in turn.
-    this.#lastFailureAnsweredAt = Math.max(this.#lastFailureAnsweredAt, clock.now()) + LIMITS.failedLoginMs;
     const message = this.clusterHasUsers
       ? 'The user name or the secret is wrong, or the user was removed.'
       : 'This cluster has no users, so connect without a name and a secret.';
-    return sleep(clock, this.#lastFailureAnsweredAt - clock.now()).then(() => new AccessError('secret', message));
+    return this.#fail().then(() => {
+      // The user may have been added while this node was away. Its client should then try again, and not give up.
+      const isUnsure = this.#find(name, secret) || (this.clusterHasUsers && !this.reception.currency.isCompared);
+      return isUnsure
+        ? new StoreError('UNAVAILABLE', 'This node cannot tell yet whether the secret is right. Try again.')
+        : new AccessError('secret', message);
+    });
+  }
+
+  /**
+   * Logs in with an S3 key, and resolves to its secret, which the signatures of a body's chunks need too. `isSignedWith`
+   * checks the request against that secret. A failure leaves the caller a stranger, and throws late: an AccessError with
+   * the reason `login` for an unknown id, or `secret` for a wrong signature. UNAVAILABLE says that this node cannot tell.
+   */
+  async logInWithS3Key(accessKeyId: string, isSignedWith: (secret: string) => boolean): Promise<string> {
+    const { currency } = this.reception;
+    await currency.comparison();
+    if (this.#state !== 'open') throw notLoggedIn();
+    const found = currency.isCompared ? this.reception.table().s3Key(accessKeyId) : undefined;
+    if (found && isSignedWith(found.secret)) {
+      this.#become(found.user, accessKeyId);
+      return found.secret;
+    }
+    this.#become('stranger');
+    currency.requireCompared();
+    await this.#fail();
+    throw found
+      ? new AccessError('secret', 'The signature does not match. Check the secret access key.')
+      : new AccessError('login', 'The access key id is unknown, or was replaced. "user s3-key NAME" makes a new one.');
   }
 
   /**
@@ -81,7 +113,8 @@ export class Caller implements Login {
    * there anyway, so the login is accepted, and is checked when the users arrive. Returns whether this is that case.
    */
   deferLogIn(name: string | undefined, secret: Buffer): boolean {
-    if (this.#identity !== 'administrator' || this.clusterHasUsers || !this.reception.isOutside()) return false;
+    const isAdministrator = this.#identity === 'anybody' || this.#identity === 'certificate';
+    if (!isAdministrator || this.clusterHasUsers || !this.reception.isOutside()) return false;
     this.#deferred = { name, secret };
     return true;
   }
@@ -100,9 +133,9 @@ export class Caller implements Login {
       this.#deferred = undefined;
       return user ? this.#become(user) : this.expel();
     }
-    const holds =
-      typeof identity === 'object' ? this.reception.table().has(identity) : this.#identityOfConnection() === identity;
-    if (!holds) this.expel();
+    const table = this.reception.table();
+    const holds = typeof identity === 'object' ? table.has(identity) : this.#identityOfConnection() === identity;
+    if (!holds || (this.#s3KeyId !== undefined && !table.s3Key(this.#s3KeyId))) this.expel();
   }
 
   expel(): void {
@@ -121,8 +154,19 @@ export class Caller implements Login {
     this.#leave('closed');
   }
 
-  #find(name: string | undefined, secret: Buffer): User | undefined {
-    const user = this.reception.table().holderOf(secret);
+  /** Counts a failed login, and resolves when it may be answered. */
+  #fail(): Promise<void> {
+    const { clock } = this.reception;
+    this.reception.failed(this.connection.remote);
+    // The waits add up, so that attempts in a pipeline are no faster than attempts in turn.
+    this.#lastFailureAnsweredAt = Math.max(this.#lastFailureAnsweredAt, clock.now()) + LIMITS.failedLoginMs;
+    return sleep(clock, this.#lastFailureAnsweredAt - clock.now());
+  }
+
+  /** A secret that was kept in a file often comes with its line end, or a byte order mark. No secret has either. */
+  #find(typedName: string | undefined, secret: Buffer): User | undefined {
+    const name = typedName?.trim();
+    const user = this.reception.table().holderOf(Buffer.from(secret.toString().trim()));
     return !name || name === user?.name || name === DEFAULT_USER ? user : undefined;
   }
 
@@ -134,10 +178,12 @@ export class Caller implements Login {
 
   #identityOfConnection(): Identity {
     const { tls } = this.connection;
-    return (tls ? tls.peerKeyHash !== undefined : !this.clusterHasUsers) ? 'administrator' : 'stranger';
+    if (tls) return tls.peerKeyHash === undefined ? 'stranger' : 'certificate';
+    return this.clusterHasUsers ? 'stranger' : 'anybody';
   }
 
-  #become(identity: Identity): void {
+  #become(identity: Identity, s3KeyId?: string): void {
+    this.#s3KeyId = s3KeyId;
     if (identity === this.#identity) return;
     this.#identity = identity;
     this.operations = this.reception.operationsOf(identity);

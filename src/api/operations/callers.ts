@@ -3,16 +3,18 @@ import type { Clock } from '../../runtime/clock.js';
 import { LIMITS } from '../../runtime/limits.js';
 import type { Logger } from '../../runtime/logger.js';
 import type { Connection } from '../../transport/network.js';
+import type { Currency } from '../../users/table-check.js';
 import type { TableFile } from '../../users/table-file.js';
 import type { User } from '../../users/user-table.js';
 import { Caller, type Identity, type Reception } from './caller.js';
 import { checkedOperations } from './checked-operations.js';
-import { ADMINISTRATOR, Grant, STRANGER } from './grant.js';
+import { Grant, STRANGER } from './grant.js';
 import type { NodeOperations, Operations } from './operations.js';
 
 export interface CallersParts {
   node: NodeOperations;
   users: Pick<TableFile, 'table' | 'changes'>;
+  currency: Currency;
   /** Resolves once this node has finished the changes to users that it is making. */
   changesOver(): Promise<unknown>;
   clock: Clock;
@@ -25,18 +27,20 @@ export class Callers {
   readonly #all = new Set<Caller>();
   /** The oldest comes first. */
   readonly #strangers = new Set<Caller>();
-  readonly #shared: Record<'administrator' | 'stranger', Operations>;
+  readonly #shared: Record<Exclude<Identity, User>, Operations>;
   readonly #ofUsers = new WeakMap<User, Operations>();
   readonly #reception: Reception;
 
   constructor(private readonly parts: CallersParts) {
-    const { node, users, clock, warn } = parts;
+    const { node, users, currency, clock, warn } = parts;
     this.#shared = {
-      administrator: checkedOperations(node, ADMINISTRATOR),
+      anybody: checkedOperations(node, new Grant('', 'admin', [], { principal: 'anybody' })),
+      certificate: checkedOperations(node, new Grant('', 'admin', [], { principal: 'certificate', currency })),
       stranger: checkedOperations(node, STRANGER),
     };
     this.#reception = {
       clock,
+      currency,
       table: () => users.table,
       isOutside: () => node.cluster.ring().members.length === 0,
       operationsOf: (identity) => this.#operationsOf(identity),
@@ -72,7 +76,8 @@ export class Callers {
     let operations = this.#ofUsers.get(identity);
     if (!operations) {
       const prefixes = identity.prefixes.map((prefix) => Buffer.from(prefix));
-      operations = checkedOperations(this.parts.node, new Grant(identity.name, identity.role, prefixes));
+      const basis = { principal: identity, currency: this.parts.currency };
+      operations = checkedOperations(this.parts.node, new Grant(identity.name, identity.role, prefixes, basis));
       this.#ofUsers.set(identity, operations);
     }
     return operations;

@@ -11,17 +11,15 @@ const WITHHELD = 'Something needs attention. A user without prefixes can see wha
 
 /** The node's operations as a caller with this grant may use them. */
 export function checkedOperations(node: NodeOperations, grant: Grant): Operations {
-  const mayUseEveryKey = grant.coversEverything && (grant.role === 'write' || grant.role === 'admin');
   return {
-    keys: mayUseEveryKey ? node.keys : new CheckedKeys(node.keys, grant),
+    keys: grant.basis.principal === 'anybody' ? node.keys : new CheckedKeys(node.keys, grant),
     cluster: checkedCluster(node.cluster, grant),
     backups: checkedBackups(node.backups, grant),
     users: checkedUsers(node.users, grant),
     checkHealth: () => checkHealth(node.cluster, grant),
     permit(role, keys) {
-      if (mayUseEveryKey) return;
       grant.require(role);
-      for (const key of keys) grant.require(role, key);
+      if (!grant.coversEverything) for (const key of keys) grant.require(role, key);
     },
   };
 }
@@ -45,7 +43,7 @@ function checkHealth(cluster: ClusterControl, grant: Grant): void {
 function checkedCluster(cluster: ClusterControl, grant: Grant): ClusterControl {
   return {
     async join(options) {
-      grant.require('admin');
+      grant.requireToRecover('admin');
       return cluster.join(options);
     },
     async leave() {
@@ -53,20 +51,20 @@ function checkedCluster(cluster: ClusterControl, grant: Grant): ClusterControl {
       return cluster.leave();
     },
     async evict(node, options) {
-      grant.require('admin');
+      grant.requireToRecover('admin');
       return cluster.evict(node, options);
     },
     movement() {
-      grant.require('read');
+      grant.requireToRecover('read');
       const movement = cluster.movement();
       return { ...movement, blocked: shownTo(grant, movement.blocked) };
     },
     ring() {
-      grant.require('read');
+      grant.requireToRecover('read');
       return cluster.ring();
     },
     report() {
-      grant.require('read');
+      grant.requireToRecover('read');
       const report = cluster.report();
       const work = report.work.map((worker) => ({ ...worker, problem: shownTo(grant, worker.problem) }));
       return { ...report, problem: shownTo(grant, report.problem), work };
@@ -99,7 +97,7 @@ function checkedBackups(backups: BackupOperations, grant: Grant): BackupOperatio
       return backups.reclaim(capacity, options);
     },
     async state() {
-      grant.require('read');
+      grant.requireToRecover('read');
       const state = await backups.state();
       return { ...state, files: state.files.filter(isOwn) };
     },
@@ -107,22 +105,27 @@ function checkedBackups(backups: BackupOperations, grant: Grant): BackupOperatio
 }
 
 function checkedUsers(users: UserControl, grant: Grant): UserControl {
+  const { principal } = grant.basis;
   return {
     async add(user, tls) {
       grant.require('admin');
-      return users.add(user, tls);
+      return users.add(user, tls, principal);
     },
-    async list() {
+    async list(tls) {
       grant.require('admin');
-      return users.list();
+      return users.list(tls, principal);
     },
     async remove(name, tls) {
       grant.require('admin');
-      return users.remove(name, tls);
+      return users.remove(name, tls, principal);
+    },
+    async newS3Key(name, tls) {
+      grant.require('admin');
+      return users.newS3Key(name, tls, principal);
     },
     async revoke(certificate, tls) {
       grant.require('admin');
-      return users.revoke(certificate, tls);
+      return users.revoke(certificate, tls, principal);
     },
   };
 }

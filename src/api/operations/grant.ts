@@ -1,8 +1,16 @@
 import { quote } from '../../protocol/request.js';
 import { ROLES, type Role } from '../../protocol/users.js';
 import { AccessError } from '../../runtime/errors.js';
+import type { Currency } from '../../users/table-check.js';
+import type { Principal } from '../../users/users.js';
 
 const EVERYTHING = [Buffer.alloc(0)];
+
+/** On what a grant rests. Without a `currency` it holds whatever the other members know. */
+export interface Basis {
+  principal?: Principal;
+  currency?: Pick<Currency, 'requireCompared'>;
+}
 
 /** What one caller may do: its role, and the prefixes of the keys and backup names that it may touch. */
 export class Grant {
@@ -15,6 +23,7 @@ export class Grant {
     private readonly user: string,
     readonly role: Role | undefined,
     prefixes: readonly Buffer[] = [],
+    readonly basis: Basis = {},
   ) {
     const sorted = prefixes.toSorted((a, b) => a.compare(b));
     const outermost = sorted.filter((prefix, at) => !sorted.slice(0, at).some((other) => begins(prefix, other)));
@@ -38,11 +47,17 @@ export class Grant {
   /** Throws unless the caller has at least this role, and may touch the name if one is given. */
   require(role: Role, name?: Buffer): void {
     if (!this.role) throw notLoggedIn();
+    this.basis.currency?.requireCompared();
     if (this.#rank < ROLES.indexOf(role)) {
       const message = `This needs the role ${role}, and the user ${this.user} has the role ${this.role}.`;
       throw new AccessError('permission', `${message} Log in as another user.`);
     }
     if (name && !this.covers(name)) throw this.outside(quote(name.toString('latin1')));
+  }
+
+  /** As `require`, but an admin passes at a node that reaches no majority, since it is the one to restore that. */
+  requireToRecover(role: Role): void {
+    if (this.role !== 'admin') this.require(role);
   }
 
   outside(what: string): AccessError {
@@ -54,7 +69,6 @@ export class Grant {
   }
 }
 
-export const ADMINISTRATOR = new Grant('', 'admin');
 export const STRANGER = new Grant('', undefined);
 
 export function notLoggedIn(): AccessError {

@@ -146,7 +146,7 @@ const OPERATIONS: Readonly<Record<string, Operation>> = {
   user: {
     operands: ['<action>', '[name]'],
     options: ['role', 'prefix'],
-    does: 'add NAME --role ROLE, which prints the secret; list; remove NAME',
+    does: 'add NAME --role ROLE, which prints the secret; list; remove NAME; s3-key NAME',
     run: async (context, action, name) => (await import('./users.js')).user(context, action, name),
   },
   revoke: {

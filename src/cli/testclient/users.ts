@@ -1,9 +1,10 @@
 import { readFile } from 'node:fs/promises';
-import { checkUser, checkUserName, type UserDescription } from '../../protocol/users.js';
+import { checkUser, checkUserName, type S3Credentials, type UserDescription } from '../../protocol/users.js';
 import { codeOf, messageOf, StoreError } from '../../runtime/errors.js';
 import type { Context } from './context.js';
 
-const USAGE = 'Write: user add NAME --role read|write|admin [--prefix P]…, or user list, or user remove NAME';
+const USAGE =
+  'Write: user add NAME --role read|write|admin [--prefix P]…, or user list, user remove NAME or user s3-key NAME';
 const CERTIFICATE = /-----BEGIN CERTIFICATE-----[^-]+-----END CERTIFICATE-----/;
 
 export function user(context: Context, typed: string, name: string | undefined): Promise<void> {
@@ -13,6 +14,7 @@ export function user(context: Context, typed: string, name: string | undefined):
   if (role === undefined && prefix === undefined) {
     if (action === 'list' && name === undefined) return list(context);
     if (action === 'remove' && name !== undefined) return remove(context, checkUserName(name));
+    if (action === 's3-key' && name !== undefined) return newS3Key(context, checkUserName(name));
   }
   throw new StoreError('MALFORMED', USAGE);
 }
@@ -35,6 +37,16 @@ async function list(context: Context): Promise<void> {
 async function remove(context: Context, name: string): Promise<void> {
   await context.node.call({ verb: 'USER-REMOVE', operands: [name], changes: true, patient: true });
   context.print('', { removed: name });
+}
+
+async function newS3Key(context: Context, name: string): Promise<void> {
+  const key = await context.node.json<S3Credentials>({
+    verb: 'USER-S3-KEY',
+    operands: [name],
+    changes: true,
+    patient: true,
+  });
+  context.print(`${key.accessKeyId} ${key.secretAccessKey}`, key);
 }
 
 export async function revoke(context: Context, path: string): Promise<void> {
