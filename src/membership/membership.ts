@@ -20,6 +20,7 @@ import { Discovery } from './gossip/discovery.js';
 import { EventLog } from './changes/event-log.js';
 import { Gossip } from './gossip/gossip.js';
 import { Join, type JoinSettings } from './changes/join.js';
+import { Affiliation } from './state/affiliation.js';
 import { Liveness } from './state/liveness.js';
 import { Multicast } from './gossip/multicast.js';
 import type { OtherFolders } from './state/other-folders.js';
@@ -62,6 +63,7 @@ export interface MembershipParts {
 /** Assembles the membership service of one node. The layers above take the parts that they need. */
 export class Membership implements ClusterInfo {
   readonly localNode: Omit<LocalNodeState, 'confirmCurrent' | 'noteRollback'>;
+  readonly affiliation: Affiliation;
   readonly liveness: Liveness;
   readonly heartbeats: Heartbeats;
   readonly releases: Releases;
@@ -93,7 +95,9 @@ export class Membership implements ClusterInfo {
     const reachability = (this.#reachability = new Reachability(localNode, peers, clock, logger));
     const releases = (this.releases = new Releases(release, localNode, folder));
     const levelGuard = (this.#levelGuard = new LevelGuard(localNode, releases, clock, logger));
+    const affiliation = (this.affiliation = new Affiliation(localNode, viewStore));
     const gossip = (this.gossip = new Gossip({
+      affiliation,
       releases,
       levelGuard,
       localNode,

@@ -1,6 +1,6 @@
 // The folders that `store certs` keeps: authority/, client/, clients/<name>/ for each further administrator, and one for each node.
 import { randomBytes } from 'node:crypto';
-import { existsSync } from 'node:fs';
+import { statSync } from 'node:fs';
 import fs from 'node:fs/promises';
 import { isIP } from 'node:net';
 import { basename, join } from 'node:path';
@@ -52,13 +52,18 @@ export async function writeCredentials(
 
 /** The nodes, by IP address, and the clients that have a certificate in `dir`. */
 async function presentHolders(dir: string): Promise<string[]> {
-  const namesIn = async (folder: string): Promise<string[]> => (existsSync(folder) ? fs.readdir(folder) : []);
+  const namesIn = async (folder: string): Promise<string[]> => (isPresent(folder) ? fs.readdir(folder) : []);
   return (await namesIn(dir))
     .map((name) => name.replaceAll('-', ':'))
     .filter((holder) => holder === CLIENT || isIP(holder))
     .concat((await namesIn(join(dir, NAMED_CLIENTS))).map((name) => join(NAMED_CLIENTS, name)))
-    .filter((holder) => existsSync(join(folderOf(dir, holder), FILES.certificate)))
+    .filter((holder) => isPresent(join(folderOf(dir, holder), FILES.certificate)))
     .sort();
+}
+
+/** `existsSync` would also deny what this user may not look at, and a renewal would then pass over it. */
+function isPresent(path: string): boolean {
+  return statSync(path, { throwIfNoEntry: false }) !== undefined;
 }
 
 function folderOf(dir: string, holder: string): string {
@@ -67,7 +72,7 @@ function folderOf(dir: string, holder: string): string {
 
 async function ensureAuthority(dir: string, hasIssued: boolean, renew: boolean): Promise<FolderReport> {
   const folder = join(dir, AUTHORITY);
-  const exists = existsSync(folder);
+  const exists = isPresent(folder);
   if (!exists && (hasIssued || renew)) {
     // A second authority would issue certificates that the running cluster refuses.
     const remedy = 'Put the authority that signed the existing certificates there, or start afresh in a new folder.';

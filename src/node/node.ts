@@ -147,6 +147,7 @@ async function assemble(
     disk,
     logger,
   });
+  await membership.affiliation.claimFolder(disk, folder.path, settings.cluster);
 
   const operations: NodeOperations = {
     users,

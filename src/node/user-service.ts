@@ -35,6 +35,7 @@ export async function startUsers(
   liveness.changes.listen(({ up }) => up && wake());
   membership.join.preparations.push((members) => gossip.fetchFrom(members));
   membership.gossip.preparations.push((from) => gossip.fetchBeforeMerge(from));
+  membership.affiliation.forgettings.push(() => gossip.forget());
   replication.decommission.handOvers.push(() => gossip.handOver());
   network.enforce?.({
     admitsStrangers: () => file.table.users.length > 0,

@@ -39,6 +39,13 @@ export class TableFile {
     if (this.#table !== before) this.changes.announce();
   }
 
+  /** Only a node that has no part in the table's cluster any more may forget it. */
+  clear(): void {
+    if (this.#table === UserTable.EMPTY) return;
+    this.#table = UserTable.EMPTY;
+    this.changes.announce();
+  }
+
   /** Resolves once all that was merged so far is on the disk. */
   save(): Promise<void> {
     return this.#writes.take(this.path, async () => {

@@ -51,6 +51,7 @@ export interface Spread {
 export class TableGossip implements Worker {
   readonly name = 'users';
   readonly intervalMs = 1000;
+  #timesForgotten = 0;
 
   constructor(private readonly parts: TableGossipParts) {
     const { file, calls } = parts;
@@ -87,6 +88,13 @@ export class TableGossip implements Worker {
   /** A member has the users of another cluster before it takes that cluster's view, and with it the way to its data. */
   async fetchBeforeMerge(address: AccessPoint): Promise<void> {
     await this.#swap(whoeverIsAt(address));
+  }
+
+  /** Drops the users of a former cluster, and the answers that are still to come from it. */
+  forget(): Promise<void> {
+    this.#timesForgotten++;
+    this.parts.file.clear();
+    return this.parts.file.save();
   }
 
   /** A leaver may have a change that the remaining members lack. */
@@ -143,7 +151,9 @@ export class TableGossip implements Worker {
     const { localNode, file, calls } = this.parts;
     const ask = (table: TableContent | null): Promise<TableContent | null> =>
       calls.call(node, SWAP, { digest: file.table.digest, table }, SWAP_TIMEOUT_MS);
+    const asked = this.#timesForgotten;
     const theirs = await ask(null);
+    if (asked !== this.#timesForgotten) throw new Error('this node has gone to another cluster');
     if (!theirs) return false;
     file.merge(theirs);
     // A node that is outside only listens. The address that it remembers may belong to another cluster by now.

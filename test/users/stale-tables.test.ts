@@ -75,7 +75,7 @@ test('a node that has compared its table goes on at consistency one when the oth
   const [survivor, ...lost] = hosts;
   await survivor.put('k', 'kept', ALL);
   const root = await add(survivor, 'root');
-  await world.sleep(2000);
+  await world.pass(2000);
   for (const host of lost) host.crash();
   await untilSeenDown(survivor, ...lost);
   expect(await request(survivor, await visit(survivor, root), read)).toBeDefined();

@@ -6,6 +6,7 @@ import type { Clock, Timer } from '../../runtime/clock.js';
 import { StoreError } from '../../runtime/errors.js';
 import { sample, type Random } from '../../runtime/random.js';
 import type { Calls, Method } from '../../transport/method.js';
+import { areUnrelated, type Affiliation } from '../state/affiliation.js';
 import type { Liveness } from '../state/liveness.js';
 import type { LevelGuard, Peer } from './level-guard.js';
 import type { Reachability } from './reachability.js';
@@ -13,7 +14,7 @@ import type { LocalNode } from '../state/local-node-state.js';
 import { fromPlainView, toPlainView, viewShape } from '../view/view-format.js';
 import { releaseListShape, senderReleaseShape, type Releases } from '../state/releases.js';
 import type { ViewStore } from '../state/view-store.js';
-import type { View } from '../view/view.js';
+import { View } from '../view/view.js';
 
 const SWAP_TIMEOUT_MS = 10_000;
 /**
@@ -27,7 +28,7 @@ const FANOUT = 2;
 /** The sender's own release, and those that it knows of. */
 const releaseFields = { release: senderReleaseShape, releases: releaseListShape.optional() };
 const swapShape = z.object({ digest: z.number(), view: viewShape.nullable(), ...releaseFields });
-const answerShape = viewShape.extend(releaseFields);
+const answerShape = viewShape.extend({ ...releaseFields, onlyRemembered: z.boolean().optional() });
 type Answer = z.infer<typeof answerShape>;
 
 /** The answer is the callee's view after merging, or null if it equals the caller's. */
@@ -41,6 +42,7 @@ const SWAP: Method<z.infer<typeof swapShape>, Answer | null> = {
 export interface GossipParts {
   localNode: LocalNode<'belongsTo'>;
   viewStore: ViewStore;
+  affiliation: Affiliation;
   liveness: Liveness;
   releases: Releases;
   levelGuard: LevelGuard;
@@ -63,7 +65,7 @@ export class Gossip {
   #stopped = false;
 
   constructor(private readonly parts: GossipParts) {
-    const { localNode, viewStore, releases, levelGuard, reachability, calls, clock } = parts;
+    const { localNode, viewStore, affiliation, releases, levelGuard, reachability, calls, clock } = parts;
     calls.serve(SWAP, async ({ digest, view, release, releases: known = [] }, from) => {
       if (localNode.belongsTo) throw new StoreError('NOT_MEMBER', `${localNode.address} holds another node's data`);
       const peer = { node: viewStore.view.addresses.addressOf(from), release };
@@ -72,7 +74,8 @@ export class Gossip {
       if (view) await this.#take(fromPlainView(view), peer);
       levelGuard.requireReadableBy(peer);
       if (viewStore.view.digest === digest) return null;
-      return { ...toPlainView(viewStore.view), release: releases.own, releases: releases.share() };
+      const remark = affiliation.onlyRemembers && { onlyRemembered: true };
+      return { ...toPlainView(viewStore.view), release: releases.own, releases: releases.share(), ...remark };
     });
     viewStore.changes.listen(() => {
       this.#roundsLeft = Math.ceil(Math.log2(viewStore.view.log.entries.size + 1)) + 1;
@@ -107,10 +110,14 @@ export class Gossip {
   }
 
   async #swap(node: NodeName): Promise<void> {
-    const { localNode, viewStore, levelGuard, reachability } = this.parts;
+    const { localNode, viewStore, affiliation, levelGuard, reachability } = this.parts;
     if (localNode.belongsTo) return;
     const first = await this.#ask(node, { withView: false });
     if (!first) return;
+    if (affiliation.onlyRemembers && areUnrelated(viewStore.view, first.view)) {
+      levelGuard.requireMergeable(View.EMPTY, first.view, first.peer);
+      return affiliation.startOver(first.view);
+    }
     if (formedApart(viewStore.view, first.view)) {
       // The levels come first, since a node that is too old may fail the other checks for no other reason.
       levelGuard.requireMergeable(viewStore.view, first.view, first.peer);
@@ -126,7 +133,7 @@ export class Gossip {
     if (second) await this.#merge(second.view, second.peer);
   }
 
-  /** Resolves to the other node's view, unless it equals this node's. */
+  /** Resolves to the other node's view, unless it equals this node's or is a mere memory of another cluster. */
   async #ask(node: NodeName, { withView }: { withView: boolean }): Promise<{ view: View; peer: Peer } | undefined> {
     const { localNode, releases, calls } = this.parts;
     const { view } = localNode;
@@ -134,17 +141,20 @@ export class Gossip {
     const request = { digest: view.digest, release: releases.own, ...content };
     const answer = await calls.call(node, SWAP, request, SWAP_TIMEOUT_MS);
     if (!answer) return undefined;
+    const theirs = fromPlainView(answer);
+    if (answer.onlyRemembered && areUnrelated(view, theirs)) return undefined;
     releases.hearOf(answer.releases ?? []);
     return {
-      view: fromPlainView(answer),
+      view: theirs,
       peer: { node: view.addresses.addressOf(node), release: answer.release },
     };
   }
 
   /** A node that neither view has heard of takes nothing, since it may merely be somebody's seed. */
   async #take(theirs: View, peer: Peer): Promise<void> {
-    const { localNode, reachability } = this.parts;
+    const { localNode, affiliation, reachability } = this.parts;
     const { self, address, view: own } = localNode;
+    if (affiliation.onlyRemembers && areUnrelated(own, theirs)) return;
     if (![theirs, own].some(({ log, addresses }) => log.entries.has(self) || addresses.nameAt(address))) return;
     const news = own.log.news(theirs.addresses.entriesAt(peer.node));
     if (news.some(({ node, storeId }) => storeId !== own.log.entries.get(node)?.storeId)) {

@@ -1,7 +1,7 @@
 import { join } from 'node:path';
 import { accessPointOfFileName, fileNameOf, type AccessPoint } from '../../protocol/access-point.js';
 import { decodeLogFile, isIn, parseLog } from '../../protocol/membership-log.js';
-import { codeOf, StoreError } from '../../runtime/errors.js';
+import { codeOf, messageOf, StoreError } from '../../runtime/errors.js';
 import type { Disk } from '../../storage/engine/disk.js';
 import { readIfPresent } from '../../storage/engine/atomic-write.js';
 import { Layout } from '../view/layout.js';
@@ -12,8 +12,9 @@ import { readNameFile } from './store-address.js';
  * The log of a store that holds only its id and address is smaller than this. One with a view and heartbeats is larger.
  */
 const UNUSED_STORE_BYTES = 512;
-/** The system gives these errors for what another user or program keeps in the directory. */
-const NOT_OURS = ['EACCES', 'EPERM', 'ENOTDIR', 'EISDIR'];
+/** The system gives these errors for what has the name of a store and is something else. */
+const NO_STORE = ['ENOTDIR', 'EISDIR'];
+const DENIED = ['EACCES', 'EPERM'];
 
 export interface OtherFolder {
   node: AccessPoint;
@@ -33,8 +34,11 @@ export class OtherFolders {
   ) {}
 
   async all(): Promise<OtherFolder[]> {
-    // A directory that this user may enter but not list shows no folders.
-    return (await this.disk.list(this.dataDir).catch(ifNotOurs<string[]>([]))).flatMap((name) => {
+    const names = await this.disk.list(this.dataDir).catch((cause: unknown) => {
+      const problem = `${this.dataDir} cannot be listed (${codeOf(cause) ?? messageOf(cause)}), and may hold this node's data`;
+      throw new StoreError('LOCAL_FILE', `${problem}. Check that disk, and that this user may read the folder.`, { cause });
+    });
+    return names.flatMap((name) => {
       const node = accessPointOfFileName(name);
       return node && node !== this.self ? [{ node, path: join(this.dataDir, name) }] : [];
     });
@@ -47,10 +51,9 @@ export class OtherFolders {
   async ofMembers(view: View | undefined): Promise<OtherFolder[]> {
     const folders: OtherFolder[] = [];
     for (const folder of await this.all()) {
-      // A folder that cannot be read belongs to another user's node.
       const isMember = view
         ? view.addresses.entriesAt(folder.node).some(isIn)
-        : await this.#wasMember(folder).catch(ifNotOurs(false));
+        : await this.#wasMember(folder).catch(mayBeMember);
       if (isMember) folders.push(folder);
     }
     return folders;
@@ -82,13 +85,12 @@ export class OtherFolders {
 }
 
 /**
- * Passes over what this user may not read, or what is no store. Any other error of the system says nothing about what
- * is there, and a member that took it for "no folder" would come back as a newcomer.
+ * A folder that this user may not read, or whose log is garbled, counts as a member's. One that is taken for nothing
+ * would have its node come back as a newcomer. A failing disk says nothing at all, so its error is passed on.
  */
-function ifNotOurs<T>(fallback: T): (error: unknown) => T {
-  return (error) => {
-    const code = error instanceof StoreError ? undefined : codeOf(error);
-    if (code === undefined || NOT_OURS.includes(code)) return fallback;
-    throw error;
-  };
+function mayBeMember(error: unknown): boolean {
+  const code = error instanceof StoreError ? undefined : codeOf(error);
+  if (code === undefined || DENIED.includes(code)) return true;
+  if (NO_STORE.includes(code)) return false;
+  throw error;
 }

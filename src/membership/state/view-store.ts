@@ -2,6 +2,7 @@ import { z } from 'zod';
 import type { AccessPoint } from '../../protocol/access-point.js';
 import type { LogEntry } from '../../protocol/membership-log.js';
 import { Emitter } from '../../runtime/emitter.js';
+import { StoreError } from '../../runtime/errors.js';
 import { invariant } from '../../runtime/invariant.js';
 import type { DataFolder } from '../../storage/data-folder.js';
 import type { LogFile } from './log-file.js';
@@ -81,12 +82,20 @@ export class ViewStore {
     return this.update((view) => servingAt(address, entry, view.withEntries([entry], replaced)));
   }
 
-  /** Begins a cluster of one. This is the only change that forgets anything. */
+  /** Begins a cluster of one. Only this and `replace` forget anything. */
   found(entry: LogEntry, address: AccessPoint, replaced: string[], level: number): Promise<void> {
     this.#needsRefill = false;
     const { lost, addresses } = this.#wanted;
     const founded = View.founded(entry, new Set([...lost, ...replaced]), level).withMoves(addresses.moves);
     return this.#adopt(servingAt(address, entry, founded));
+  }
+
+  /** Takes the view of another cluster in place of this one, unless the store has meanwhile joined. */
+  async replace(view: View, storeId: string): Promise<void> {
+    if (this.#wanted.log.names(storeId)) throw new StoreError('UNAVAILABLE', 'the node is joining another cluster');
+    this.#leftAt = -1;
+    this.#needsRefill = false;
+    await this.#adopt(view);
   }
 
   /** Takes this node out of the log, and remembers that it went of its own accord. */
