@@ -23,7 +23,7 @@ export interface Currency {
 
 export interface TableCheckParts {
   localNode: LocalNode<'coordinates' | 'changes'>;
-  gossip: Pick<TableGossip, 'compare'>;
+  gossip: Pick<TableGossip, 'compare' | 'called'>;
   /** An open cluster has nobody to keep out, and compares nothing. */
   isGuarded(): boolean;
   clock: Clock;
@@ -40,11 +40,12 @@ export class TableCheck implements Currency, Worker {
   #account = 'no member has answered yet.';
   #underWay: Promise<void> | undefined;
   #endedAt = -Infinity;
-  #awakeAt: number;
+  /** By both clocks, since the monotonic one stops with a suspended machine. */
+  #awakeAt = { now: 0, wall: 0 };
 
   constructor(private readonly parts: TableCheckParts) {
-    const { localNode, clock } = parts;
-    this.#awakeAt = clock.now();
+    const { localNode, gossip } = parts;
+    gossip.called.listen(() => (this.#endedAt = -Infinity));
     localNode.changes.listen(() => (this.#isCompared &&= localNode.coordinates));
   }
 
@@ -64,13 +65,18 @@ export class TableCheck implements Currency, Worker {
     if (this.#underWay) return this.#underWay;
     const { localNode, clock } = this.parts;
     const now = clock.now();
-    const isDue = this.#isCompared ? now - this.#awakeAt > STALL_MS : now - this.#endedAt > PAUSE_MS;
+    const stalledMs = Math.max(now - this.#awakeAt.now, clock.wall() - this.#awakeAt.wall);
+    const isDue = this.#isCompared ? stalledMs > STALL_MS : now - this.#endedAt > PAUSE_MS;
     return isDue && localNode.coordinates ? this.#begin() : undefined;
   }
 
   async run(): Promise<void> {
     if (this.parts.isGuarded()) void this.comparison();
-    this.#awakeAt = this.parts.clock.now();
+    this.#noteAwake();
+  }
+
+  #noteAwake(): void {
+    this.#awakeAt = { now: this.parts.clock.now(), wall: this.parts.clock.wall() };
   }
 
   #begin(): Promise<void> {
@@ -87,7 +93,8 @@ export class TableCheck implements Currency, Worker {
     });
     return (this.#underWay = waited.then(() => {
       this.#underWay = undefined;
-      this.#awakeAt = this.#endedAt = clock.now();
+      this.#endedAt = clock.now();
+      this.#noteAwake();
     }));
   }
 }

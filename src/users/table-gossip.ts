@@ -51,11 +51,14 @@ export interface Spread {
 export class TableGossip implements Worker {
   readonly name = 'users';
   readonly intervalMs = 1000;
+  /** Announces that another node has called, and so is up. */
+  readonly called = new Emitter();
   #timesForgotten = 0;
 
   constructor(private readonly parts: TableGossipParts) {
     const { file, calls } = parts;
     calls.serve(SWAP, async ({ digest, table }) => {
+      this.called.announce();
       if (table) file.merge(table);
       const own = file.table;
       await file.save();

@@ -29,6 +29,7 @@ test('a node that starts alone serves no user and no certificate, and learns of 
 
   network.heal();
   await world.until(() => visitors[0].closed, { withinMs: 10_000, everyMs: 50 });
+  await world.pass(5000);
   expect(await request(stale, await visit(stale, late), read)).toBeDefined();
 });
 
