@@ -35,6 +35,7 @@ import { localDisk } from '../storage/engine/local-disk.js';
 import { SystemNetwork } from '../transport/system-network.js';
 import type { Environment } from './environment.js';
 import { createLogger, runUntilStopped } from './foreground.js';
+import { createPrivately, makePrivate } from './private-files.js';
 
 const OTHER_VERBS = 'This is a LAN backup peer, which only does backup, restore, delete, backups, reclaim and state.';
 
@@ -61,12 +62,16 @@ export interface RunningLanPeer {
 /** Runs a peer in the real world. Returns once it has been told to stop, and has. */
 export async function runLanPeer(settings: LanPeerSettings, logLevel: string): Promise<void> {
   const logger = createLogger(logLevel);
+  createPrivately();
+  await makePrivate(folderOf(settings), logger);
   const descriptors = budgetFor(descriptorLimit());
   const network = new SystemNetwork(settings.groupIp, logger, undefined, descriptors.accepted);
   const disk = boundedDisk(localDisk, descriptors);
   const environment = { clock: systemClock, random: systemRandom, network, disk, logger, descriptors };
   await runUntilStopped(logger, () => startLanPeer(settings, environment));
 }
+
+const folderOf = ({ dataDir, id }: LanPeerSettings): string => join(dataDir, `peer-${id}`);
 
 export function startLanPeer(settings: LanPeerSettings, environment: Environment): Promise<RunningLanPeer> {
   return withTeardown(async (atStop) => {
@@ -86,7 +91,7 @@ async function assemble(
 ): Promise<Omit<RunningLanPeer, 'stop'>> {
   const { version, id } = settings;
   const self = formatAccessPoint(settings.address);
-  const folder = join(settings.dataDir, `peer-${id}`);
+  const folder = folderOf(settings);
 
   // The database comes first, because its lock and its format stand for the whole folder.
   const db = await MetadataDb.open(disk, join(folder, 'ledger'), clock, logger);

@@ -1,4 +1,6 @@
 // Puts one node into the real world: real sockets, disk and clock, its further doors, and signals.
+import { join } from 'node:path';
+import { fileNameOf } from '../protocol/access-point.js';
 import { every, systemClock as clock } from '../runtime/clock.js';
 import { budgetFor, descriptorLimit } from '../runtime/descriptors.js';
 import { onHangup, releaseHangups } from '../runtime/hangup.js';
@@ -16,6 +18,7 @@ import type { Environment } from './environment.js';
 import { createLogger, runUntilStopped, type Service } from './foreground.js';
 import { NodeCredentials } from './node-credentials.js';
 import { startNode } from './node.js';
+import { createPrivately, makePrivate } from './private-files.js';
 import type { Settings } from './settings.js';
 
 const EXPIRY_CHECK_MS = 86_400_000;
@@ -32,6 +35,7 @@ export interface ProcessSettings {
 
 /** Returns once the node has been told to stop, and has. */
 export async function runNode(settings: Settings, around: ProcessSettings): Promise<void> {
+  createPrivately();
   tuneMemory();
   await lowerCompactionPriority();
   const logger = createLogger(around.logLevel);
@@ -48,6 +52,9 @@ async function start(settings: Settings, around: ProcessSettings, logger: Logger
     : { network: plainNetwork(host, logger, accepted) };
   const environment = { clock, random, ...links, disk: boundedDisk(localDisk, descriptors), logger, descriptors };
   const node = await startNode(settings, environment);
+  // Only now has a folder that was moved here its name.
+  await makePrivate(join(settings.dataDir, fileNameOf(node.self)), logger);
+  await makePrivate(join(settings.logDir, `${fileNameOf(node.self)}.log`), logger);
   node.admission.intake.watch(systemBusyMs());
   if (httpPort === undefined && respPort === undefined) return node;
 
