@@ -1,4 +1,4 @@
-import { codeOf, ERROR_CODES, messageOf, StoreError } from '../runtime/errors.js';
+import { codeOf, ERROR_CODES, messageOf, StoreError, withoutPasswords } from '../runtime/errors.js';
 
 /** Prints why a command failed, with no stack trace, and sets the exit code. Also takes what commander throws. */
 export function reportFailure(error: unknown): void {
@@ -9,6 +9,11 @@ export function reportFailure(error: unknown): void {
   }
   process.stderr.write(`${printable(messageOf(error))}\n`);
   process.exitCode = ERROR_CODES[error instanceof StoreError ? error.code : 'UNAVAILABLE'].exit;
+}
+
+/** Prints a message of commander. An option that is not known may be one for a secret, so its value is left out. */
+export function printUsageError(message: string, write: (text: string) => void): void {
+  write(withoutPasswords(message).replace(/(unknown option '(?:--[^=']*|-.)).*'/s, "$1'"));
 }
 
 /** Escapes what a terminal would obey. Line ends stay. */

@@ -16,7 +16,7 @@ import { parseDuration } from '../runtime/duration.js';
 import { StoreError } from '../runtime/errors.js';
 import { ignoreHangupsOffTerminal } from '../runtime/hangup.js';
 import { checkArguments, variable } from './encoding.js';
-import { printable, reportFailure } from './failure.js';
+import { printable, printUsageError, reportFailure } from './failure.js';
 import { ProgressDisplay } from './testclient/progress.js';
 import { toStandardOutput } from './standard-streams.js';
 import type { Context, Options } from './testclient/context.js';
@@ -79,6 +79,7 @@ const program = new Command('testclient')
   .version((require('../../package.json') as { version: string }).version)
   .addHelpText('after', () => `\nOperations:\n${describeOperations()}\n${EXAMPLES}`)
   .showHelpAfterError('Write testclient <node_ap> <operation>, as in `testclient 9001 state`. --help says more.')
+  .configureOutput({ outputError: printUsageError })
   .exitOverride()
   .action(run);
 

@@ -20,6 +20,11 @@ export function formatAccessPoint({ host, port }: Address): AccessPoint {
 export function parseAddress(text: string): Address {
   const address = split(text.trim());
   if (address) return address;
+  // Such a text is not quoted, since it may hold a secret.
+  if (/[@/?=]|[0-9a-f]{32}/i.test(text)) {
+    const login = 'A login goes into RINGSTORE_USER and RINGSTORE_PASSWORD, or the options user and password.';
+    throw new StoreError('MALFORMED', `A URL or a secret is not an access point. Write ip:port or host:port. ${login}`);
+  }
   throw new StoreError(
     'MALFORMED',
     `${JSON.stringify(text)} is not an access point. Write ip:port, host:port, [ipv6]:port or just the port (1 to 65535).`,

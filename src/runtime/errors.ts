@@ -36,8 +36,13 @@ export class StoreError extends Error {
     message: string,
     options?: ErrorOptions,
   ) {
-    super(message, options);
+    super(withoutPasswords(message), options);
   }
+}
+
+/** Messages quote what was typed, and end up in logs. People type URLs with passwords wherever an address may go. */
+export function withoutPasswords(text: string): string {
+  return text.includes('://') ? text.replace(/:\/\/[^\s/]*@/g, '://***@') : text;
 }
 
 /** A refusal for who the caller is. HTTP and the Redis protocol tell the three reasons apart. */

@@ -9,7 +9,7 @@ import { certsCommand } from './certs.js';
 import { clusterCommand } from './cluster.js';
 import { drillCommand } from './drill.js';
 import { checkArguments } from '../encoding.js';
-import { reportFailure } from '../failure.js';
+import { printUsageError, reportFailure } from '../failure.js';
 import { GivenOptions, nodeOptions } from './node-options.js';
 import { readSettings, type Operands } from './node-settings.js';
 import { peerCommand } from './peer.js';
@@ -41,6 +41,7 @@ const program = new Command('store')
   .showHelpAfterError('Add --help to see what can be given.')
   // `store drill --seed` is the drill's option, not the node's.
   .enablePositionalOptions()
+  .configureOutput({ outputError: printUsageError })
   .exitOverride()
   .hook('preSubcommand', (_, command) => prepareFor(command))
   .hook('preAction', () => checkArguments())

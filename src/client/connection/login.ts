@@ -16,7 +16,9 @@ const LONGEST_TEXT = 256;
 /** Returns the line that logs a connection in, if the options name a user. */
 export function loginLine({ user, password }: LoginOptions): string | undefined {
   if (user === undefined && password === undefined) return undefined;
-  const words = user === undefined ? [password] : [user, password];
+  // A secret that is read from a file comes with its line end.
+  const given: unknown[] = user === undefined ? [password] : [user, password];
+  const words = given.map((word) => (typeof word === 'string' ? word.trim() : word));
   const isText = (word: unknown): word is string =>
     typeof word === 'string' && word !== '' && word.length <= LONGEST_TEXT;
   if (words.every(isText)) return encodeRequest('AUTH', words);
