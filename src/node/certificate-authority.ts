@@ -2,7 +2,7 @@
 import 'reflect-metadata';
 import * as x509 from '@peculiar/x509';
 import { createPrivateKey, KeyObject, randomBytes, webcrypto } from 'node:crypto';
-import { KEY_USAGE } from '../runtime/credentials.js';
+import { KEY_USAGE, nameOfPredecessor, type Predecessor } from '../runtime/credentials.js';
 
 const ALGORITHM = { name: 'ECDSA', namedCurve: 'P-256', hash: 'SHA-256' };
 const DAY_MS = 86_400_000;
@@ -38,7 +38,10 @@ export async function issueCertificate(
   authority: Issued,
   ip: string | undefined,
   clientName?: string,
+  predecessors: readonly Predecessor[] = [],
 ): Promise<Issued> {
+  const names: x509.JsonGeneralName[] = predecessors.map((one) => ({ type: 'url', value: nameOfPredecessor(one) }));
+  if (ip) names.unshift({ type: 'ip', value: ip });
   const issuer = new x509.X509Certificate(authority.certificate);
   const signingKey = createPrivateKey(authority.key).export({ type: 'pkcs8', format: 'der' });
   const keys = await generateKeys();
@@ -54,7 +57,7 @@ export async function issueCertificate(
       new x509.KeyUsagesExtension(x509.KeyUsageFlags.digitalSignature, true),
       new x509.ExtendedKeyUsageExtension(ip ? [KEY_USAGE.server, KEY_USAGE.client] : [KEY_USAGE.client]),
       await x509.AuthorityKeyIdentifierExtension.create(issuer.publicKey),
-      ...(ip ? [new x509.SubjectAlternativeNameExtension([{ type: 'ip', value: ip }])] : []),
+      ...(names.length > 0 ? [new x509.SubjectAlternativeNameExtension(names)] : []),
     ],
   });
   return toPem(certificate, keys.privateKey);

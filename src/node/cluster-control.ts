@@ -31,6 +31,7 @@ export interface ControlParts {
   scheduler: Scheduler;
   traffic: Traffic;
   access(): AccessReport;
+  revokedKeys(): readonly string[];
   backups: Pick<ClusterBackups, 'isSalvaging'>;
   certificate?: Pick<NodeCertificate, 'warnings'>;
 }
@@ -77,7 +78,11 @@ export class Control implements ClusterControl {
     }));
     // A member may have moved to the address of one that is down. A client knows a node by its address alone.
     const byAddress = new Map(all.toSorted((a, b) => Number(a.up) - Number(b.up)).map((one) => [one.node, one]));
-    return { members: all.filter((one) => byAddress.get(one.node) === one) };
+    const revokedKeys = this.parts.revokedKeys();
+    return {
+      members: all.filter((one) => byAddress.get(one.node) === one),
+      ...(revokedKeys.length > 0 && { revokedKeys }),
+    };
   }
 
   report(): NodeReport {

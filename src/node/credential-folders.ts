@@ -1,10 +1,17 @@
 // The folders that `store certs` keeps: authority/, client/, clients/<name>/ for each further administrator, and one for each node.
-import { randomBytes } from 'node:crypto';
+import { randomBytes, X509Certificate } from 'node:crypto';
 import { statSync } from 'node:fs';
 import fs from 'node:fs/promises';
 import { isIP } from 'node:net';
 import { basename, join } from 'node:path';
-import { CREDENTIAL_FILES as FILES, readAuthority, readCredentials } from '../runtime/credentials.js';
+import {
+  CREDENTIAL_FILES as FILES,
+  keyHashOf,
+  predecessorsOf,
+  readAuthority,
+  readCredentials,
+  type Predecessor,
+} from '../runtime/credentials.js';
 import { codeOf, messageOf, StoreError } from '../runtime/errors.js';
 import { createAuthority, issueCertificate, type Issued } from './certificate-authority.js';
 import { readClusterSecret } from './node-credentials.js';
@@ -12,6 +19,8 @@ import { readClusterSecret } from './node-credentials.js';
 const AUTHORITY = 'authority';
 const CLIENT = 'client';
 const NAMED_CLIENTS = 'clients';
+/** A certificate that names so many still fits into a request to revoke it. */
+const MOST_PREDECESSORS = 100;
 
 export interface FolderReport {
   folder: string;
@@ -38,7 +47,7 @@ export async function writeCredentials(
     for (const holder of new Set([...named, ...renewed, CLIENT])) {
       const folder = folderOf(dir, holder);
       const action = !present.includes(holder) ? 'made' : renewed.includes(holder) ? 'renewed' : 'kept';
-      if (action !== 'kept') await writeHolder(dir, holder);
+      if (action !== 'kept') await writeHolder(dir, holder, action === 'renewed' ? await replacedIn(folder) : []);
       const remark = await readCredentials(folder).then(({ certificate }) => until(certificate.validTo), messageOf);
       reports.push({ folder, action, remark });
     }
@@ -96,12 +105,31 @@ async function writeAuthority(folder: string): Promise<void> {
   }
 }
 
-async function writeHolder(dir: string, holder: string): Promise<void> {
+/** The certificate in the folder and those that it has replaced, as far as they are still valid. */
+async function replacedIn(folder: string): Promise<Predecessor[]> {
+  const path = join(folder, FILES.certificate);
+  const refusal = (problem: string): StoreError =>
+    new StoreError('LOCAL_FILE', `${path} ${problem}. Move it away to begin anew, and keep it to revoke its keys.`);
+  const pem = await fs.readFile(path);
+  let old: X509Certificate;
+  try {
+    old = new X509Certificate(pem);
+  } catch {
+    throw refusal('is not a certificate, so its successor could not name it');
+  }
+  const all = [...predecessorsOf(old), { keyHash: keyHashOf(old), expiresAt: Date.parse(old.validTo) }];
+  const valid = all.filter(({ expiresAt }) => expiresAt > Date.now());
+  if (valid.length > MOST_PREDECESSORS)
+    throw refusal(`replaces ${MOST_PREDECESSORS} valid certificates, which is the limit`);
+  return valid;
+}
+
+async function writeHolder(dir: string, holder: string, predecessors: Predecessor[]): Promise<void> {
   const read = (name: string): Promise<string> => fs.readFile(join(dir, AUTHORITY, name), 'utf8');
   const authority: Issued = { certificate: await read(FILES.authority), key: await read(FILES.key) };
   const ip = isIP(holder) ? holder : undefined;
   const clientName = ip || holder === CLIENT ? undefined : basename(holder);
-  const { certificate, key } = await issueCertificate(authority, ip, clientName);
+  const { certificate, key } = await issueCertificate(authority, ip, clientName, predecessors);
   await writePrivately(folderOf(dir, holder), {
     [FILES.authority]: authority.certificate,
     ...(ip && { [FILES.secret]: `${(await readClusterSecret(join(dir, AUTHORITY))).toString()}\n` }),

@@ -3,6 +3,7 @@ import { join } from 'node:path';
 import { parseAddress } from '../protocol/access-point.js';
 import { firstAddressOf, type NodeName } from '../protocol/node-name.js';
 import {
+  addressesOf,
   CREDENTIAL_FILES,
   isNodeCertificate,
   MOVED_PROTOCOL,
@@ -84,7 +85,7 @@ export class NodeCredentials implements NodeCertificate {
     const { folder, ip } = this.holder;
     const { certificate } = tls;
     if (!certificate.checkIP(ip) && !certificate.checkIP(this.#firstIp)) {
-      throw refusal(folder, ip, `is for ${certificate.subjectAltName ?? 'no address'}, not for ${ip}`);
+      throw refusal(folder, ip, `is for ${addressesOf(certificate)}, not for ${ip}`);
     }
     // A server that lists protocols turns away a client that offers only others, as a browser does.
     const moved = this.#firstIp !== ip && { ALPNProtocols: [MOVED_PROTOCOL, 'http/1.1'] };

@@ -162,6 +162,7 @@ async function assemble(
       scheduler,
       traffic: peers.traffic,
       access: () => callers.report(),
+      revokedKeys: () => file.table.content.revoked,
       backups,
       certificate,
     }),

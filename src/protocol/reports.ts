@@ -119,6 +119,8 @@ export interface ChangeReport {
 export interface RingReport {
   /** `distanceMs` is the member's round trip to its peers, once that is known. */
   members: (ReportedNode & { tokens: number; zone?: string; up: boolean; distanceMs?: number })[];
+  /** The SHA-256 of the public key of each revoked certificate, if there is any. */
+  revokedKeys?: readonly string[];
 }
 
 export interface LocateReport {

@@ -14,12 +14,17 @@ export const CREDENTIAL_FILES = {
   key: 'key.pem',
   /** Seals membership datagrams. Nodes have it; clients do not. */
   secret: 'cluster.secret',
+  /** Optional, for clients: the certificates of servers that they must not talk to. */
+  revoked: 'revoked.pem',
 } as const;
 
 export const KEY_USAGE = { server: '1.3.6.1.5.5.7.3.1', client: '1.3.6.1.5.5.7.3.2' } as const;
 
 /** A node that has changed its address chooses this ALPN protocol when it is offered. */
 export const MOVED_PROTOCOL = 'ringstore-moved';
+
+/** A renewed certificate has an alternative name `<this><key hash>:<expiry in seconds>` for each that it replaces. */
+const REPLACES = 'urn:ringstore:replaces:';
 
 /** OpenSSL's trust settings in DER: a list of the two key usages above. */
 const TRUSTED_FOR_TLS = Buffer.from('3016301406082b0601050507030106082b06010505070302', 'hex');
@@ -33,6 +38,14 @@ export interface Credentials {
   /** The context is made from `options` once, because that takes longer than a handshake. */
   readonly context: SecureContext;
 }
+
+export interface Predecessor {
+  keyHash: string;
+  expiresAt: number;
+}
+
+/** What it takes to call a node. `revokedKeys` may grow, and is read at each handshake. */
+export type Trust = Pick<Credentials, 'context'> & { revokedKeys?: ReadonlySet<string> };
 
 /** Reads a folder and makes the checks that a peer would, since a peer that refuses cannot name the file at fault. */
 export async function readCredentials(folder: string): Promise<Credentials> {
@@ -113,9 +126,40 @@ export function keyHashOf({ publicKey }: X509Certificate): string {
     .digest('hex');
 }
 
+/** The earlier certificates of the same holder that `store certs --renew` found still valid. */
+export function predecessorsOf({ subjectAltName = '' }: X509Certificate): Predecessor[] {
+  const names = subjectAltName.matchAll(new RegExp(`URI:${REPLACES}([0-9a-f]{64}):(\\d+)`, 'g'));
+  return [...names].map(([, keyHash, seconds]) => ({ keyHash: keyHash!, expiresAt: Number(seconds) * 1000 }));
+}
+
+export function nameOfPredecessor({ keyHash, expiresAt }: Predecessor): string {
+  return `${REPLACES}${keyHash}:${Math.ceil(expiresAt / 1000)}`;
+}
+
+/** What a certificate is for, in the words of a message. */
+export function addressesOf({ subjectAltName = '' }: X509Certificate): string {
+  const names = subjectAltName.split(', ').filter((name) => !name.includes(REPLACES));
+  return names.join(', ') || 'no address';
+}
+
+/** The key hashes of the certificates in a client's list, if its folder has one. */
+export async function readRevokedKeys(folder: string): Promise<string[]> {
+  const path = join(folder, CREDENTIAL_FILES.revoked);
+  const pem = await readPem(path).catch((error: StoreError) => {
+    if (codeOf(error.cause) === 'ENOENT') return '';
+    throw error;
+  });
+  return pem.trim() === '' ? [] : parseCertificates(pem, path).flatMap(keysEndedWith);
+}
+
+/** Revoking a certificate also revokes those that it has replaced, since their holder may have kept them. */
+export function keysEndedWith(certificate: X509Certificate): string[] {
+  return [keyHashOf(certificate), ...predecessorsOf(certificate).map(({ keyHash }) => keyHash)];
+}
+
 /** Options for `tls.connect`. Nodes are named by IP address, so a host name may lead to any node of the cluster. */
 export function tlsConnectOptions(
-  { context }: Pick<Credentials, 'context'>,
+  { context, revokedKeys }: Trust,
   host: string,
   alsoAccepts?: (certificate: X509Certificate) => boolean,
 ): ConnectionOptions {
@@ -126,8 +170,9 @@ export function tlsConnectOptions(
     checkServerIdentity(_name, { raw }) {
       const certificate = new X509Certificate(raw);
       if (!isNodeCertificate(certificate)) return wrongIdentity("a client's certificate, not a node's");
+      if (revokedKeys?.has(keyHashOf(certificate))) return wrongIdentity('a certificate that was revoked');
       if (!isIP(host) || certificate.checkIP(host) || alsoAccepts?.(certificate)) return undefined;
-      return wrongIdentity(`a certificate for ${certificate.subjectAltName ?? 'no address'}, not for ${host}`);
+      return wrongIdentity(`a certificate for ${addressesOf(certificate)}, not for ${host}`);
     },
   };
 }

@@ -1,5 +1,5 @@
 import { connect, type ConnectionOptions, type TLSSocket } from 'node:tls';
-import { MOVED_PROTOCOL, tlsConnectOptions, type Credentials } from './credentials.js';
+import { MOVED_PROTOCOL, tlsConnectOptions, type Trust } from './credentials.js';
 
 /**
  * Opens a TLS connection to a node. One that has changed its address may still have the certificate of `firstHost`,
@@ -7,7 +7,7 @@ import { MOVED_PROTOCOL, tlsConnectOptions, type Credentials } from './credentia
  * host name, but only from a node that says in the handshake that it has moved.
  */
 export function connectToNode(
-  credentials: Pick<Credentials, 'context'>,
+  credentials: Trust,
   options: ConnectionOptions & { host: string },
   firstHost?: string,
 ): TLSSocket {

@@ -5,7 +5,7 @@ import { X509Certificate } from 'node:crypto';
 import type { Levels } from '../membership/levels.js';
 import type { LocalNode } from '../membership/state/local-node-state.js';
 import type { S3Credentials, UserDescription } from '../protocol/users.js';
-import { keyHashOf } from '../runtime/credentials.js';
+import { keysEndedWith } from '../runtime/credentials.js';
 import { AccessError, StoreError } from '../runtime/errors.js';
 import { LIMITS } from '../runtime/limits.js';
 import type { Logger } from '../runtime/logger.js';
@@ -33,7 +33,7 @@ export interface UserControl {
   remove(name: string, tls: TlsFacts | undefined, by?: Principal): Promise<void>;
   /** Gives the user an S3 key in place of any that it has. No other call returns one. */
   newS3Key(name: string, tls: TlsFacts | undefined, by?: Principal): Promise<S3Credentials>;
-  /** Takes a certificate in PEM or DER form. */
+  /** Takes a certificate in PEM or DER form. Those that it has replaced end with it. */
   revoke(certificate: Buffer, tls: TlsFacts | undefined, by?: Principal): Promise<void>;
 }
 
@@ -150,18 +150,21 @@ export class Users implements UserControl {
 
   async revoke(bytes: Buffer, tls: TlsFacts | undefined, by?: Principal): Promise<void> {
     const certificate = parseCertificate(bytes);
-    const keyHash = keyHashOf(certificate);
-    if (keyHash === tls?.peerKeyHash) {
+    const keyHashes = keysEndedWith(certificate);
+    const ends = (keyHash: string | undefined): boolean => keyHash !== undefined && keyHashes.includes(keyHash);
+    if (ends(tls?.peerKeyHash)) {
       throw refusal(
-        'That is the certificate that you are using. Make another with `store certs <dir> --client NAME`, and use that.',
+        'That is the certificate that you are using, or its renewal. Make another with `store certs <dir> --client NAME`, and use that.',
       );
     }
-    if (keyHash === tls?.ownKeyHash) throw refusal("That is this node's own certificate. Ask a node that has another.");
+    if (ends(tls?.ownKeyHash))
+      throw refusal("That is this node's own certificate, or its renewal. Ask a node that has another.");
     if (certificate.ca) throw refusal("That is an authority's certificate. Name the cert.pem of a client or a node.");
     await this.#learnLatest(tls, by);
-    if (!this.parts.file.table.isRevoked(keyHash)) this.#requireRoom();
-    await this.#commit({ revoked: [keyHash] });
-    this.parts.logger.info({ subject: certificate.subject, keyHash }, 'revoked a certificate');
+    const added = keyHashes.filter((keyHash) => !this.parts.file.table.isRevoked(keyHash));
+    if (added.length > 0) this.#requireRoom(added.length);
+    await this.#commit({ revoked: keyHashes });
+    this.parts.logger.info({ subject: certificate.subject, keyHashes }, 'revoked a certificate');
   }
 
   async #learnLatest(tls: TlsFacts | undefined, by: Principal | undefined): Promise<void> {
@@ -188,9 +191,9 @@ export class Users implements UserControl {
   }
 
   /** A removal is never refused for room, so each user counts as the removal that it may become. */
-  #requireRoom(): void {
+  #requireRoom(entries = 1): void {
     const { users, removed, revoked } = this.parts.file.table.content;
-    if (users.length + removed.length + revoked.length < LIMITS.userTableEntries) return;
+    if (users.length + removed.length + revoked.length + entries <= LIMITS.userTableEntries) return;
     const problem = `The cluster has had ${LIMITS.userTableEntries} users and revoked certificates, which is its limit.`;
     throw new StoreError('TOO_LARGE', `${problem} The guide to users says how to start the table afresh.`);
   }

@@ -6,6 +6,7 @@ import tls from 'node:tls';
 import { Redis } from 'ioredis';
 import { expect, onTestFinished, test } from 'vitest';
 import { connect } from '../../src/index.js';
+import { writeCredentials } from '../../src/node/credential-folders.js';
 import { launchBrowser } from '../support/browser.js';
 import { sharedSandbox, until } from '../support/sandbox.js';
 import { overTls } from './tls-clients.js';
@@ -92,7 +93,7 @@ test('a node that was frozen during a removal does not run the requests that wai
   await once(socket, 'data');
   process.kill(third.pid, 'SIGSTOP');
   try {
-    await until(async () => (await first.state()).members.some(({ up }) => !up));
+    await until('it is seen down', async () => (await first.state()).members.some(({ up }) => !up));
     await box.must(first, 'user', 'remove', 'eve');
     await new Promise((sent) => socket.write('SET frozen forged\r\n', sent));
   } finally {
@@ -180,8 +181,13 @@ test('a revoked certificate loses its connections and is refused, also by a node
       err: expect.stringContaining(reason),
     });
   }
+  // Ada keeps the certificate that she had before two renewals.
+  fs.cpSync(join(certs, 'clients/ada'), join(certs, 'laptop'), { recursive: true });
+  for (let i = 0; i < 2; i++) await writeCredentials(certs, [], true, ['ada']);
+  expect(await withCertificate('laptop', first, 'revoke', ada)).toMatchObject({ code: 4 });
   await box.must(first, 'revoke', ada);
   await until('the connection closes', () => socket.closed);
+  expect((await first.state()).access.revokedCertificates).toBe(3);
 
   await Promise.all(nodes.map((node) => node.kill()));
   await third.start();
@@ -197,4 +203,32 @@ test('a node whose certificate is revoked is cut off in both directions', async 
   await box.must(first, 'revoke', join(certs, '127.0.0.4/cert.pem'));
   await box.settled([first, second], [third]);
   await until('it sees the others down', async () => (await third.state()).members.filter(({ up }) => up).length === 1);
+});
+
+test('the library sends no secret to a server whose key the cluster, or a list beside ca.pem, calls revoked', async () => {
+  const login = { user: 'careful', password: await box.must(first, 'user', 'add', 'careful', '--role', 'read') };
+  const heard = [];
+  const server = tls.createServer(keyIn('127.0.0.4'), (socket) => socket.on('data', (data) => heard.push(data)));
+  await once(server.listen(0, '127.0.0.4'), 'listening');
+  onTestFinished(() => void server.close());
+  const address = `127.0.0.4:${server.address().port}`;
+
+  const store = await box.connect([first], { certs: trust, ...login });
+  await expect(store.node(address).state()).rejects.toThrow('revoked');
+  box.file('listed/ca.pem', ca);
+  const list = box.file('listed/revoked.pem', fs.readFileSync(join(certs, '127.0.0.4/cert.pem')));
+  await expect(connect(address, { certs: join(list, '..'), ...login })).rejects.toThrow('revoked');
+  expect(heard).toEqual([]);
+});
+
+test('no error repeats a secret that is typed in the wrong place', async () => {
+  const secret = 'c0ffee'.repeat(10) + 'c0de';
+  const url = `rediss://shop:${secret}@${first.accessPoint}`;
+  const said = await Promise.all([
+    ...[url, `shop:${secret}@localhost:1`, secret].map((node) => connect(node).catch(({ message }) => message)),
+    ...[[url], ['state', `--password=${secret}`], ['user', 'remove', secret], ['state', '--consistency', url]].map(
+      async (args) => (await withCertificate('client', first, ...args)).err,
+    ),
+  ]);
+  for (const message of said) expect(message).toMatch(/^(?!.*c0ffee).+/s);
 });

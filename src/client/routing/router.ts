@@ -160,7 +160,8 @@ export class Router implements Routes {
 
   #ringRequest(): SmallRequest<NodeHealth> {
     const interpret = (_: unknown, body: Buffer, from: NodeHealth): NodeHealth => {
-      const { members } = parseJson<RingReport>(from.pool.node, body);
+      const { members, revokedKeys } = parseJson<RingReport>(from.pool.node, body);
+      if (revokedKeys) this.environment.distrust?.(revokedKeys);
       if (members.length === 0) throw new StoreError('NOT_MEMBER', `${from.pool.node} is not in a cluster.`);
       if (!this.#ring?.isOf(members)) this.#ring = new AddressedRing(members);
       const shortestMs = Math.min(...members.map(({ up, distanceMs = Infinity }) => (up ? distanceMs : Infinity)));

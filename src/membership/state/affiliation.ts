@@ -37,7 +37,10 @@ export class Affiliation {
     if (found === wanted) return;
     if (found !== undefined) {
       if (!found.startsWith(NAME_FILE_HEAD)) {
-        throw new StoreError('DAMAGED', `${path} is damaged, or of a newer ringstore. Check --cluster, and delete the file.`);
+        throw new StoreError(
+          'DAMAGED',
+          `${path} is damaged, or of a newer ringstore. Check --cluster, and delete the file.`,
+        );
       }
       const { entry } = this.localNode;
       if (entry && (isIn(entry) || !this.onlyRemembers)) {
