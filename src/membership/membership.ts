@@ -135,6 +135,7 @@ export class Membership implements ClusterInfo {
       random,
     });
     const discovery = new Discovery({
+      affiliation,
       localNode,
       viewStore,
       multicast: this.#multicast,

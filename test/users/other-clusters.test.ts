@@ -9,7 +9,8 @@ const usersAt = async (host) => (await host.ask(({ operations }) => operations.u
 async function twoClusters(cluster) {
   const staged = await stage(2, { spares: 1, group: undefined });
   const [stays, moves, other] = staged.hosts;
-  await other.stop();
+  await Promise.all([stays.stop(), other.stop()]);
+  await stays.start({ seeds: [] });
   await other.start({ cluster, seeds: [] });
   await other.join();
   await add(stays, 'intern');

@@ -11,6 +11,7 @@ import { isRefusal, type Calls, type Method } from '../../transport/method.js';
 import type { Gossip } from './gossip.js';
 import type { Multicast } from './multicast.js';
 import type { Reachability } from './reachability.js';
+import { areUnrelated, type Affiliation } from '../state/affiliation.js';
 import type { LocalNode } from '../state/local-node-state.js';
 import { accessPointShape } from '../view/view-format.js';
 import type { ViewStore } from '../state/view-store.js';
@@ -53,6 +54,7 @@ export interface Findings {
 export interface DiscoveryParts {
   localNode: LocalNode<'isReplica' | 'isMember' | 'diskProblem'>;
   viewStore: ViewStore;
+  affiliation: Pick<Affiliation, 'onlyRemembers'>;
   multicast: Multicast;
   gossip: Gossip;
   reachability: Reachability;
@@ -129,7 +131,9 @@ export class Discovery {
 
     for (let tries = 0; tries < TRIES && !enough(); tries++) {
       asked.clear();
-      const nodes = [...seeds, ...sample(this.parts.random, named(), ENOUGH_ANSWERS)];
+      // The seeds may be those of another cluster than the node remembers, so they get the first word.
+      const seedsOnly = tries === 0 && seeds.length > 0 && this.parts.affiliation.onlyRemembers;
+      const nodes = [...seeds, ...sample(this.parts.random, seedsOnly ? [] : named(), ENOUGH_ANSWERS)];
       if (nodes.length === 0 && !this.parts.multicast.isOpen) break;
       this.parts.multicast.ask(counter, attempt);
       ask(nodes);
@@ -154,7 +158,12 @@ export class Discovery {
   async #learnFrom(answers: Answer[], failures: Map<string, string>): Promise<Pick<Findings, 'answered' | 'refused'>> {
     const answered: AccessPoint[] = [];
     let refused: string | undefined;
+    const { viewStore } = this.parts;
+    const before = viewStore.view;
+    const isOfFormerCluster = (node: AccessPoint): boolean =>
+      areUnrelated(before, viewStore.view) && !viewStore.view.addresses.nameAt(node);
     for (const { node, latest } of answers) {
+      if (before.addresses.nameAt(node) && isOfFormerCluster(node)) continue;
       try {
         // One whole view will do, unless another answer shows entries that it lacks. A node that would replace a store
         // takes every view, since one of them may know that the store has only moved.
@@ -167,7 +176,7 @@ export class Discovery {
         if (codeOf(error) === 'NOT_ALLOWED') refused = messageOf(error);
       }
     }
-    return { answered, refused };
+    return { answered: answered.filter((node) => !isOfFormerCluster(node)), refused };
   }
 
   #take(answer: Answer): void {

@@ -140,7 +140,8 @@ export class Gossip {
     const content = withView ? { view: toPlainView(view), releases: releases.share() } : { view: null };
     const request = { digest: view.digest, release: releases.own, ...content };
     const answer = await calls.call(node, SWAP, request, SWAP_TIMEOUT_MS);
-    if (!answer) return undefined;
+    // The node may have gone to another cluster since it asked.
+    if (!answer || areUnrelated(view, localNode.view)) return undefined;
     const theirs = fromPlainView(answer);
     if (answer.onlyRemembered && areUnrelated(view, theirs)) return undefined;
     releases.hearOf(answer.releases ?? []);
