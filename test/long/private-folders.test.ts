@@ -41,7 +41,7 @@ test('--moved-from auto takes neither a directory nor a folder that it may not r
   onTestFinished(() => [dataDir, old.folder].forEach((folder) => fs.chmodSync(folder, 0o700)));
 
   fs.chmodSync(dataDir, 0o300);
-  expect(await start()).toMatchObject({ code: 2, err: expect.stringContaining('cannot be listed (EACCES)') });
+  expect(await start()).toMatchObject({ code: 2, err: expect.stringContaining('cannot be listed (EACCES') });
   fs.chmodSync(dataDir, 0o700);
   fs.chmodSync(old.folder, 0);
   expect(await start()).toMatchObject({ code: 2, err: expect.stringContaining(old.folder) });

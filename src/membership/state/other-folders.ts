@@ -35,7 +35,7 @@ export class OtherFolders {
 
   async all(): Promise<OtherFolder[]> {
     const names = await this.disk.list(this.dataDir).catch((cause: unknown) => {
-      const problem = `${this.dataDir} cannot be listed (${codeOf(cause) ?? messageOf(cause)}), and may hold this node's data`;
+      const problem = `${this.dataDir} cannot be listed (${messageOf(cause)}), and may hold this node's data`;
       throw new StoreError('LOCAL_FILE', `${problem}. Check that disk, and that this user may read the folder.`, {
         cause,
       });
