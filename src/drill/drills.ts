@@ -3,16 +3,15 @@ import { pick, sample } from '../runtime/random.js';
 import { backupDrill } from './backup-drill.js';
 import { whyNoFreeze } from './contenders.js';
 import { countersDrill } from './counters-drill.js';
+import { everyPortDrill } from './every-port-drill.js';
+import { describeOperation } from './history.js';
 import { lockDrill } from './lock-drill.js';
 import { whileSplit, whyNoSplit } from './namespace.js';
 import type { NodeProcess } from './node-process.js';
-import { LONGEST_SEAMLESS_PAUSE_MS, type Drill } from './run-drill.js';
+import { OUTAGE_MS, type Drill } from './run-drill.js';
 import type { Harness } from './harness.js';
 import { CONTESTED_KEYS } from './workload.js';
 import { zoneDrill } from './zone-drill.js';
-
-/** The outage is long enough that a client that simply waited for the node would fail the drill. */
-const OUTAGE_MS = LONGEST_SEAMLESS_PAUSE_MS * 1.5;
 
 const names = (nodes: NodeProcess[]): string => nodes.map(({ accessPoint }) => accessPoint).join(' and ');
 
@@ -75,6 +74,8 @@ const rollingRestart: Drill = {
       await harness.busy();
       await startAgain(harness, node);
     }
+    const failed = harness.history.operations.find(({ error }) => error !== undefined);
+    if (failed) throw new Error(`a clean restart failed a request: ${describeOperation(failed)}`);
   },
 };
 
@@ -186,4 +187,5 @@ export const DRILLS: readonly Drill[] = [
   backupDrill,
   countersDrill,
   lockDrill,
+  everyPortDrill,
 ];

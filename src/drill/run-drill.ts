@@ -64,6 +64,8 @@ export interface DrillOptions {
 const DRILL_TIMEOUT_MS = 300_000;
 /** This is twice the target, since a busy machine causes pauses too. */
 export const LONGEST_SEAMLESS_PAUSE_MS = 2000;
+/** The outage is long enough that a client that simply waited for the node would fail the drill. */
+export const OUTAGE_MS = LONGEST_SEAMLESS_PAUSE_MS * 1.5;
 /** Where no quorum is left, clients wait for nodes to start or for their own requests to time out. */
 const LONGEST_PAUSE_MS = 30_000;
 

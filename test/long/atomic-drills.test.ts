@@ -2,6 +2,7 @@
 import fs from 'node:fs';
 import { expect, test } from 'vitest';
 import { countersDrill, Tally } from '../../src/drill/counters-drill.js';
+import { everyPortDrill } from '../../src/drill/every-port-drill.js';
 import { Grants, lockDrill } from '../../src/drill/lock-drill.js';
 import { runDrill } from '../../src/drill/run-drill.js';
 import { StoreError } from '../../src/runtime/errors.js';
@@ -69,3 +70,21 @@ test.each([
   await Promise.all([5, second].map((token) => grants.hold({ token, signal: new AbortController().signal })));
   expect(() => grants.check()).toThrow(problem);
 });
+
+test.skipIf(process.platform === 'win32')(
+  'nodes that cut their clients off at a stop fail the every-port drill',
+  async () => {
+    const intake = new URL('../../dist/api/connection/intake.js', import.meta.url);
+    // The requests under way then run to their end, and nobody hears of it.
+    const fault = `
+    const { Intake } = await import('${intake}');
+    const { add } = Intake.prototype;
+    Intake.prototype.add = function (visitor) {
+      visitor.dismiss = () => visitor.destroy();
+      add.call(this, visitor);
+    };`;
+    expect(await problemsWith(everyPortDrill, fault)).toContainEqual(
+      expect.stringMatching(/after the stop of .* a request by library failed|a counter does not add up|^phantom/),
+    );
+  },
+);

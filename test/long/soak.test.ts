@@ -1,8 +1,8 @@
 import fs from 'node:fs';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { runTrial } from '../../src/drill/run-drill.js';
-import { HttpDoor } from '../../src/drill/soak/http-door.js';
-import { RedisDoor, ScriptDoor } from '../../src/drill/soak/redis-doors.js';
+import { HttpDoor } from '../../src/drill/doors/http-door.js';
+import { RedisDoor, ScriptDoor } from '../../src/drill/doors/redis-doors.js';
 import { Soak } from '../../src/drill/soak/soak.js';
 import { stillRunning } from '../support/processes.js';
 import { sandbox, until } from '../support/sandbox.js';

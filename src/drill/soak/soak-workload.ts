@@ -4,7 +4,7 @@ import { Tally } from '../counters-drill.js';
 import type { History, Operation } from '../history.js';
 import type { LocalCluster } from '../local-cluster.js';
 import { bytesOf, CONTESTED_KEYS, tagOf, type Clients } from '../workload.js';
-import { DoorClient, DOORS, type DoorName } from './door-client.js';
+import { DoorClient, DOORS, type DoorName } from '../doors/door-client.js';
 import { QuietKeys } from './quiet-keys.js';
 
 /** The first nodes of the cluster are never faulted, so that a leak has the whole run to show in them. */

@@ -19,7 +19,7 @@ import {
   type TrialReport,
 } from '../run-drill.js';
 import { carryOver } from './carry-over.js';
-import { DOORS, type DoorName } from './door-client.js';
+import { DOORS, type DoorName } from '../doors/door-client.js';
 import { FAULTS, type Fault } from './faults.js';
 import { readGauges, segmentsCleaned } from './gauges.js';
 import { GAUGES, levelOf, type Level, type Sample } from './levels.js';
