@@ -1,6 +1,6 @@
 // The numbers of rules are those of docs/internals/atomic.md.
 import { compareVersions, formatVersion, isCount, type Version } from '../../protocol/record.js';
-import { StoreError, toStoreError } from '../../runtime/errors.js';
+import { StoreError, toStoreError, UNKNOWN_OUTCOME_ADVICE } from '../../runtime/errors.js';
 import { invariant } from '../../runtime/invariant.js';
 import { LIMITS } from '../../runtime/limits.js';
 import { tooLargeToCompute } from './operation.js';
@@ -57,7 +57,7 @@ interface SentWrite {
 export function unknownOutcome(reason: string): StoreError {
   return new StoreError(
     'OUTCOME_UNKNOWN',
-    `The operation may have taken effect, or may yet: ${reason}. Repeat it only if it can safely take effect twice.`,
+    `The operation may or may not have taken effect: ${reason}. ${UNKNOWN_OUTCOME_ADVICE}`,
   );
 }
 

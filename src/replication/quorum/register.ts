@@ -1,7 +1,7 @@
 import { compareStamps, encodeRecord, expiredTombstoneOf, isLive, TOMBSTONE } from '../../protocol/record.js';
 import type { Stamp, ValueFile } from '../../protocol/record.js';
 import type { Consistency } from '../../protocol/reports.js';
-import { StoreError } from '../../runtime/errors.js';
+import { StoreError, UNKNOWN_OUTCOME_ADVICE } from '../../runtime/errors.js';
 import { invariant } from '../../runtime/invariant.js';
 import { partitionOfKey } from '../../storage/index/stored-key.js';
 import { DAMAGED, type Records } from '../../storage/records/records.js';
@@ -210,7 +210,10 @@ export class Register {
         `${operation} failed: ${reasons}. Delete something, free space there, or add a node.`,
       );
     }
-    throw new StoreError('OUTCOME_UNKNOWN', `${operation} was confirmed by no node (${reasons}). Write it again.`);
+    throw new StoreError(
+      'OUTCOME_UNKNOWN',
+      `${operation} was confirmed by no node (${reasons}). ${UNKNOWN_OUTCOME_ADVICE}`,
+    );
   }
 
   async #readAnywhere(key: Buffer): Promise<Found | undefined> {
