@@ -3,8 +3,11 @@ import { StoreError } from '../runtime/errors.js';
 import { readIfPresent, writeAtomically } from './engine/atomic-write.js';
 import type { Disk } from './engine/disk.js';
 
-/** Format 2 adds segments. A folder of format 1 is one of format 2 whose records are all in the index. */
-const FORMAT = 2;
+/**
+ * Each format adds to the one before, so an older folder opens as it is. Format 2 adds segments. Format 3 adds frames of
+ * format 2 and records of format 3, and its sorted index leaves deleted keys out.
+ */
+const FORMAT = 3;
 const fileIn = (folder: string): string => join(folder, 'FORMAT');
 
 /** Resolves to whether the folder is marked with this version's format. Throws if this version cannot read it. */

@@ -47,7 +47,7 @@ test.each(['crash', 'kill'])(
       machine[how]();
       if (wasOver) expect(events).toBeGreaterThan(20);
       const hasNewFiles = drive.files().some((file) => file.endsWith('.seg'));
-      if (hasNewFiles) expect(String(drive.find('/node/FORMAT').bytes)).toBe('ringstore data 2\n');
+      if (hasNewFiles) expect(String(drive.find('/node/FORMAT').bytes)).toBe('ringstore data 3\n');
 
       const store = await world.run(openStore(machine.environment));
       const found = (await world.run(allRecords(store))).filter(({ key }) => !key.equals(recordOf(1, 1).key));

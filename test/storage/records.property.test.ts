@@ -163,8 +163,8 @@ describe('a store', () => {
     await first.close();
 
     const newer = scratch();
-    fs.writeFileSync(path.join(newer, 'FORMAT'), 'ringstore data 3\n');
-    await expect(open(real, newer)).rejects.toThrow('has data format 3, and this ringstore reads formats up to 2');
+    fs.writeFileSync(path.join(newer, 'FORMAT'), 'ringstore data 4\n');
+    await expect(open(real, newer)).rejects.toThrow('has data format 4, and this ringstore reads formats up to 3');
     expect(fs.readdirSync(newer)).toEqual(['FORMAT']);
   });
 });

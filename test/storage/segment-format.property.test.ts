@@ -35,7 +35,7 @@ function segmentOf(list) {
   return { bytes, frames };
 }
 
-/** Puts a header with right checksums before any content, as the documentation describes it. */
+/** Puts a header of format 1 with right checksums before any content, as the documentation describes it. */
 function sealed(content, offset = 0, length = 16 + content.length) {
   const header = Buffer.from('RSF\x01'.padEnd(16), 'latin1');
   header.writeUInt32BE(length, 4);
@@ -44,7 +44,7 @@ function sealed(content, offset = 0, length = 16 + content.length) {
   return Buffer.concat([header, content]);
 }
 
-const contentOf = (entries) => encodeFrame(entries, { segment: SEGMENT, offset: 0 }).subarray(16);
+const contentOf = (entries) => encodeFrame(entries, { segment: SEGMENT, offset: 0 }).subarray(20);
 const wrongContent = fc.oneof(
   fc.tuple(commit, edits).map(([entries, list]) => edited(contentOf(entries), list)),
   fc.array(fc.record({ type: fc.nat(5), key: anyBytes(4), body: anyBytes(30) }), { maxLength: 2 }).map(contentOf),
@@ -83,7 +83,7 @@ test('a segment gives back its frames, and one that is cut anywhere gives the wh
 
 test("frames are the same wherever the end of the reader's window of 1 MiB splits them", async () => {
   const property = fc.asyncProperty(commits, fc.integer({ min: -300, max: 30 }), async (list, beyond) => {
-    const filler = [{ type: META_ROW, key: NOTE, body: Buffer.alloc(2 ** 20 + beyond - 24 - NOTE.length, 1) }];
+    const filler = [{ type: META_ROW, key: NOTE, body: Buffer.alloc(2 ** 20 + beyond - 28 - NOTE.length, 1) }];
     const { bytes, frames } = segmentOf([filler, ...list]);
     expect((await read(bytes)).slice(1)).toEqual(frames.slice(1));
   });
@@ -103,6 +103,52 @@ test('an edited segment gives exactly its untouched frames as intact, and no ent
     for (const one of found.flatMap(({ entries }) => entries)) expect(list.flat().map(bare)).toContain(one);
   });
   await fc.assert(property, fuzz());
+});
+
+/** Values that are mostly zeros, in a last frame that begins anywhere in a sector. */
+const sparseSegment = fc
+  .tuple(fc.nat(511), fc.integer({ min: 0, max: 2000 }), fc.array(fc.noBias(fc.nat()), { maxLength: 4 }))
+  .map(([padding, zeros, ones]) => {
+    const body = Buffer.alloc(zeros);
+    for (const one of ones) body[one % zeros] = 1;
+    const first = [{ type: META_ROW, key: NOTE, body: Buffer.alloc(padding, 1) }];
+    return segmentOf([first, [{ type: META_ROW, key: NOTE, body }]]);
+  });
+
+test('a flipped bit in the last frame is damage, whatever zeros its values hold', async () => {
+  const property = fc.asyncProperty(sparseSegment, fc.noBias(fc.nat()), async ({ bytes, frames }, place) => {
+    const start = frames[0].end;
+    const header = Array.from({ length: 20 }, (_, at) => start + at);
+    const ones = [...bytes.keys()].filter((at) => at >= start && bytes[at] === 1);
+    for (const at of [...header, ...ones, start + (place % (bytes.length - start))]) {
+      const flipped = Buffer.from(bytes);
+      flipped[at] ^= 1;
+      expect((await read(flipped)).map(({ state }) => state)).toEqual(['intact', 'damaged']);
+    }
+  });
+  await fc.assert(property, fuzz(60));
+});
+
+test('a last frame that lacks any one sector is torn, also if its values hold sectors of zeros', async () => {
+  const property = fc.asyncProperty(fc.nat(511), async (padding) => {
+    const body = Buffer.concat([Buffer.alloc(600, 0xff), Buffer.alloc(1500), Buffer.alloc(600, 0xff)]);
+    const { bytes, frames } = segmentOf(
+      [Buffer.alloc(padding, 1), body].map((one) => [{ type: META_ROW, key: NOTE, body: one }]),
+    );
+    for (let at = frames[0].end; at < bytes.length; at += 512 - (at % 512)) {
+      const torn = Buffer.from(bytes).fill(0, at, Math.min(bytes.length, at + 512 - (at % 512)));
+      expect((await read(torn)).at(-1).state).toBe(torn.equals(bytes) ? 'intact' : 'torn');
+    }
+  });
+  await fc.assert(property, fuzz(60));
+});
+
+test('a frame of format 1 is read, and its zeros never pass for a torn write', async () => {
+  const entries = [{ type: META_ROW, key: NOTE, body: Buffer.alloc(2000) }];
+  const bytes = sealed(contentOf(entries));
+  expect(await read(bytes)).toEqual([summary({ state: 'intact', entries, end: bytes.length })]);
+  bytes[1000] ^= 1;
+  expect((await read(bytes))[0].state).toBe('damaged');
 });
 
 test('arbitrary bytes hold no entry, even behind a right header that claims up to 4 GB', async () => {

@@ -315,7 +315,7 @@ test('the first release refuses an upgraded folder by name, and leaves it whole'
   await node.stop();
 
   node.script = OLD.store;
-  await expect(node.start()).rejects.toThrow(/has data format 2.*Upgrade ringstore/);
+  await expect(node.start()).rejects.toThrow(/has data format 3.*Upgrade ringstore/);
   await upgrade(node);
   expect(String(await (await libraryOf(box, NEW, [node])).get('key'))).toBe('value');
 });

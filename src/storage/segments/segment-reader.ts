@@ -1,6 +1,6 @@
 import { decodeRecord } from '../../protocol/record.js';
 import type { Disk } from '../engine/disk.js';
-import { entriesOf, FRAME_HEADER_BYTES, FRAME_MAGIC, frameLength, hasBlankSector } from './segment-format.js';
+import { entriesOf, FRAME_HEADER_BYTES, FRAME_MAGIC, frameLength, lacksHeader, lacksSector } from './segment-format.js';
 import { isIntactFrame, isMadeOf, RECORD, type PlacedEntry, type Position } from './segment-format.js';
 
 const WINDOW_BYTES = 1024 * 1024;
@@ -45,7 +45,7 @@ export class SegmentReader {
     const entries = entriesOf(bytes, offset);
     if (isIntactFrame(bytes)) {
       if (isMadeOf(bytes, entries)) return { state: 'intact', entries, end };
-    } else if (end > this.size || (end === this.size && hasBlankSector(bytes, offset))) {
+    } else if (end > this.size || (end === this.size && lacksSector(bytes, offset))) {
       return { state: 'torn', entries: [], end: this.size };
     }
     const records = entries.filter(({ type, key, body }) => type === RECORD && decodeRecord(key, body));
@@ -59,8 +59,7 @@ export class SegmentReader {
       const end = offset + at;
       if (frameLength(rest.subarray(at), { segment, offset: end })) return { state: 'damaged', entries: [], end };
     }
-    const isTorn = rest.length < FRAME_HEADER_BYTES || hasBlankSector(rest, offset);
-    return { state: isTorn ? 'torn' : 'damaged', entries: [], end: this.size };
+    return { state: lacksHeader(rest, offset) ? 'torn' : 'damaged', entries: [], end: this.size };
   }
 
   async #read(offset: number, wanted: number): Promise<Buffer> {
