@@ -2,7 +2,10 @@
  * The cluster level that each feature waits for. A feature is listed here if a node of a lower level would misread its
  * records or messages.
  */
-export const FEATURE_LEVELS = { 'S3 keys': 3 } as const;
+export const FEATURE_LEVELS = {
+  'S3 keys': 3,
+  metadata: 3,
+} as const;
 
 export type Feature = keyof typeof FEATURE_LEVELS;
 

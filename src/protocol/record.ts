@@ -1,14 +1,28 @@
 // A record's bytes, the same on disk and between nodes. docs/internals/formats.md has them byte by byte.
 import { crc32 } from 'node:zlib';
+import { invariant } from '../runtime/invariant.js';
+import { decodeMetadata, encodeMetadata, type Metadata } from './metadata.js';
 
 /** A plain write has format 1. An atomic operation writes format 2, which has a lineage after the head. */
 const PLAIN_FORMAT = 1;
-export const ATOMIC_FORMAT = 2;
+const ATOMIC_FORMAT = 2;
+/** A record with an intent or metadata has format 3. Its format byte is this, plus a bit for each part that it has. */
+const PARTS_FORMAT = 0x30;
+const [LINEAGE, INTENT, METADATA] = [1, 2, 4];
+/** The parts of a record, by its format byte. An intent is the work of an atomic operation, so it has a lineage. */
+const PARTS: (number | undefined)[] = Array.from({ length: 256 });
+PARTS[PLAIN_FORMAT] = 0;
+PARTS[ATOMIC_FORMAT] = LINEAGE;
+for (const parts of [METADATA, LINEAGE | METADATA, LINEAGE | INTENT, LINEAGE | INTENT | METADATA]) {
+  PARTS[PARTS_FORMAT | parts] = parts;
+}
 const HEAD_BYTES = 28;
 const FILE_ID_BYTES = 16;
 const VERSION_BYTES = 14;
 /** Where the fields of a lineage begin. */
 const [TYPE_AT, ORIGIN_AT, SHOWN_AT, COUNT_AT, RECEIPTS_AT] = [28, 29, 43, 57, 59];
+/** The same for an intent, counted from its start. */
+const [FIRST_TRY_AT, NEXT_AT, EXPIRY_AT, ABSENT_AT, NAME_LENGTH_AT, NAME_AT] = [14, 28, 42, 50, 51, 52];
 
 /** Above this a value goes to a file of its own, which is streamed, and which no cleaning ever copies. */
 export const LARGEST_INLINE_VALUE = 32 * 1024;
@@ -58,7 +72,31 @@ export interface Lineage {
   readonly shown: Version;
   /** The ballot of each process's last attempt that went into the record. */
   readonly receipts: readonly Version[];
+  readonly intent?: TransactionIntent | undefined;
 }
+
+/**
+ * A transaction's mark on a key. The key's value, type, metadata and shown version stay beneath it. The record itself has
+ * no expiry and is no tombstone, so it is never purged.
+ */
+export interface TransactionIntent {
+  /** The transaction's id. */
+  readonly transaction: Version;
+  /** The id of its first try, by which the older of two transactions wins. */
+  readonly firstTry: Version;
+  /** The version that the key will show if the transaction writes it. */
+  readonly next: Version;
+  /** That of the value beneath, or 0. */
+  readonly expiry: number;
+  /** There is no value beneath, and the record's content is empty. */
+  readonly isAbsent: boolean;
+  /** The name of the node that runs the transaction. */
+  readonly coordinator: string;
+}
+
+/** Whether an atomic operation wrote the record. */
+export const isAttempt = ({ format = 0 }: { format?: number }): boolean => (PARTS[format]! & LINEAGE) !== 0;
+export const hasIntent = ({ format }: Pick<Head, 'format'>): boolean => (PARTS[format]! & INTENT) !== 0;
 
 export function compareVersions(a: Version, b: Version): number {
   return a.time - b.time || a.writer - b.writer;
@@ -82,21 +120,31 @@ export function isLive({ kind, expiry }: Stamp, wall: number): boolean {
   return kind !== TOMBSTONE && (expiry === 0 || expiry > wall);
 }
 
-/** `content` is the value, its file, or nothing for a tombstone. With a lineage the record has format 2. */
+/** `content` is the value, its file, or nothing for a tombstone. A tombstone has no metadata. */
 export function encodeRecord(
   key: Buffer,
   stamp: Omit<Stamp, 'kind'>,
   content: Buffer | ValueFile | undefined,
   lineage?: Lineage,
+  metadata?: Metadata,
 ): Buffer {
   const inline = Buffer.isBuffer(content);
-  const start = lineage ? RECEIPTS_AT + lineage.receipts.length * VERSION_BYTES : HEAD_BYTES;
+  const intent = lineage?.intent;
+  invariant(!intent || (content !== undefined && stamp.expiry === 0), 'a record with an intent is never purged');
+  const described = content && metadata && encodeMetadata(metadata);
+  const intentAt = lineage ? RECEIPTS_AT + lineage.receipts.length * VERSION_BYTES : HEAD_BYTES;
+  const metadataAt = intentAt + (intent ? NAME_AT + Buffer.byteLength(intent.coordinator) : 0);
+  const start = metadataAt + (described ? 2 + described.length : 0);
   const record = Buffer.allocUnsafe(start + (inline ? content.length : content ? 8 + FILE_ID_BYTES : 0));
-  record[4] = lineage ? ATOMIC_FORMAT : PLAIN_FORMAT;
+  const parts = (lineage ? LINEAGE : 0) | (intent ? INTENT : 0) | (described ? METADATA : 0);
+  // The oldest format that will do, which nodes of earlier releases can read.
+  record[4] = parts === 0 ? PLAIN_FORMAT : parts === LINEAGE ? ATOMIC_FORMAT : PARTS_FORMAT | parts;
   record[5] = inline ? VALUE : content ? FILE : TOMBSTONE;
   writeVersion(record, stamp, 6);
   record.writeDoubleBE(stamp.expiry, 20);
   if (lineage) writeLineage(record, lineage);
+  if (intent) writeIntent(record.subarray(intentAt), intent);
+  if (described) record.set(described, record.writeUInt16BE(described.length, metadataAt));
   if (inline) record.set(content, start);
   else if (content) record.write(content.id, record.writeDoubleBE(content.size, start), 'hex');
   record.writeUInt32BE(checksumOf(key, record), 0);
@@ -114,7 +162,8 @@ export function decodeRecord(key: Buffer, record: Buffer): Head | undefined {
   const time = record.readDoubleBE(6);
   const expiry = record.readDoubleBE(20);
   if (kind > TOMBSTONE || !isCount(time) || !isCount(expiry)) return undefined;
-  if (format === ATOMIC_FORMAT && !hasWholeLineage(record)) return undefined;
+  if (format !== PLAIN_FORMAT && !hasWholeParts(record)) return undefined;
+  if ((has(record, INTENT) && expiry > 0) || (has(record, INTENT | METADATA) && kind === TOMBSTONE)) return undefined;
   if (kind === TOMBSTONE && record.length !== contentStart(record)) return undefined;
   let file: ValueFile | undefined;
   if (kind === FILE) {
@@ -131,24 +180,34 @@ export function inlineValueOf(record: Buffer): Buffer {
 }
 
 export function typeOf(record: Buffer): ValueType {
-  return record[4] === PLAIN_FORMAT ? 'string' : VALUE_TYPES[record[TYPE_AT]!]!;
+  return has(record, LINEAGE) ? VALUE_TYPES[record[TYPE_AT]!]! : 'string';
+}
+
+export function metadataOf(record: Buffer): Metadata | undefined {
+  const bytes = metadataBytesOf(record);
+  return bytes && decodeMetadata(bytes);
+}
+
+export function metadataBytesOf(record: Buffer): Buffer | undefined {
+  return has(record, METADATA) ? record.subarray(metadataStart(record) + 2, contentStart(record)) : undefined;
 }
 
 export function shownVersionOf(head: Head, record: Buffer): Version {
-  return head.format === PLAIN_FORMAT ? head : readVersion(record, SHOWN_AT);
+  return isAttempt(head) ? readVersion(record, SHOWN_AT) : head;
 }
 
 export function lineageOf(head: Head, record: Buffer): Lineage {
-  if (head.format === PLAIN_FORMAT) return { type: 'string', origin: head, shown: head, receipts: [] };
+  if (!isAttempt(head)) return { type: 'string', origin: head, shown: head, receipts: [] };
   const receipts: Version[] = [];
-  for (let at = RECEIPTS_AT, end = contentStart(record); at < end; at += VERSION_BYTES)
-    receipts.push(readVersion(record, at));
-  return {
+  const end = intentStart(record);
+  for (let at = RECEIPTS_AT; at < end; at += VERSION_BYTES) receipts.push(readVersion(record, at));
+  const lineage = {
     type: typeOf(record),
     origin: readVersion(record, ORIGIN_AT),
     shown: readVersion(record, SHOWN_AT),
     receipts,
   };
+  return hasIntent(head) ? { ...lineage, intent: readIntent(record.subarray(end)) } : lineage;
 }
 
 /**
@@ -156,19 +215,64 @@ export function lineageOf(head: Head, record: Buffer): Lineage {
  * that it would pass for a delete, and a put that lost to this record would count as overwritten.
  */
 export function expiredTombstoneOf(key: Buffer, head: Head, record: Buffer): Buffer {
-  return encodeRecord(key, head, undefined, head.format === PLAIN_FORMAT ? undefined : lineageOf(head, record));
+  return encodeRecord(key, head, undefined, isAttempt(head) ? lineageOf(head, record) : undefined);
+}
+
+const has = (record: Buffer, parts: number): boolean => (PARTS[record[4]!]! & parts) !== 0;
+
+function intentStart(record: Buffer): number {
+  return has(record, LINEAGE) ? RECEIPTS_AT + record.readUInt16BE(COUNT_AT) * VERSION_BYTES : HEAD_BYTES;
+}
+
+function metadataStart(record: Buffer): number {
+  const at = intentStart(record);
+  return has(record, INTENT) ? at + NAME_AT + record[at + NAME_LENGTH_AT]! : at;
 }
 
 function contentStart(record: Buffer): number {
-  return record[4] === PLAIN_FORMAT ? HEAD_BYTES : RECEIPTS_AT + record.readUInt16BE(COUNT_AT) * VERSION_BYTES;
+  const at = metadataStart(record);
+  return has(record, METADATA) ? at + 2 + record.readUInt16BE(at) : at;
+}
+
+function hasWholeParts(record: Buffer): boolean {
+  if (has(record, LINEAGE) && !hasWholeLineage(record)) return false;
+  if (has(record, INTENT) && !isWholeIntent(record.subarray(intentStart(record)))) return false;
+  return (
+    (!has(record, METADATA) || record.length >= metadataStart(record) + 2) && record.length >= contentStart(record)
+  );
 }
 
 function hasWholeLineage(record: Buffer): boolean {
   if (record.length < RECEIPTS_AT || record[TYPE_AT]! >= VALUE_TYPES.length) return false;
-  const end = contentStart(record);
+  const end = intentStart(record);
   if (record.length < end) return false;
   for (let at = RECEIPTS_AT; at < end; at += VERSION_BYTES) if (!isCount(record.readDoubleBE(at))) return false;
   return isCount(record.readDoubleBE(ORIGIN_AT)) && isCount(record.readDoubleBE(SHOWN_AT));
+}
+
+function isWholeIntent(bytes: Buffer): boolean {
+  if (bytes.length < NAME_AT || bytes[ABSENT_AT]! > 1) return false;
+  return [0, FIRST_TRY_AT, NEXT_AT, EXPIRY_AT].every((at) => isCount(bytes.readDoubleBE(at)));
+}
+
+function writeIntent(bytes: Buffer, intent: TransactionIntent): void {
+  writeVersion(bytes, intent.transaction, 0);
+  writeVersion(bytes, intent.firstTry, FIRST_TRY_AT);
+  writeVersion(bytes, intent.next, NEXT_AT);
+  bytes.writeDoubleBE(intent.expiry, EXPIRY_AT);
+  bytes[ABSENT_AT] = Number(intent.isAbsent);
+  bytes.writeUInt8(bytes.write(intent.coordinator, NAME_AT), NAME_LENGTH_AT);
+}
+
+function readIntent(bytes: Buffer): TransactionIntent {
+  return {
+    transaction: readVersion(bytes, 0),
+    firstTry: readVersion(bytes, FIRST_TRY_AT),
+    next: readVersion(bytes, NEXT_AT),
+    expiry: bytes.readDoubleBE(EXPIRY_AT),
+    isAbsent: bytes[ABSENT_AT] === 1,
+    coordinator: bytes.toString('utf8', NAME_AT, NAME_AT + bytes[NAME_LENGTH_AT]!),
+  };
 }
 
 function writeLineage(record: Buffer, { type, origin, shown, receipts }: Lineage): void {
@@ -193,7 +297,7 @@ function checksumOf(key: Buffer, record: Buffer): number {
 }
 
 export function isRecordFormat(format: number | undefined): format is number {
-  return format === PLAIN_FORMAT || format === ATOMIC_FORMAT;
+  return format !== undefined && PARTS[format] !== undefined;
 }
 
 export function isCount(value: unknown): value is number {

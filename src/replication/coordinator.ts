@@ -5,6 +5,7 @@ import type { LocalNode } from '../membership/state/local-node-state.js';
 import type { AccessPoint } from '../protocol/access-point.js';
 import { isInt64 } from '../protocol/integer.js';
 import { checkBound, endOfPrefix, type ListPage } from '../protocol/listing.js';
+import { encodeMetadata, type Metadata } from '../protocol/metadata.js';
 import { decodeRecord, formatVersion, LARGEST_INLINE_VALUE, shownVersionOf, TOMBSTONE } from '../protocol/record.js';
 import type { Consistency, LocateReport } from '../protocol/reports.js';
 import { DEFAULT_KEYSPACE, type Keyspace } from '../ring/keyspace.js';
@@ -200,8 +201,9 @@ export class Coordinator implements KeyValues {
 
   #put(key: Buffer, content: Content, options: WriteOptions): Promise<WriteResult> {
     const { consistency = 'quorum', ttlMs, keepTtl, type } = options;
-    if (!isAtomic(options)) return this.parts.router.write({ key, content, consistency, ttlMs });
-    const args = { ttlMs, keepTtl, type, ...conditionIn(options) };
+    const metadata = typeof options.metadata === 'function' ? storable(options.metadata()) : options.metadata;
+    if (!isAtomic(options)) return this.parts.router.write({ key, content, consistency, ttlMs, metadata });
+    const args = { ttlMs, keepTtl, type, metadata, ...conditionIn(options) };
     return this.parts.router.apply({ key, operation: PUT_IF, args, body: content, all: consistency === 'all' });
   }
 
@@ -219,7 +221,8 @@ export class Coordinator implements KeyValues {
   }
 
   #checkPut(options: WriteOptions): void {
-    const { ttlMs, consistency } = options;
+    const { ttlMs, consistency, metadata } = options;
+    if (typeof metadata === 'function' || (metadata && storable(metadata))) this.parts.levels.require('metadata');
     if (ttlMs !== undefined && !(Number.isInteger(ttlMs) && ttlMs >= 1 && ttlMs <= LIMITS.ttlMs)) {
       throw new StoreError('MALFORMED', `A ttl is a whole number of milliseconds from 1 to ${LIMITS.ttlMs}.`);
     }
@@ -262,5 +265,8 @@ export class Coordinator implements KeyValues {
     throw new StoreError('NOT_MEMBER', `${localNode.address} is not a member: ${advice}`);
   }
 }
+
+/** Throws if no record can hold the metadata, and gives `undefined` if it is empty. */
+const storable = (metadata: Metadata): Metadata | undefined => encodeMetadata(metadata) && metadata;
 
 const isAtomic = (options: WriteOptions): boolean => isConditional(options) || (options.type ?? 'string') !== 'string';

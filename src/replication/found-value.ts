@@ -1,4 +1,12 @@
-import { formatVersion, inlineValueOf, shownVersionOf, typeOf, type ValueType } from '../protocol/record.js';
+import type { Metadata } from '../protocol/metadata.js';
+import {
+  formatVersion,
+  inlineValueOf,
+  metadataOf,
+  shownVersionOf,
+  typeOf,
+  type ValueType,
+} from '../protocol/record.js';
 import type { Value } from './key-values.js';
 import type { LargeValues } from './local/large-values.js';
 import type { Found } from './quorum/newest-vote.js';
@@ -27,6 +35,10 @@ export class FoundValue implements Value {
 
   get expiresAt(): number | undefined {
     return this.found.head.expiry || undefined;
+  }
+
+  get metadata(): Metadata | undefined {
+    return metadataOf(this.found.record);
   }
 
   async *stream(start = 0, end = this.size): AsyncGenerator<Buffer> {

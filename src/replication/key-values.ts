@@ -1,4 +1,5 @@
 import type { AccessPoint } from '../protocol/access-point.js';
+import type { Metadata } from '../protocol/metadata.js';
 import type { ValueType } from '../protocol/record.js';
 import type { ListPage } from '../protocol/listing.js';
 import type { Consistency, LocateReport } from '../protocol/reports.js';
@@ -25,6 +26,11 @@ export interface WriteOptions extends DeleteOptions {
   keepTtl?: boolean;
   /** `string` unless given. Any other makes the put an atomic operation, and the caller vouches for the bytes. */
   type?: ValueType;
+  /**
+   * It takes the place of the key's metadata, which a put without any drops. A function is called once, when the body has
+   * ended, and nothing is stored if it throws. Either form is refused until the cluster allows the feature `metadata`.
+   */
+  metadata?: Metadata | (() => Metadata) | undefined;
 }
 
 export interface ApplyOptions extends ReadOptions {
@@ -43,6 +49,7 @@ export interface Value {
   readonly version: string;
   /** Milliseconds since 1970. */
   readonly expiresAt: number | undefined;
+  readonly metadata?: Metadata | undefined;
   /** The whole value if it is small enough to live in its record. */
   readonly bytes: Buffer | undefined;
   /** The bytes from `start` up to, not including, `end`. Each piece is verified before it is yielded. */

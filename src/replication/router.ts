@@ -1,5 +1,6 @@
 // The numbers of rules are those of docs/internals/atomic.md.
 import type { LocalNode } from '../membership/state/local-node-state.js';
+import type { Metadata } from '../protocol/metadata.js';
 import { compareVersions, decodeRecord, encodeRecord, formatVersion, lineageOf } from '../protocol/record.js';
 import { parseVersion } from '../protocol/record.js';
 import type { Consistency } from '../protocol/reports.js';
@@ -33,6 +34,7 @@ export interface PlainWrite {
   readonly content: Content | undefined;
   readonly consistency: Consistency;
   readonly ttlMs: number | undefined;
+  readonly metadata?: Metadata | undefined;
 }
 
 /**
@@ -61,7 +63,7 @@ export class Router {
 
   async write(write: PlainWrite): Promise<WriteResult> {
     const { register, queues, versions, localNode } = this.parts;
-    const { key, content, consistency, ttlMs } = write;
+    const { key, content, consistency, ttlMs, metadata } = write;
     // Rule 11: in the queue a write wipes no receipts.
     if (consistency !== 'one' && this.#hot.has(key)) {
       const queued = await queues.run(this.#callOf(write)).catch(unlessQueueCannot);
@@ -69,7 +71,7 @@ export class Router {
     }
     const floor = new FloorHold(versions, localNode);
     try {
-      const written = await register.write(key, content, consistency, ttlMs);
+      const written = await register.write(key, content, consistency, ttlMs, metadata);
       return written.isContested ? await this.#finishContested(write, written, floor) : resultOf(written);
     } finally {
       floor.release();
@@ -92,7 +94,7 @@ export class Router {
   /** Rules 10 and 11: a rival may have read the key just before this write, and may store its result above it. */
   async #finishContested(write: PlainWrite, first: Written, floor: FloorHold): Promise<WriteResult> {
     const { register, queues } = this.parts;
-    const { key, content, consistency, ttlMs } = write;
+    const { key, content, consistency, ttlMs, metadata } = write;
     const requireFloor = (): void => {
       if (!floor.isEffective) throw unknownOutcome('this node is no member of the cluster');
     };
@@ -106,7 +108,7 @@ export class Router {
       if (!chosen) throw unknownOutcome('its record is gone');
       if (compareVersions(sent.version, lineageOf(chosen.head, chosen.record).origin) <= 0) return sent;
       // The chosen record is above this write and does not descend from it, so nobody saw it or ever will.
-      sent = await register.write(key, content, consistency, ttlMs);
+      sent = await register.write(key, content, consistency, ttlMs, metadata);
       return sent.isContested ? CONTESTED : sent;
     };
 
@@ -138,8 +140,14 @@ export class Router {
     }
   }
 
-  #callOf({ key, content, consistency, ttlMs }: PlainWrite): OperationCall<unknown, WriteResult | null> {
-    return { key, operation: content ? PUT : DELETE, args: { ttlMs }, body: content, all: consistency === 'all' };
+  #callOf({ key, content, consistency, ttlMs, metadata }: PlainWrite): OperationCall<unknown, WriteResult | null> {
+    return {
+      key,
+      operation: content ? PUT : DELETE,
+      args: { ttlMs, metadata },
+      body: content,
+      all: consistency === 'all',
+    };
   }
 }
 
@@ -154,9 +162,9 @@ export function unlessQueueCannot(error: unknown): undefined {
 /** What a queued get saw, as the record that a read would have found. It is never stored. */
 function foundOf(key: Buffer, seen: { value: TypedValue; version: string } | null): Found | undefined {
   if (!seen) return undefined;
-  const { type, content, expiresAt = 0 } = seen.value;
+  const { type, content, expiresAt = 0, metadata } = seen.value;
   const shown = parseVersion(seen.version);
   const lineage = { type, shown, origin: shown, receipts: [] };
-  const record = encodeRecord(key, { ...shown, expiry: expiresAt }, content, lineage);
+  const record = encodeRecord(key, { ...shown, expiry: expiresAt }, content, lineage, metadata);
   return { key, record, head: decodeRecord(key, record)!, holder: Buffer.isBuffer(content) ? '' : content.holder };
 }

@@ -5,6 +5,8 @@ const MiB = 1024 * KiB;
 export const LIMITS = {
   keyBytes: 1024,
   valueBytes: 64_000_000_000,
+  /** The metadata of one value, as JSON. It has room for all that S3 keeps with an object. */
+  metadataBytes: 16 * KiB,
   /** A body sent before the node has agreed to take it, and so the most that one request can make it buffer. */
   inlineBodyBytes: MiB,
   /** Room for the longest key with every byte percent-encoded, and options. */

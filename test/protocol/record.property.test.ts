@@ -8,6 +8,7 @@ import {
   formatVersion,
   inlineValueOf,
 } from '../../src/protocol/record.js';
+import { hasIntent, isAttempt, metadataBytesOf, metadataOf } from '../../src/protocol/record.js';
 import { isCount, lineageOf, parseVersion, TOMBSTONE, VALUE_TYPES } from '../../src/protocol/record.js';
 import { promiseKeyOf, promiseRecord } from '../../src/replication/local/promises.js';
 import { fuzz } from '../fuzz.js';
@@ -43,6 +44,57 @@ test('a record of format 2 gives back its content and lineage, and its tombstone
   fc.assert(property, fuzz());
 });
 
+const intents = fc.record({
+  transaction: versions,
+  firstTry: versions,
+  next: versions,
+  expiry: fc.maxSafeNat(),
+  isAbsent: fc.boolean(),
+  coordinator: fc.constantFrom('10.0.0.1:9000', '10.0.0.1:9000~2'),
+});
+const texts = fc.oneof(fc.string({ unit: 'binary' }), fc.constantFrom('__proto__', '\ud800'));
+const described = fc.record({
+  version: versions,
+  content: contents.filter((content) => content !== undefined),
+  lineage: fc.oneof(
+    fc.constant(undefined),
+    lineages,
+    fc.tuple(lineages, intents).map(([lineage, intent]) => ({ ...lineage, intent })),
+  ),
+  metadata: fc.option(fc.array(fc.tuple(texts, texts), { minLength: 1 }).map(Object.fromEntries), { nil: undefined }),
+});
+const encodeDescribed = ({ version, content, lineage, metadata }) =>
+  encodeRecord(KEY, { ...version, expiry: 0 }, content, lineage, metadata);
+
+test('a record gives back any mix of lineage, intent and metadata, and has format 3 only if it needs to', () => {
+  const property = fc.property(described, (parts) => {
+    const { content, lineage, metadata } = parts;
+    const record = encodeDescribed(parts);
+    const head = decodeRecord(KEY, record);
+    expect(head.file ?? inlineValueOf(record)).toEqual(content);
+    expect(Object.entries(metadataOf(record) ?? {})).toEqual(Object.entries(metadata ?? {}));
+    expect([isAttempt(head), hasIntent(head)]).toEqual([Boolean(lineage), Boolean(lineage?.intent)]);
+    if (lineage) expect(lineageOf(head, record)).toEqual(lineage);
+    expect(head.format >> 4 === 3).toBe(Boolean(metadata ?? lineage?.intent));
+    if (!lineage?.intent)
+      expect(expiredTombstoneOf(KEY, head, record)).toEqual(encodeRecord(KEY, head, undefined, lineage));
+  });
+  fc.assert(property, fuzz());
+});
+
+test('an edited record of format 3 with a right checksum is refused, or has all its parts within its bytes', () => {
+  const property = fc.property(described, edits, (parts, changes) => {
+    const record = Buffer.concat([Buffer.alloc(4), edited(encodeDescribed(parts).subarray(4), changes)]);
+    record.writeUInt32BE(crc32(record.subarray(4), crc32(KEY)));
+    const head = decodeRecord(KEY, record);
+    if (!head) return;
+    expect(lineageOf(head, record).intent?.transaction.time ?? 0).toSatisfy(isCount);
+    const metadata = metadataBytesOf(record);
+    if (metadata) expect(record.readUInt16BE(metadata.byteOffset - record.byteOffset - 2)).toBe(metadata.length);
+  });
+  fc.assert(property, fuzz(300));
+});
+
 test('versions compare as their texts do, and can be read back from them', () => {
   const property = fc.property(versions, versions, (a, b) => {
     expect(parseVersion(formatVersion(a))).toEqual(a);
@@ -72,7 +124,7 @@ test('bytes with a right checksum are refused, or are exactly what their fields 
     const record = Buffer.concat([Buffer.alloc(4), bytes]);
     record.writeUInt32BE(crc32(Buffer.concat([KEY, bytes])));
     const head = decodeRecord(KEY, record);
-    if (!head) return;
+    if (!head || head.format > 2) return;
     const lineage = lineageOf(head, record);
     for (const { time } of [head, lineage.origin, lineage.shown, ...lineage.receipts]) expect(time).toSatisfy(isCount);
     const content = head.kind === TOMBSTONE ? undefined : (head.file ?? inlineValueOf(record));

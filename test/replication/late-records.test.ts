@@ -1,12 +1,12 @@
 import { expect, test } from 'vitest';
-import { ATOMIC_FORMAT, TOMBSTONE, VALUE } from '../../src/protocol/record.js';
+import { TOMBSTONE, VALUE } from '../../src/protocol/record.js';
 import { refusalOf } from '../../src/replication/local/late-records.js';
 
 const MARKS = { purged: 100, horizon: 200, noStrays: 250, attemptFloor: 300, expired: 5000, settled: true };
 
 const value = (time, more = {}) => ({ kind: VALUE, format: 1, time, writer: 1, expiry: 0, ...more });
 const tombstone = (time) => value(time, { kind: TOMBSTONE });
-const attempt = (time) => value(time, { format: ATOMIC_FORMAT });
+const attempt = (time) => value(time, { format: 2 });
 
 /** Unless a case says otherwise, a replica that holds nothing hears from a member whose horizon is at its purge mark. */
 function judge(

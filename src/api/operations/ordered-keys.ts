@@ -8,7 +8,7 @@ import { whole } from './bodies.js';
 import type { Pipeline } from '../connection/pipeline.js';
 import { LEAST_ESTIMATE_BYTES, type Slot } from '../connection/reply-queue.js';
 
-export type ValueHead = Pick<Value, 'type' | 'size' | 'expiresAt'>;
+export type ValueHead = Pick<Value, 'type' | 'size' | 'expiresAt' | 'metadata'>;
 
 interface Step {
   readonly kind: 'get' | 'head' | 'put' | 'delete' | 'apply' | 'each';
@@ -227,7 +227,10 @@ const isPlainPut = (step: Step): boolean =>
   isPut(step) &&
   Buffer.isBuffer(step.body) &&
   (!step.options ||
-    (step.options.ttlMs === undefined && step.options.type === undefined && !isConditional(step.options)));
+    (step.options.ttlMs === undefined &&
+      step.options.type === undefined &&
+      !step.options.metadata &&
+      !isConditional(step.options)));
 
 /**
  * The last put is stored. Each earlier one was overwritten at once, seen only by the reads that followed it. It gets a
@@ -248,7 +251,8 @@ function resolveAround(steps: readonly Step[], storedVersion: string): void {
 }
 
 async function loaded(value: Value): Promise<Value> {
-  return { ...valueOf(await whole(value.stream()), value.version), type: value.type, expiresAt: value.expiresAt };
+  const { type, expiresAt, metadata } = value;
+  return { ...valueOf(await whole(value.stream()), value.version), type, expiresAt, metadata };
 }
 
 function valueOf(bytes: Buffer, version: string): Value {

@@ -1,7 +1,7 @@
 // The numbers of rules are those of docs/internals/atomic.md.
 import type { LocalNode } from '../../membership/state/local-node-state.js';
 import { encodeRecord, inlineValueOf, isLive, LARGEST_INLINE_VALUE } from '../../protocol/record.js';
-import { lineageOf, type Version } from '../../protocol/record.js';
+import { lineageOf, metadataOf, type Version } from '../../protocol/record.js';
 import { sleep, type Clock } from '../../runtime/clock.js';
 import { messageOf, StoreError, toStoreError } from '../../runtime/errors.js';
 import { invariant } from '../../runtime/invariant.js';
@@ -172,7 +172,13 @@ export class Attempts {
     // Rule 14: no batch that is still under way has a ballot below the horizon.
     const receipts = proposal.receipts.filter(({ time }) => time >= knownAtStart.horizon);
     const lineage = { type: value?.type ?? 'string', origin, shown, receipts };
-    const record = encodeRecord(this.#key, { ...ballot, expiry: value?.expiresAt ?? 0 }, content, lineage);
+    const record = encodeRecord(
+      this.#key,
+      { ...ballot, expiry: value?.expiresAt ?? 0 },
+      content,
+      lineage,
+      value?.metadata,
+    );
     const file = content && !Buffer.isBuffer(content) ? content : undefined;
 
     this.batch.noteSent(proposal);
@@ -222,6 +228,7 @@ function stateOf(found: Found | undefined, purgedBelow: number, now: number): Ke
   const { head, record, holder } = found;
   const { type, shown, origin, receipts } = lineageOf(head, record);
   const content = head.file ? { ...head.file, holder } : inlineValueOf(record);
-  const value = isLive(head, now) ? { type, content, expiresAt: head.expiry || undefined } : undefined;
+  const [expiresAt, metadata] = [head.expiry || undefined, metadataOf(record)];
+  const value = isLive(head, now) ? { type, content, expiresAt, metadata } : undefined;
   return { value, shown, origin, receipts };
 }

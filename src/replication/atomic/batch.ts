@@ -1,4 +1,5 @@
 // The numbers of rules are those of docs/internals/atomic.md.
+import { encodeMetadata } from '../../protocol/metadata.js';
 import { compareVersions, formatVersion, isCount, type Version } from '../../protocol/record.js';
 import { StoreError, toStoreError, UNKNOWN_OUTCOME_ADVICE } from '../../runtime/errors.js';
 import { invariant } from '../../runtime/invariant.js';
@@ -179,7 +180,8 @@ class Evaluation {
 
 /** Throws if no record can hold the value, and gives `undefined` if it has expired. */
 function storable(value: TypedValue, now: number): TypedValue | undefined {
-  const { content, expiresAt } = value;
+  const { content, expiresAt, metadata } = value;
+  if (metadata) encodeMetadata(metadata);
   if (Buffer.isBuffer(content) && content.length > LIMITS.computedValueBytes) throw tooLargeToCompute(content.length);
   if (expiresAt === undefined) return value;
   if (expiresAt <= now) return undefined;

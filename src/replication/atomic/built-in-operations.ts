@@ -1,5 +1,6 @@
 // The operations behind `KeyValues`: conditional put and delete, increment, and the queued form of the plain ones.
 import { isInt64, LONGEST_INTEGER, parseInteger } from '../../protocol/integer.js';
+import type { Metadata } from '../../protocol/metadata.js';
 import type { ValueType } from '../../protocol/record.js';
 import { StoreError } from '../../runtime/errors.js';
 import { bytesOf, sizeOf, type Operation, type OperationInput, type TypedValue } from './operation.js';
@@ -19,6 +20,7 @@ export interface PutArgs extends Condition {
   ttlMs?: number | undefined;
   keepTtl?: boolean | undefined;
   type?: ValueType | undefined;
+  metadata?: Metadata | undefined;
 }
 
 export interface WriteResult {
@@ -48,11 +50,11 @@ export const PUT_IF: Operation<PutArgs, WriteResult> = {
   evaluate(args, input) {
     requireMet(args, input);
     const { value, body, now, nextVersion } = input;
-    const { type = 'string', ttlMs, keepTtl } = args;
+    const { type = 'string', ttlMs, keepTtl, metadata } = args;
     if (!body) throw new StoreError('MALFORMED', 'A put needs a body.');
     return {
       result: { version: nextVersion, replaced: value !== undefined },
-      write: { type, content: body, expiresAt: keepTtl ? value?.expiresAt : ttlMs && now + ttlMs },
+      write: { type, content: body, expiresAt: keepTtl ? value?.expiresAt : ttlMs && now + ttlMs, metadata },
     };
   },
 };

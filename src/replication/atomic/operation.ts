@@ -1,5 +1,6 @@
 // What an atomic operation is, for the layers that define them. docs/internals/atomic.md has an example.
 import type { AccessPoint } from '../../protocol/access-point.js';
+import type { Metadata } from '../../protocol/metadata.js';
 import type { ValueFile, ValueType } from '../../protocol/record.js';
 import { StoreError } from '../../runtime/errors.js';
 import { LIMITS } from '../../runtime/limits.js';
@@ -17,6 +18,11 @@ export interface TypedValue {
   readonly content: Content;
   /** Milliseconds since 1970. Writing a time that has passed deletes the key. */
   readonly expiresAt: number | undefined;
+  /**
+   * It describes the content, so an operation that keeps the content keeps it, and one that computes another drops it.
+   * Whoever passes new metadata to an operation first requires the feature `metadata`.
+   */
+  readonly metadata?: Metadata | undefined;
 }
 
 /** All that an operation may depend on, besides its arguments. */

@@ -1,6 +1,6 @@
 // Whether a replica may take a record that comes late. Purging forgets tombstones and promises, and each rule here keeps
 // out a record that one of those would have overruled. docs/internals/purging.md has the argument and a worked failure.
-import { ATOMIC_FORMAT, compareVersions, TOMBSTONE, type Stamp } from '../../protocol/record.js';
+import { compareVersions, isAttempt, TOMBSTONE, type Stamp } from '../../protocol/record.js';
 import { invariant } from '../../runtime/invariant.js';
 
 /** A listing in a sync does not tell a record's format. */
@@ -61,13 +61,13 @@ export function refusalOf(arrival: Arrival, sender: Sender, marks: Marks): Refus
     return 'it is due to be purged';
 
   // An attempt that missed the repair behind the horizon could outlive the promise which shows that it lost.
-  const isAttempt = via === 'attempt' || (isFormer && record.format === ATOMIC_FORMAT);
-  if (isAttempt && record.time < marks.attemptFloor) return 'a repair may have passed it by';
+  const countsAsAttempt = via === 'attempt' || (isFormer && isAttempt(record));
+  if (countsAsAttempt && record.time < marks.attemptFloor) return 'a repair may have passed it by';
 
   // The receiver has purged what the sender may never have seen.
   if (record.time < marks.purged && (isFormer || sender.horizon < marks.purged)) {
     // A plain write can have lost only to an attempt. Below another plain write it is merely overwritten.
-    const mayHaveLost = via === 'write-back' || (via === 'write' && held?.format === ATOMIC_FORMAT);
+    const mayHaveLost = via === 'write-back' || (via === 'write' && held !== undefined && isAttempt(held));
     if (held && mayHaveLost && compareVersions(held, record) !== 0) return 'the promise that beat it may be purged';
     if (!held && record.kind !== TOMBSTONE) {
       // A replica may really lack a member's record, so that sync has to be run again under the new horizon.

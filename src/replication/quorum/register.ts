@@ -1,3 +1,4 @@
+import type { Metadata } from '../../protocol/metadata.js';
 import { compareStamps, encodeRecord, expiredTombstoneOf, isLive, TOMBSTONE } from '../../protocol/record.js';
 import type { Stamp, ValueFile } from '../../protocol/record.js';
 import type { Consistency } from '../../protocol/reports.js';
@@ -50,6 +51,7 @@ export class Register {
     content: Buffer | ValueFile | undefined,
     consistency: Consistency,
     ttlMs = 0,
+    metadata?: Metadata,
   ): Promise<Written> {
     const { quorumCalls, rounds, versions, clock } = this.parts;
     const operation = content ? 'put' : 'delete';
@@ -78,7 +80,7 @@ export class Register {
       const round = (): Round<WriteVote> =>
         rounds.store({
           key,
-          record: encodeRecord(key, version, content),
+          record: encodeRecord(key, version, content, undefined, metadata),
           intent: NEW_WRITE,
           consistency,
           knownAtStart,

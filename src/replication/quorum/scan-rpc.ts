@@ -2,7 +2,7 @@
 import { z } from 'zod';
 import type { LocalNode } from '../../membership/state/local-node-state.js';
 import { isFormerReplica } from '../../membership/view/former-replica.js';
-import { ATOMIC_FORMAT, FILE, TOMBSTONE, VALUE } from '../../protocol/record.js';
+import { FILE, isAttempt, TOMBSTONE, VALUE } from '../../protocol/record.js';
 import { KEYSPACES } from '../../ring/keyspace.js';
 import { PARTITIONS } from '../../ring/partition.js';
 import { StoreError } from '../../runtime/errors.js';
@@ -148,7 +148,7 @@ async function firstRows(
       if (!key.subarray(SECTION_BYTES, SECTION_BYTES + prefix.length).equals(prefix)) continue;
       const { kind, time, writer, expiry } = head;
       const row: NodeRow = { kind, time, writer, expiry, key, record };
-      if (head.format === ATOMIC_FORMAT) row.isAttempt = true;
+      if (isAttempt(head)) row.isAttempt = true;
       if (promiseAbove(records, key, head)) row.isContested = true;
       rows.push(row);
       answered += key.length + (record?.length ?? 0);

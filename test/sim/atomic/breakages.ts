@@ -109,7 +109,7 @@ const WITHOUT_A_RULE = {
   // 13: the tombstone of an expired value passes for a delete.
   'expiry-keeps-origin': {
     file: 'src/protocol/record.ts',
-    find: 'head.format === PLAIN_FORMAT ? undefined : lineageOf(head, record));',
+    find: 'isAttempt(head) ? lineageOf(head, record) : undefined);',
     put: 'undefined);',
   },
   // 14: the horizon passes an operation that is under way.
@@ -123,9 +123,9 @@ const WITHOUT_A_RULE = {
   // 15: a replica takes a write-back however late it comes.
   'late-write-back': { file: LATE, find: "via === 'write-back' ||", put: '' },
   // 15: a replica takes a plain write however late it comes.
-  'late-write': { file: LATE, find: 'held?.format === ATOMIC_FORMAT', put: 'false' },
+  'late-write': { file: LATE, find: 'held !== undefined && isAttempt(held)', put: 'false' },
   // 15: a replica takes the attempts that an evicted node brings back.
-  'former-attempt': { file: LATE, find: 'isFormer && record.format', put: 'false && record.format' },
+  'former-attempt': { file: LATE, find: 'isFormer && isAttempt(', put: 'false && isAttempt(' },
   // A client is shown the ballot as the version, so a failed condition changes it.
   'shown-version': {
     file: ATTEMPTS,
