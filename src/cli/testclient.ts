@@ -91,7 +91,7 @@ async function run(address: string, name: string, operands: string[], options: O
     operands,
     new Map(typed.map((option) => [option.attributeName(), option.long!])),
   );
-  checkArguments(operation.looksUp ? [options.key, options.after, ...operands] : []);
+  checkArguments();
   const environment = await environmentFor(options);
   const timeoutMs = timeoutOf({ timeoutMs: options.timeout });
   const link = new ConnectionPool(node, environment, timeoutMs);

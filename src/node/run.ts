@@ -13,7 +13,6 @@ import { localDisk } from '../storage/engine/local-disk.js';
 import type { Network } from '../transport/network.js';
 import { SealedGroup } from '../transport/sealed-group.js';
 import { SystemNetwork } from '../transport/system-network.js';
-import { lowerCompactionPriority } from './compaction-priority.js';
 import type { Environment } from './environment.js';
 import { createLogger, runUntilStopped, type Service } from './foreground.js';
 import { NodeCredentials } from './node-credentials.js';
@@ -37,7 +36,6 @@ export interface ProcessSettings {
 export async function runNode(settings: Settings, around: ProcessSettings): Promise<void> {
   createPrivately();
   tuneMemory();
-  await lowerCompactionPriority();
   const logger = createLogger(around.logLevel);
   await runUntilStopped(logger, () => start(settings, around, logger));
 }

@@ -184,23 +184,12 @@ function runOn(checksum: number, bytes: Buffer): number {
   return bytes.length === 0 ? checksum : crc32(bytes, checksum);
 }
 
-/** How files begin that were an export once, and what to do about each. */
-const DISGUISES: [RegExp, string][] = [
-  [/^1f8b/, 'is compressed with gzip. Unpack it first, as in `gunzip -c FILE | testclient <node_ap> import -`'],
-  [/^28b52ffd/, 'is compressed with zstd. Unpack it first, as in `zstd -dc FILE | testclient <node_ap> import -`'],
-  [
-    new RegExp(`^(fffe7200|feff0072|efbbbf72|${FIRST_LINE.subarray(0, -1).toString('hex')}0d)`),
-    'was saved or copied as text, which changes its bytes. Export with -o FILE, and copy that file as binary',
-  ],
-];
-
 function foreign(start: Buffer): StoreError {
   const version = Number(new RegExp(`^${NAME}(\\d+)`).exec(start.toString('latin1'))?.[1]);
   if (version > EXPORT_VERSION) {
     const known = `this release reads up to ${EXPORT_VERSION}`;
     return new StoreError('NOT_ALLOWED', `The export has format ${version}, and ${known}. Upgrade ringstore.`);
   }
-  const disguise = DISGUISES.find(([pattern]) => pattern.test(start.toString('hex')))?.[1];
-  const fault = disguise ?? `is not an export, which begins with "${NAME.trim()}". To store a file, use put`;
-  return new StoreError('MALFORMED', `The input ${fault}.`);
+  const advice = 'If it is compressed, unpack it first. If it was saved or copied as text, copy it again as binary.';
+  return new StoreError('MALFORMED', `The input is not an export, which begins with "${NAME.trim()}". ${advice}`);
 }

@@ -91,8 +91,7 @@ export function parseLog(text: string): LogEntry[] {
   return entries;
 }
 
-/** Honours the byte-order mark that an editor may have added. */
+/** Drops the byte-order mark that an editor may have added. */
 export function decodeLogFile(bytes: Buffer): string {
-  const mark = bytes.length >= 2 ? bytes.readUInt16BE(0) : 0;
-  return new TextDecoder(mark === 0xfffe ? 'utf-16le' : mark === 0xfeff ? 'utf-16be' : 'utf-8').decode(bytes);
+  return new TextDecoder().decode(bytes);
 }

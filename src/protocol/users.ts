@@ -44,7 +44,7 @@ export function checkUser(input: unknown): UserDescription {
 }
 
 function checkPrefixes(prefixes: unknown): string[] {
-  const isText = (prefix: unknown): prefix is string => typeof prefix === 'string' && !/\p{Surrogate}/u.test(prefix);
+  const isText = (prefix: unknown): prefix is string => typeof prefix === 'string' && prefix.isWellFormed();
   if (!Array.isArray(prefixes) || !prefixes.every(isText)) throw malformed('The prefixes must be a list of texts.');
   // An unset shell variable must not give a user every key.
   if (prefixes.includes('')) throw malformed('A prefix cannot be empty. A user without prefixes has every key.');

@@ -1,18 +1,24 @@
-/** Works through `items`, `width` at a time. After a failure it starts no more, and throws once the rest are over. */
+import PQueue from 'p-queue';
+
+/** Works through `items`, `concurrency` at a time. After a failure it starts no more, and throws once the rest are over. */
 export async function forEachConcurrent<T>(
   items: Iterable<T>,
-  width: number,
+  concurrency: number,
   work: (item: T) => Promise<void>,
 ): Promise<void> {
-  const rest = items[Symbol.iterator]();
+  const queue = new PQueue({ concurrency });
   const failures: unknown[] = [];
-  const lane = async (): Promise<void> => {
-    while (failures.length === 0) {
-      const next = rest.next();
-      if (next.done) return;
-      await work(next.value).catch((error: unknown) => failures.push(error));
-    }
-  };
-  await Promise.all(Array.from({ length: width }, lane));
+  for (const item of items) {
+    void queue.add(async () => {
+      try {
+        if (failures.length === 0) await work(item);
+      } catch (error) {
+        failures.push(error);
+      }
+    });
+    await queue.onEmpty();
+    if (failures.length > 0) break;
+  }
+  await queue.onIdle();
   if (failures.length > 0) throw failures[0];
 }

@@ -1,13 +1,9 @@
-import { realpathSync } from 'node:fs';
 import { resolve } from 'node:path';
-import { decodeName, REPLACEMENT } from './text.js';
+import { checkDecoded } from './text.js';
 
-/** Like `resolve`, but refuses a result that depends on a part of the current folder's path that is not UTF-8. */
+/** Like `resolve`, but refuses a result that is not UTF-8, as the current folder's path may not be. */
 export function absolutePath(path: string, advice: string): string {
   const absolute = resolve(path);
-  const replacements = (text: string): number => text.split(REPLACEMENT).length;
-  if (replacements(absolute) > replacements(resolve('/', path))) {
-    decodeName(realpathSync.native('.', 'buffer'), 'The current folder', advice);
-  }
+  checkDecoded(absolute, 'The path', advice);
   return absolute;
 }

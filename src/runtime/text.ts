@@ -2,17 +2,22 @@
 import { isUtf8 } from 'node:buffer';
 import { StoreError } from './errors.js';
 
-export const REPLACEMENT = '\ufffd';
-const LONE_SURROGATE = /\p{Surrogate}/u;
 const NODES_NAMED = 8;
 
 /** Refuses a string that has no UTF-8 form. */
 export function checkWellFormed(text: string, what: string, advice: string): void {
-  if (!LONE_SURROGATE.test(text)) return;
+  if (text.isWellFormed()) return;
   throw new StoreError(
     'MALFORMED',
     `${what} ${JSON.stringify(text)} has a lone surrogate, which UTF-8 cannot encode. ${advice}`,
   );
+}
+
+/** Refuses text in which Node may have replaced bytes before the program saw them. */
+export function checkDecoded(text: string, what: string, advice: string): void {
+  if (!text.includes('\ufffd')) return;
+  const fault = 'has U+FFFD, which stands for bytes that are not UTF-8';
+  throw new StoreError('MALFORMED', `${what} ${JSON.stringify(text)} ${fault}. ${advice}`);
 }
 
 /** Refuses bytes that are not UTF-8. */

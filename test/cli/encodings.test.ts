@@ -8,36 +8,29 @@ const NODE = '239.0.0.1 4777 127.0.0.1 9';
 /** $A is "märz" in Latin-1, and $R is what Node makes of that, in sound UTF-8. */
 const sh = (script) => shell(`A=$(printf 'm\\344rz'); R=$(printf 'm\\357\\277\\275rz'); ${script}`);
 
-// Other systems have no such file names, and do not show a process the bytes of its arguments.
+// Other systems have no such file names.
 describe.runIf(process.platform === 'linux')('the commands', () => {
   test.each([
-    ['t put - --key $A', 'The argument "m\\xe4rz" is not UTF-8'],
-    ['t get --key=$A', 'The argument "--key=m\\xe4rz" is not UTF-8'],
-    ['touch $A $R; t backup $A 1', 'The argument "m\\xe4rz" is not UTF-8'],
-    [
-      'mkdir $A; cd $A; touch ledger; t backup ledger 1',
-      'm\\xe4rz" is not UTF-8. Rename it, or give the backup a name',
-    ],
-    ['export RINGSTORE_CERTS=$A; t state', 'The variable "RINGSTORE_CERTS=m\\xe4rz" is not UTF-8'],
-    ['export npm_execpath=npx; t put - --key $R', 'stands for bytes that are not UTF-8'],
-    ['store certs $A', 'The argument "m\\xe4rz" is not UTF-8'],
-    [`export RINGSTORE_CLUSTER=$A; store ${NODE}`, 'The variable "RINGSTORE_CLUSTER=m\\xe4rz" is not UTF-8'],
-    [`mkdir $A; cd $A; store ${NODE}`, '--data-dir: The current folder'],
-    ['mkdir $A; cd $A; store cluster', 'is not UTF-8. Rename it, or give --dir'],
+    ['t put - --key $A', 'The argument "m\ufffdrz"'],
+    ['t get --key=$A', 'The argument "--key=m\ufffdrz"'],
+    ['touch $A $R; t backup $A 1', 'The argument "m\ufffdrz"'],
+    ['mkdir $A; cd $A; touch ledger; t backup ledger 1', 'Rename it, or give the backup a name'],
+    ['export RINGSTORE_CERTS=$A; t state', 'The variable "RINGSTORE_CERTS=m\ufffdrz"'],
+    ['store certs $A', 'The argument "m\ufffdrz"'],
+    [`export RINGSTORE_CLUSTER=$A; store ${NODE}`, 'The variable "RINGSTORE_CLUSTER=m\ufffdrz"'],
+    [`mkdir $A; cd $A; store ${NODE}`, '--data-dir: The path'],
+    ['mkdir $A; cd $A; store cluster', 'Rename it, or give --dir'],
   ])('refuse `%s`', async (script, reason) => {
-    expect(await sh(`${script}; echo $?`)).toEqual({ out: '2', err: expect.stringContaining(reason) });
+    const { out, err } = await sh(`${script}; echo $?`);
+    expect([out, err]).toEqual(['2', expect.stringContaining(reason)]);
+    expect(err).toContain('bytes that are not UTF-8');
   });
 
-  test('take a U+FFFD that was meant, and look it up even through npx', async () => {
-    const script = 'echo v | t put - --key $R; export npm_execpath=npx; t get --key $R';
-    expect(await sh(script)).toEqual({ out: 'm\ufffdrz\nv', err: '' });
-  });
-
-  test('work in a Latin-1 folder, and leave alone the backup and files of the folder that Node takes it for', async () => {
+  test('work in a Latin-1 folder, and leave alone the files of the folder that Node takes it for', async () => {
     const { out, err } = await sh(`mkdir $A $R; echo a > $A/ledger; echo r > $R/ledger
-      { (cd $R; t backup ledger 1); cd $A; t backup ledger 1 --name mine; echo old > ledger; t restore mine -o ledger; } > /dev/null
-      t delete ledger; cat ledger; cd ../$R; cat ledger; t restore ledger -o -`);
-    expect([out, err]).toEqual(['a\nr\nr', expect.stringMatching(/^There is no backup named "ledger"/)]);
+      { cd $A; t backup ledger 1 --name mine; echo old > ledger; t restore mine -o ledger; } > /dev/null
+      t delete ledger; cat ledger ../$R/ledger`);
+    expect([out, err]).toEqual(['a\nr', expect.stringMatching(/^There is no backup named "ledger"/)]);
   });
 });
 

@@ -1,7 +1,6 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import fs from 'node:fs';
-import os from 'node:os';
 import { join } from 'node:path';
 import { text } from 'node:stream/consumers';
 import tls from 'node:tls';
@@ -173,27 +172,4 @@ describe('with certificates', () => {
     await reload(/loaded the certificates again/);
     expect([await admits(certs), await admits(next)]).toEqual([false, true]);
   });
-});
-
-test.runIf(process.platform === 'linux')("LevelDB's thread, and no other, gives way to requests", async () => {
-  const box = await sandbox();
-  const [node] = await box.cluster(1);
-  const store = await box.connect([node]);
-  const putMany = (length, keyBytes, valueBytes) =>
-    Promise.all(
-      Array.from({ length }, (_, n) =>
-        store.put(`${n}`.padEnd(keyBytes, '-'), Buffer.alloc(valueBytes), { ttlMs: 1e9 }),
-      ),
-    );
-  // The index rows of these keys overfill LevelDB's write buffer. It starts its thread at the checkpoint after that.
-  await putMany(3000, 1000, 0);
-  const lowered = () =>
-    fs.readdirSync(`/proc/${node.pid}/task`).filter((id) => os.getPriority(Number(id)) > os.getPriority());
-  // A checkpoint takes in all of the commit that made it due, so how many puts two of them need is left to chance.
-  await until('a thread has a lower priority', async () => {
-    await putMany(100, 10, 32_000);
-    return lowered().length > 0;
-  });
-  expect(lowered()).toHaveLength(1);
-  expect(lowered()).not.toContain(String(node.pid));
 });

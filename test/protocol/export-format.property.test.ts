@@ -192,7 +192,7 @@ test.for([
   ['a second export', Buffer.concat([byHand(END), byHand(END)]), 'DAMAGED', /ends at byte 28, but more/],
   ['a later format', Buffer.from('ringstore export 12\n'), 'NOT_ALLOWED', /format 12.*Upgrade/],
   ['other bytes', Buffer.from('hello'), 'MALFORMED', /not an export/],
-  ['gzip', Buffer.from('1f8b0800', 'hex'), 'MALFORMED', /gunzip/],
+  ['gzip', Buffer.from('1f8b0800', 'hex'), 'MALFORMED', /unpack it/],
   ['line ends of Windows', Buffer.from('ringstore export 1\r\n'), 'MALFORMED', /as text/],
   ['UTF-16', Buffer.from('\ufeffringstore export 1\n', 'utf16le'), 'MALFORMED', /as text/],
 ])('%s is refused by name', ([, input, code, message]) => {

@@ -29,8 +29,6 @@ describe('the membership log', () => {
     crlf: (text) => Buffer.from(text.replaceAll('\n', '\r\n')),
     'no last line end': (text) => Buffer.from(text.trimEnd()),
     'byte-order mark': (text) => Buffer.from(`\ufeff${text}`),
-    'utf-16': (text) => Buffer.from(`\ufeff${text}`, 'utf16le'),
-    'utf-16, big end first': (text) => Buffer.from(`\ufeff${text}`, 'utf16le').swap16(),
     'blank lines and spaces': (text) => Buffer.from(`\n  ${text.replaceAll(' ', ' \t ').replaceAll('\n', ' \n\n')}`),
     'upper case': (text) => Buffer.from(text.toUpperCase()),
   };

@@ -2,6 +2,7 @@ import { Command } from 'commander';
 import { isIP } from 'node:net';
 import { checkUserName } from '../../protocol/users.js';
 import { StoreError } from '../../runtime/errors.js';
+import { table } from '../table.js';
 import { parseNodeIp } from './node-settings.js';
 
 const EXAMPLES = `
@@ -35,10 +36,8 @@ export function certsCommand(): Command {
         const nodes = ips.map(parseNodeIp);
         const { writeCredentials } = await import('../../node/credential-folders.js');
         const reports = await writeCredentials(dir, nodes, renew, client);
-        const width = Math.max(...reports.map(({ folder }) => folder.length));
-        for (const { action, folder, remark } of reports) {
-          console.log(`${action.padEnd(7)}  ${folder.padEnd(width)}  ${remark}`);
-        }
+        for (const line of table(reports.map(({ action, folder, remark }) => [action, folder, remark])))
+          console.log(line);
         if (renew) console.error('\nCopy the renewed folders to where they are used, and send each node SIGHUP.');
         else if (nodes.length > 0) console.error(NEXT_STEPS);
         else if (client.length === 0) console.error('\nNo node was named. Add nodes with: store certs <dir> <ip>…');

@@ -5,6 +5,7 @@ import type { DemoNode } from '../../drill/demo-cluster.js';
 import type { NodeProcess } from '../../drill/node-process.js';
 import { absolutePath } from '../../runtime/paths.js';
 import { counted } from '../../runtime/text.js';
+import { table } from '../table.js';
 import { interruption } from './interruption.js';
 
 /** Each node is a process of some 80 MB. */
@@ -79,22 +80,18 @@ function quoted(word: string): string {
 }
 
 function describeCluster(nodes: DemoNode[], { testclient }: Commands): string {
-  const row = (node: string, pid: string, http: string, redis: string): string =>
-    `  ${node.padEnd(17)}${pid.padEnd(10)}${http.padEnd(24)}${redis}`;
+  const rows = nodes.map(({ process, doors }) => [
+    process.accessPoint,
+    String(process.pid),
+    doors.http ? `http://127.0.0.1:${doors.http}/` : '-',
+    doors.redis ? `127.0.0.1:${doors.redis}` : '-',
+  ]);
   const [first, last] = [nodes[0]!, nodes.at(-1)!].map((node) => node.process.plan.address.port);
   const { http } = nodes.find(({ doors }) => doors.http)?.doors ?? {};
   const { redis } = nodes.find(({ doors }) => doors.redis)?.doors ?? {};
   return [
     '\nThe cluster is ready.\n',
-    row('node', 'pid', 'HTTP and status page', 'Redis protocol'),
-    ...nodes.map(({ process, doors }) =>
-      row(
-        process.accessPoint,
-        String(process.pid),
-        doors.http ? `http://127.0.0.1:${doors.http}/` : '-',
-        doors.redis ? `127.0.0.1:${doors.redis}` : '-',
-      ),
-    ),
+    ...table([['node', 'pid', 'HTTP and status page', 'Redis protocol'], ...rows]).map((line) => `  ${line}`),
     '\nTry these in another terminal, in this folder:\n',
     `  echo hello | ${testclient} ${first} put - --key greeting`,
     `  ${testclient} ${last} get --key greeting`,

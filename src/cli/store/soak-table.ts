@@ -1,20 +1,18 @@
 import type { Gauge, Level } from '../../drill/soak/levels.js';
 import type { SoakFigures } from '../../drill/soak/soak.js';
+import { table } from '../table.js';
 
 const HEADINGS = ['node', 'figure', 'first third', 'second', 'last', 'peak', 'may rise by', 'verdict'];
+const AMOUNT_COLUMNS = [2, 3, 4, 5, 6];
 const IN_BYTES: readonly Gauge[] = ['memory', 'disk'];
 
 /** The lines that a soak adds to a drill's report. */
 export function describeSoak({ rounds, doors, listings, additions, segmentsCleaned, levels }: SoakFigures): string[] {
   const byDoor = Object.entries(doors).map(([door, count]) => `${door} ${count}`);
-  const rows = [HEADINGS, ...levels.map(cellsOf)];
-  const widths = HEADINGS.map((_, at) => Math.max(...rows.map((row) => row[at]!.length)));
-  const align = (cell: string, at: number): string =>
-    at < 2 || at === HEADINGS.length - 1 ? cell.padEnd(widths[at]!) : cell.padStart(widths[at]!);
   return [
     `${rounds} rounds; requests acknowledged at each door: ${byDoor.join(', ')}`,
     `${listings} listings, ${additions} additions to counters, ${segmentsCleaned} segments cleaned`,
-    ...(levels.length > 0 ? rows.map((row) => row.map(align).join('  ').trimEnd()) : []),
+    ...(levels.length > 0 ? table([HEADINGS, ...levels.map(cellsOf)], AMOUNT_COLUMNS) : []),
   ];
 }
 

@@ -5,6 +5,7 @@ import { StoreError } from '../../runtime/errors.js';
 import { decodeLosslessly, escapeBytes } from '../../runtime/text.js';
 import { printable } from '../failure.js';
 import { isStandardOutput, toStandardOutput } from '../standard-streams.js';
+import { table } from '../table.js';
 import type { Context, Options } from './context.js';
 
 export async function put(context: Context, file: string): Promise<void> {
@@ -69,10 +70,7 @@ export async function increment(context: Context, key: string): Promise<void> {
 
 export async function locate(context: Context, key: string): Promise<void> {
   const report = await (await keysOf(context)).locate(key);
-  const width = Math.max(...report.replicas.map(({ node }) => node.length));
-  const lines = report.replicas.map(
-    ({ node, holds }, at) => `${at === 0 ? 'owner  ' : 'replica'}  ${node.padEnd(width)}  ${holds}`,
-  );
+  const lines = table(report.replicas.map(({ node, holds }, at) => [at === 0 ? 'owner' : 'replica', node, holds]));
   context.print([`partition ${report.partition}`, ...lines].join('\n'), report);
 }
 

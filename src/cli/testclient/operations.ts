@@ -1,5 +1,6 @@
 // Which operands and options each operation takes. Its code is loaded only when it runs, to keep start-up short.
 import { StoreError } from '../../runtime/errors.js';
+import { table } from '../table.js';
 import type { Context, Options } from './context.js';
 
 interface Operation {
@@ -10,8 +11,6 @@ interface Operation {
   readonly does: string;
   /** The operation can also be spelled with ENH. */
   readonly enhanced?: true;
-  /** The operation only looks its key or name up, and stores nothing under it. */
-  readonly looksUp?: true;
   /** A command may follow the operands, after `--`. */
   readonly mayRun?: true;
   run(context: Context, ...operands: string[]): Promise<void>;
@@ -35,7 +34,6 @@ const OPERATIONS: Readonly<Record<string, Operation>> = {
     operands: ['<key>'],
     options: ['key', 'output', 'consistency'],
     does: 'write a value to a file named after its key',
-    looksUp: true,
     run: async (context, key) => (await keys()).get(context, keyOf(context, key)),
   },
   delete: {
@@ -66,21 +64,18 @@ const OPERATIONS: Readonly<Record<string, Operation>> = {
     operands: ['[prefix]'],
     options: ['after', 'limit', 'consistency'],
     does: "print the cluster's keys in byte order",
-    looksUp: true,
     run: async (context, prefix) => (await keys()).list(context, prefix),
   },
   locate: {
     operands: ['<key>'],
     options: ['key'],
     does: "show a key's replicas and what each holds",
-    looksUp: true,
     run: async (context, key) => (await keys()).locate(context, keyOf(context, key)),
   },
   export: {
     operands: ['[prefix]'],
     options: ['output', 'consistency'],
     does: 'write keys, values, types and expiries to -o FILE; it is no snapshot',
-    looksUp: true,
     run: async (context, prefix) => (await import('./export.js')).exportKeys(context, prefix),
   },
   import: {
@@ -101,7 +96,6 @@ const OPERATIONS: Readonly<Record<string, Operation>> = {
     operands: ['<name>'],
     options: ['output', 'only', 'consistency'],
     does: 'write a backup to restored/; its path or an ending of its name will do',
-    looksUp: true,
     enhanced: true,
     run: async (context, name) => (await backups()).restore(context, name),
   },
@@ -109,7 +103,6 @@ const OPERATIONS: Readonly<Record<string, Operation>> = {
     operands: ['[name]'],
     options: ['only', 'consistency'],
     does: "list the cluster's backups, or what a folder's backup contains",
-    looksUp: true,
     run: async (context, name) => (await backups()).backups(context, name),
   },
   reclaim: {
@@ -159,7 +152,9 @@ const OPERATIONS: Readonly<Record<string, Operation>> = {
 
 export function describeOperations(): string {
   const rows = Object.entries(OPERATIONS).map(([name, { operands, does }]) => [[name, ...operands].join(' '), does]);
-  return rows.map(([usage, does]) => `  ${usage!.padEnd(24)}${does}`).join('\n');
+  return table(rows)
+    .map((line) => `  ${line}`)
+    .join('\n');
 }
 
 /** Checks a command line against the operation that it names. `given` maps the options that were typed to their flags. */

@@ -2,6 +2,7 @@ import { backupReportOf, type BackupState } from '../../protocol/backup-reports.
 import type { AccessReport, LevelReport, MemberReport, NodeReport } from '../../protocol/reports.js';
 import { counted } from '../../runtime/text.js';
 import type { WorkerStatus } from '../../runtime/scheduler.js';
+import { table } from '../table.js';
 import { backupRows } from './backup-state.js';
 import { formatBytes } from './progress.js';
 import type { Context } from './context.js';
@@ -81,11 +82,11 @@ function describeLevel({ current, waitingFor }: LevelReport, verbose: boolean): 
 
 function zoneLines(members: MemberReport[]): string[] {
   const zones = [...new Set(members.flatMap(({ zone }) => zone ?? []))].sort();
-  const width = Math.max(0, ...zones.map(({ length }) => length));
-  return zones.map((name) => {
+  const rows = zones.map((name) => {
     const inZone = members.filter(({ zone }) => zone === name);
-    return `${name.padEnd(width)}  ${inZone.filter(({ up }) => up).length} of ${inZone.length} up`;
+    return [name, `${inZone.filter(({ up }) => up).length} of ${inZone.length} up`];
   });
+  return table(rows);
 }
 
 function describeAccess({ users, revokedCertificates, failedLogins }: AccessReport): string[] {
@@ -96,13 +97,16 @@ function describeAccess({ users, revokedCertificates, failedLogins }: AccessRepo
 
 function memberLines(members: MemberReport[], verbose: boolean): string[] {
   const shown = verbose || members.length <= LISTED ? members : members.filter(({ up, joining }) => !up || joining);
-  const width = Math.max(0, ...shown.map(({ node }) => node.length));
-  const lines = shown.map(
-    ({ node, name, up, counter, joining, zone, version }) =>
-      `${node.padEnd(width)}  ${up ? 'up  ' : 'down'}  counter ${counter}${joining ? ', joining' : ''}${zone ? `  zone ${zone}` : ''}  version ${version ?? 'unknown'}${name ? `  entry ${name}` : ''}`,
-  );
+  const rows = shown.map(({ node, name, up, counter, joining, zone, version }) => [
+    node,
+    up ? 'up  ' : 'down',
+    `counter ${counter}${joining ? ', joining' : ''}${zone ? `  zone ${zone}` : ''}  version ${version ?? 'unknown'}${name ? `  entry ${name}` : ''}`,
+  ]);
   const hint = shown === members ? '' : ' (--verbose lists all)';
-  return [`${members.length}, of which ${members.filter(({ up }) => up).length} up${hint}`, ...summed(lines, verbose)];
+  return [
+    `${members.length}, of which ${members.filter(({ up }) => up).length} up${hint}`,
+    ...summed(table(rows), verbose),
+  ];
 }
 
 function describeWork({ name, running, done, total, problem }: WorkerStatus): string {

@@ -1,6 +1,7 @@
 import { readFile } from 'node:fs/promises';
 import { checkUser, checkUserName, type S3Credentials, type UserDescription } from '../../protocol/users.js';
 import { codeOf, messageOf, StoreError } from '../../runtime/errors.js';
+import { table } from '../table.js';
 import type { Context } from './context.js';
 
 const USAGE =
@@ -27,9 +28,8 @@ async function add(context: Context, description: UserDescription): Promise<void
 
 async function list(context: Context): Promise<void> {
   const users = await context.node.json<UserDescription[]>({ verb: 'USERS' });
-  const width = Math.max(0, ...users.map(({ name }) => name.length));
-  const lines = users.map(({ name, role, prefixes }) =>
-    [name.padEnd(width), role.padEnd(5), ...prefixes.map((prefix) => JSON.stringify(prefix))].join('  ').trimEnd(),
+  const lines = table(
+    users.map(({ name, role, prefixes }) => [name, role, ...prefixes.map((one) => JSON.stringify(one))]),
   );
   context.print(lines.join('\n'), users);
 }

@@ -24,7 +24,8 @@ export class LogFile {
     try {
       return Layout.of(parseLog(decodeLogFile(bytes)));
     } catch (error) {
-      const advice = 'Correct that line, or delete the file to have it written again from the data folder.';
+      const advice =
+        'Correct that line and save it as UTF-8, or delete the file to have it written again from the data folder.';
       throw new StoreError('DAMAGED', `Cannot read the membership log ${this.path}, ${messageOf(error)}. ${advice}`);
     }
   }
