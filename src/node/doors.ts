@@ -16,6 +16,7 @@ export interface DoorSettings {
   encrypted: boolean;
   insecure: boolean;
   splitsTransactions: boolean;
+  tombstoneGraceMs: number;
 }
 
 interface ServedNode {

@@ -58,7 +58,11 @@ async function start(settings: Settings, around: ProcessSettings, logger: Logger
 
   try {
     const { openDoors } = await import('./doors.js');
-    const doors = await openDoors({ ...around, host, encrypted: certs !== undefined }, node, environment);
+    const doors = await openDoors(
+      { ...around, host, tombstoneGraceMs: settings.tombstoneGraceMs, encrypted: certs !== undefined },
+      node,
+      environment,
+    );
     const stop = async (): Promise<void> => {
       await node.retire();
       await doors.close().finally(() => node.stop());

@@ -35,7 +35,7 @@ export class Collection {
     const collection = new Collection(type, bytes);
     checkSize(type, bytes.length);
     if (collection.size === 0) throw collection.#damaged('it is empty');
-    const names = new Set(collection.entries().map(([name]) => name.toString('latin1')));
+    const names = new Set(collection.names().map((name) => name.toString('latin1')));
     if (names.size < collection.size) throw collection.#damaged('it has a name twice');
   }
 
@@ -49,6 +49,25 @@ export class Collection {
       entries.push([this.bytes.subarray(start + NUMBER_BYTES, nameEnd), this.#valueAt(nameEnd, end)]);
     });
     return entries;
+  }
+
+  names(): Buffer[] {
+    const names: Buffer[] = [];
+    this.#walk((start, nameEnd) => names.push(this.bytes.subarray(start + NUMBER_BYTES, nameEnd)));
+    return names;
+  }
+
+  /** The entries at these positions, which count from 0 and may repeat. */
+  at(positions: readonly number[]): Entry[] {
+    const wanted = Uint32Array.from(new Set(positions)).sort();
+    const found = new Map<number, Entry>();
+    let position = 0;
+    this.#walk((start, nameEnd, end) => {
+      if (found.size < wanted.length && position === wanted[found.size])
+        found.set(position, [this.bytes.subarray(start + NUMBER_BYTES, nameEnd), this.#valueAt(nameEnd, end)]);
+      position++;
+    });
+    return positions.map((position) => found.get(position)!);
   }
 
   /** The value of each name, or `undefined` for one that is not there. */

@@ -1,5 +1,5 @@
 // A Redis reply as plain data, which can cross to another node or thread before it is encoded for its client.
-import { arrayHead, bulk, CRLF, integer, nothing, type RespVersion } from './resp-reply.js';
+import { arrayHead, bulk, bulkHead, CRLF, integer, nothing, type RespVersion } from './resp-reply.js';
 
 /** A number is an integer, and a Buffer a bulk string. The text of a status or an error has one character a byte. */
 export type RespValue =
@@ -54,12 +54,30 @@ export function encode(value: RespValue, version: RespVersion, parts: Parts = []
     if (version === 2 || Array.isArray(value)) parts.push(arrayHead(items.length));
     else if ('set' in value) parts.push(`~${items.length}${CRLF}`);
     else parts.push(`${isPaired ? '*' : '%'}${items.length / 2}${CRLF}`);
-    for (const [at, item] of items.entries()) {
-      if (isPaired && at % 2 === 0) parts.push(arrayHead(2));
-      encode(item, version, parts);
+    if (!isPaired && items.every((item) => Buffer.isBuffer(item))) parts.push(bulks(items));
+    else {
+      for (const [at, item] of items.entries()) {
+        if (isPaired && at % 2 === 0) parts.push(arrayHead(2));
+        encode(item, version, parts);
+      }
     }
   }
   return parts;
+}
+
+/** Bulk strings in one Buffer. A set has up to 175,000, so three parts for each would cost far more than their bytes. */
+function bulks(items: Buffer[]): Buffer {
+  const heads: Buffer[] = [];
+  const headOf = ({ length }: Buffer): Buffer => (heads[length] ??= Buffer.from(bulkHead(length)));
+  const bytes = Buffer.allocUnsafe(items.reduce((sum, item) => sum + headOf(item).length + item.length + 2, 0));
+  let at = 0;
+  for (const item of items) {
+    const head = headOf(item);
+    bytes.set(head, at);
+    bytes.set(item, (at += head.length));
+    at = bytes.writeUInt16BE(0x0d0a, at + item.length);
+  }
+  return bytes;
 }
 
 const line = (mark: string, text: string): Buffer => Buffer.from(mark + text.replace(/[\r\n]/g, ' ') + CRLF, 'latin1');

@@ -141,7 +141,7 @@ export class Coordinator implements KeyValues {
 
   async increment(key: Buffer, by: bigint, options?: ReadOptions): Promise<bigint> {
     if (!isInt64(by)) throw new StoreError('MALFORMED', 'An increment is a signed 64-bit integer.');
-    return BigInt(await this.apply(key, INCREMENT, String(by), options));
+    return this.apply(key, INCREMENT, by, options);
   }
 
   async scan(options: ScanOptions = {}): Promise<ScanPage> {

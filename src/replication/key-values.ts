@@ -97,7 +97,8 @@ export interface KeyValues {
   delete(key: Buffer, options?: DeleteOptions): Promise<boolean>;
   /**
    * Applies the operation to the key's value, type and expiry: once or not at all, in one order with all else that is
-   * done to the key. It is refused at consistency `one`.
+   * done to the key. Calls that may write and have no body take effect in the order in which they are made.
+   * It is refused at consistency `one`.
    */
   apply<Args, Result>(
     key: Buffer,

@@ -50,8 +50,18 @@ export class Router {
   }
 
   apply<Args, Result>(call: OperationCall<Args, Result>): Promise<Result> {
+    if (!call.body && call.operation.onlyReads?.(call.args)) return this.#applyAsRead(call);
     this.#hot.add(call.key);
     return this.parts.queues.run(call);
+  }
+
+  /** A batch stores a record even if nothing changes, which would bury a write at `one` that has yet to spread. */
+  async #applyAsRead<Args, Result>(call: OperationCall<Args, Result>): Promise<Result> {
+    const { register, queues } = this.parts;
+    const read = (): ReturnType<Register['readChosen']> => register.readChosen(call.key, call.all ? 'all' : 'quorum');
+    let chosen = await read();
+    if (chosen === CONTESTED && !this.#hot.has(call.key)) chosen = await this.#inTurn(call.key, read);
+    return chosen === CONTESTED ? queues.run(call) : queues.runOn(call, chosen);
   }
 
   /** Resolves to the key's record if it is live. */

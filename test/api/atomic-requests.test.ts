@@ -8,10 +8,13 @@ import { put, scriptedDoor, times } from './scripted-door.js';
 const statuses = (said) => said.match(/\d{3}(?=[ \r])/g);
 const sum = (number) => `200 ${String(number).length}\r\n${number}`;
 
-test('increments that arrive together are one operation, and each has its own sum', async () => {
-  const { memory, connect } = scriptedDoor();
-  expect(await connect().send(times(100, () => 'INCR n 2\n'))).toBe(times(100, (i) => sum(2 * i + 2)));
-  expect(memory.calls).toHaveLength(1);
+test('increments that arrive together go to their key together, and each has its own sum', async () => {
+  const { memory, connect, hold } = scriptedDoor();
+  const [client, release] = [connect(), hold()];
+  await client.send(times(100, () => 'INCR n 2\n'));
+  expect(memory.calls).toHaveLength(100);
+  release();
+  expect(await client.send()).toBe(times(100, (i) => sum(2 * i + 2)));
 });
 
 test('an increment that overflows fails alone', async () => {
@@ -24,7 +27,7 @@ test('a batch whose outcome is unknown says so for each increment, and is not ru
   const { memory, connect } = scriptedDoor();
   memory.before = () => Promise.reject(new StoreError('OUTCOME_UNKNOWN', 'Lost.'));
   expect(statuses(await connect().send('INCR n 1\nINCR n 1\n'))).toEqual(['504', '504']);
-  expect(memory.calls).toHaveLength(1);
+  expect(memory.calls).toHaveLength(2);
 });
 
 test('puts that are folded have versions of their own, and a condition holds only on the last', async () => {

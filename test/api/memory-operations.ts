@@ -1,7 +1,7 @@
 import PQueue from 'p-queue';
 import { createHash } from 'node:crypto';
 import { whole } from '../../src/api/operations/bodies.js';
-import { DELETE_IF, PUT_IF } from '../../src/replication/atomic/built-in-operations.js';
+import { DELETE_IF, INCREMENT, PUT_IF } from '../../src/replication/atomic/built-in-operations.js';
 import { StoreError } from '../../src/runtime/errors.js';
 
 const SMALL_BYTES = 32_768;
@@ -45,6 +45,7 @@ export function memoryOperations(node = '127.0.0.1:9001') {
     await memory.before(operation, key.toString());
   };
 
+  const lastApply = new Map();
   const keys = {
     redirectFor: () => undefined,
     async put(key, body, options) {
@@ -82,10 +83,14 @@ export function memoryOperations(node = '127.0.0.1:9001') {
       await begin('delete', key, options);
       return (await evaluate(key, DELETE_IF, options ?? {})).replaced;
     },
-    async apply(key, operation, args, options) {
-      await begin('apply', key, options);
-      return evaluate(key, operation, args, options?.body);
+    // Each may be held up for its own time, but they take effect in the order of the calls.
+    apply(key, operation, args, options) {
+      const ready = Promise.all([begin('apply', key, options), lastApply.get(String(key))]);
+      const result = ready.then(() => evaluate(key, operation, args, options?.body));
+      lastApply.set(String(key), Promise.allSettled([result, lastApply.get(String(key))]));
+      return result;
     },
+    increment: (key, by, options) => keys.apply(key, INCREMENT, by, options),
     async scan({ prefix = Buffer.alloc(0), cursor } = {}) {
       await begin('scan', prefix);
       const after = cursor?.toString('latin1', 2) ?? '';

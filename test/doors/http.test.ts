@@ -259,7 +259,7 @@ describe('bounds', () => {
   });
 
   test('a download goes no faster than it is read, and a reader that stalls is dropped', async () => {
-    const { httpPort, memory, clock } = await opened();
+    const { httpPort, memory, clock, warnings } = await opened();
     await memory.keys.put(Buffer.from('k'), Buffer.alloc(48 * MiB));
     let sent = 0;
     memory.before = (_, __, at = 0) => (sent = at);
@@ -267,7 +267,12 @@ describe('bounds', () => {
     line.socket.pause().write(head('GET /v1/keys/k'));
     expect(await levelsOff(() => sent)).toBeLessThan(24 * MiB);
     await clock.waitsFor(LIMITS.stalledTransferMs);
-    clock.skip(LIMITS.stalledTransferMs);
+    // The kernel has taken megabytes, so a reader that keeps the pace would show nothing for minutes.
+    for (let slices = 0; slices < 8; slices++) {
+      expect(warnings).toEqual([]);
+      clock.skip(LIMITS.stalledTransferMs);
+    }
+    expect(warnings).toEqual(['dropped a client that does not read its replies']);
     line.socket.resume();
     expect((await line.closed).length).toBeLessThan(24 * MiB);
   });

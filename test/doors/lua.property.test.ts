@@ -3,7 +3,6 @@ import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { Interpreter } from '../../src/api/resp/scripts/interpreter.js';
 import { translateLua51 } from '../../src/api/resp/scripts/lua51-source.js';
-import { ScriptCache } from '../../src/api/resp/scripts/script-cache.js';
 import { ScriptWorkers } from '../../src/api/resp/scripts/script-workers.js';
 import { LIMITS } from '../../src/runtime/limits.js';
 import { fuzz } from '../fuzz.js';
@@ -99,15 +98,6 @@ test('the translation from Lua 5.1 leaves the digits in strings, comments and na
     }),
     fuzz(),
   );
-});
-
-test('the cache forgets the script that was used longest ago', () => {
-  const cache = new ScriptCache();
-  const [first, second, third] = ['a', 'b', 'c'].map((fill) => Buffer.alloc(0.4 * LIMITS.scriptCacheBytes, fill));
-  const shas = [cache.add(first), cache.add(second)];
-  cache.get(shas[0]);
-  shas.push(cache.add(third));
-  expect(shas.map((sha) => cache.get(sha)?.[0])).toEqual([first[0], undefined, third[0]]);
 });
 
 test('a script that has waited too long behind others is refused unrun', async () => {

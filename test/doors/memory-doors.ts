@@ -52,7 +52,13 @@ export async function memoryDoors() {
   const currency = { isCompared: true, requireCompared() {}, comparison() {} };
   const users = new TableFile(undefined, '', UserTable.EMPTY);
   const ports = await PortBlock.claim();
-  const settings = { host: HOST, httpPort: await ports.take(), respPort: await ports.take(), encrypted: false };
+  const settings = {
+    host: HOST,
+    httpPort: await ports.take(),
+    respPort: await ports.take(),
+    encrypted: false,
+    tombstoneGraceMs: 60_000,
+  };
   const node = {
     callers: new Callers({
       node: { ...memory, backups },

@@ -214,3 +214,11 @@ test('a flush deletes all keys but those under restic/, leaves backups, and is r
   await box.must(other, 'restore', 'kept', '-o', box.file('restored'));
   expect(fs.readFileSync(box.file('restored'), 'utf8')).toBe('backed up');
 });
+
+test('samples are distinct, and reach every member', async () => {
+  const [redis, key] = [redisClient(plain), randomUUID()];
+  await redis.sadd(key, range(6));
+  const samples = await Promise.all(range(200).map(() => redis.srandmember(key, 5)));
+  expect(samples.filter((sample) => new Set(sample).size !== 5)).toEqual([]);
+  for (const place of range(5)) expect(new Set(samples.map((sample) => sample[place])).size).toBe(6);
+});

@@ -1,9 +1,5 @@
 // What scripts do here that they do not in Redis. test/long/redis-scripts/ compares all else with a real server.
 import { beforeAll, expect, test } from 'vitest';
-import { scriptCommands } from '../../src/api/resp/scripts/commands.js';
-import { refusal } from '../../src/protocol/resp-reply.js';
-import { systemClock } from '../../src/runtime/clock.js';
-import { StoreError } from '../../src/runtime/errors.js';
 import { LIMITS } from '../../src/runtime/limits.js';
 import { sharedSandbox } from '../support/sandbox.js';
 import { rawRedis } from './raw-redis.js';
@@ -82,38 +78,38 @@ test('a script changes the expiry of a value of any size, and leaves its bytes',
   }
 });
 
-test('in a transaction, a script sees the commands before it, and one that is refused undoes only itself', async () => {
+test('in a transaction, a script sees the commands before it, and one that passes a bound undoes them all', async () => {
   const [send] = await clients();
   const double = "return redis.call('incrby', KEYS[1], redis.call('get', KEYS[1]))";
-  const refused = "redis.call('del', KEYS[1]) redis.call('lpush', KEYS[1], 1)";
-  const replies = await send('MULTI', 'SET tx 21', script(double, 'tx'), script(refused, 'tx'), 'GET tx', 'EXEC');
-  expect(replies.at(-1)).toEqual(['*', '+OK', ':42', expect.stringMatching(/Unknown Redis command/), '$42']);
+  expect((await send('MULTI', 'SET tx 21', script(double, 'tx'), 'GET tx', 'EXEC')).at(-1)).toEqual([
+    '*',
+    '+OK',
+    ':42',
+    '$42',
+  ]);
+  for (const source of ["redis.call('lpush', KEYS[1], 1)", "return ('x'):rep(2^23)", "return ('x'):rep(2^26)"]) {
+    const replies = await send('MULTI', 'INCR tx', script(source, 'tx'), 'DEL tx', 'EXEC', 'GET tx');
+    expect(replies.slice(-2)).toEqual([expect.stringMatching(/^-ERR .*othing changed/), '$42']);
+  }
   expect((await send('MULTI', 'DEL tx', script(double, 'another'), 'EXEC')).at(-1)).toMatch(/^-EXECABORT/);
   expect((await send('MULTI', ['EVAL', 'return 1', 0], 'EXEC'))[1]).toMatch(/^-ERR .*must declare/);
 });
 
-const DJANGO_INCREMENT = `
-    local exists = redis.call('EXISTS', KEYS[1])
-    if (exists == 1) then
-        return redis.call('INCRBY', KEYS[1], ARGV[1])
-    else return false end
-    `;
-
-test.for([
-  ['UNAVAILABLE', 'return 1', /^-LOADING UNAVAILABLE /],
-  ['OUTCOME_UNKNOWN', 'return 1', /^-OUTCOME_UNKNOWN /],
-  ['OUTCOME_UNKNOWN', "return redis.call('INCRBY', KEYS[1], ARGV[1])", /^-OUTCOME_UNKNOWN /],
-  ['OUTCOME_UNKNOWN', DJANGO_INCREMENT, /^-LOADING OUTCOME_UNKNOWN /],
-] as const)('%s from the script %j is answered with %s', async ([code, source, expected]) => {
-  const client = { version: 2, keys: { apply: () => Promise.reject(new StoreError(code, 'A node died.')) } };
-  const operands = [source, '1', 'k', '1'].map((word) => Buffer.from(word));
-  const { EVAL } = scriptCommands(systemClock);
-  const reply = await EVAL.run(operands, client as never).catch(refusal);
-  expect([reply].flat().join('')).toMatch(expected);
+test('the cache forgets the script that was used longest ago', async () => {
+  const [send] = await clients();
+  const load = async (at) => (await send(['SCRIPT', 'LOAD', `--${at}`.padEnd(LIMITS.scriptSourceBytes)]))[0].slice(1);
+  const [first, second] = [await load('first'), await load('second')];
+  for (let at = 0; at < LIMITS.scriptCacheBytes / LIMITS.scriptSourceBytes - 2; at++) {
+    await send(['EVALSHA', first, 0]);
+    await load(at);
+  }
+  expect(await send(['SCRIPT', 'EXISTS', first, second])).toEqual([['*', ':1', ':0']]);
 });
 
-test("without a quorum django-redis's script fails in a way that redis-py takes for a lost connection", async () => {
+test('without a quorum a script fails with no word that makes a library send it again', async () => {
   const [send] = await clients();
   await nodes[1].kill();
-  expect((await send(script(DJANGO_INCREMENT, 'k', 1)))[0]).toMatch(/^-LOADING (UNAVAILABLE|OUTCOME_UNKNOWN) /);
+  expect((await send(script("return redis.call('INCR', KEYS[1])", 'k')))[0]).toMatch(
+    /^-(UNAVAILABLE|OUTCOME_UNKNOWN) /,
+  );
 });

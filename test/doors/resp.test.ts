@@ -77,11 +77,11 @@ describe('commands', () => {
     expect(await redis.ttl('a')).toBeOneOf(Array.from({ length: 200 }, (_, i) => 500 - i));
   });
 
-  test('pipelined writes on one key share an atomic operation, and a read is a plain get', async () => {
+  test('a computed write is an atomic operation, and a read is a plain get', async () => {
     const { replies, memory } = await opened();
     const sent = ['HSET k a 1', 'HINCRBY k a 2', 'INCR k', 'EXPIRE k 100', 'HGET k a'];
     expect((await replies(...sent)).join(' ')).toMatch(/^:1 :3 -WRONGTYPE .* :1 \$1 3$/);
-    expect(memory.calls.map(({ operation }) => operation)).toEqual(['apply', 'get']);
+    expect(memory.calls.map(({ operation }) => operation)).toEqual([...Array(4).fill('apply'), 'get']);
   });
 
   test("TIME is the node's wall clock", async () => {
@@ -130,9 +130,7 @@ describe('refusals', () => {
       [/no publish.subscribe/, 'PUBLISH', 'k', 'v'],
       [/RENAME is not supported: it must be atomic over several keys/, 'RENAME', 'a', 'b'],
       [/^ERR unknown command 'a\\r\\n\+OK', with args beginning with: 'b' $/, 'a\r\n+OK', 'b'],
-      [/^ERR DB index is out of range.*\/0.*key prefix/, 'SELECT', 1],
       [/syntax error/, 'FLUSHALL', 'NOW'],
-      [/has no users/, 'HELLO', 2, 'AUTH', 'me', 'secret'],
       [/Use CONFIG GET/, 'CONFIG', 'SET', 'save', ''],
       [/Use CLIENT SETNAME/, 'CLIENT', 'TRACKING', 'ON'],
       [/invalid cursor/, 'SCAN', 4096],
@@ -140,6 +138,40 @@ describe('refusals', () => {
     for (const [reason, ...command] of cases) await expect(redis.call(...command)).rejects.toThrow(reason);
     expect(await redis.ping()).toBe('PONG');
     expect(memory.calls).toEqual([]);
+  });
+
+  test.for([
+    ['SELECT 1', /^-ERR DB index is out of range.*\/0.*key prefix/, /^-ERR The last SELECT/],
+    ['SELECT one', /^-ERR value is not an integer/, /^-ERR The last SELECT/],
+    ['AUTH me secret', /^-WRONGPASS .*has no users/, /^-NOAUTH The last login/],
+    ['HELLO 2 AUTH me secret', /^-WRONGPASS .*has no users/, /^-NOAUTH The last login/],
+    ['HELLO 2 AUTH secret', /^-ERR syntax error/, /^-NOAUTH The last login/],
+    ['RESET', /^-ERR unknown command/, /^-NOAUTH The last login/],
+  ])('after a refused %s the connection reaches no key', async ([command, refused, barred]) => {
+    const { replies, memory } = await opened();
+    const rest = ['FLUSHDB', 'GET k', 'SET k 1', 'WATCH k'];
+    const expected = [refused, ...rest.map(() => barred), /^\+PONG/].map((pattern) => expect.stringMatching(pattern));
+    expect(await replies(command, ...rest, 'PING')).toEqual(expected);
+    expect((await replies('MULTI', 'SET k 1', command, 'EXEC')).at(-1)).toMatch(/^-EXECABORT/);
+    expect(memory.calls).toEqual([]);
+  });
+
+  test('SELECT 0 makes up for a refused SELECT', async () => {
+    const { replies } = await opened();
+    expect((await replies('SELECT 1', 'SELECT 0', 'SET k 1')).slice(1)).toEqual(['+OK', '+OK']);
+  });
+
+  test.for(['UNAVAILABLE', 'OUTCOME_UNKNOWN'])('after %s, no GET and SET can stand in for a script', async (code) => {
+    const { replies, memory } = await opened();
+    memory.before = (operation) => operation === 'apply' && Promise.reject(new StoreError(code, 'A node died.'));
+    expect(await replies('EVAL return 1 k')).toEqual([`-${code} A node died.`]);
+    expect(await replies('SET k 1')).toEqual(['+OK']);
+    await replies('GET k', 'GET other');
+    expect(await replies('SET k 2 PX 9999', 'SET other 2')).toEqual([
+      expect.stringMatching(/^-UNAVAILABLE Nothing was written: a script/),
+      '+OK',
+    ]);
+    expect(String(memory.records.get('k').bytes)).toBe('1');
   });
 
   test('the EXEC behind a WATCH that failed does not run', async () => {
@@ -222,7 +254,7 @@ describe('bounds', () => {
     expect(await levelsOff(() => memory.calls.length)).toBeLessThan(50);
     line.socket.resume();
     await line.closed;
-    expect(memory.calls).toHaveLength(101);
+    expect(line.socket.bytesRead).toBe(100 * (MiB + `+OK\r\n+QUEUED\r\n*1\r\n$${MiB}\r\n\r\n`.length));
   });
 
   test('a client that does not read is no longer served, until it does', async () => {
@@ -293,5 +325,46 @@ describe('bounds', () => {
     for (const line of lines) expect(await line.closed).toMatch(/^-ERR The request stopped/);
     expect(await waiting).toBe('OK');
     expect([...memory.records.keys()]).toEqual(['small', 'large']);
+  });
+});
+
+describe('large replies', () => {
+  test('of writes wait for their reader, and each write takes effect once and in order', async () => {
+    const { respPort, admission, redis } = await opened();
+    const size = 900_000;
+    await redis.set('big', 'v'.repeat(size));
+    const line = await wire(respPort);
+    line.socket.pause().end('GETEX big EX 1000\r\nAPPEND big v\r\n'.repeat(40));
+    expect(await levelsOff(() => admission.unreadBytes)).toBeLessThan(LIMITS.slowReaderBytes + 2 * MiB);
+    line.socket.resume();
+    const replies = (await line.closed).split('\r\n').filter((reply) => reply.length < 100);
+    expect(replies).toEqual([
+      ...Array.from({ length: 40 }, (_, at) => [`$${size + at}`, `:${size + at + 1}`]).flat(),
+      '',
+    ]);
+  });
+
+  test('have one bound for all connections, beyond which they are refused unrun while small ones go on', async () => {
+    const { respPort, admission, redis, clock, memory } = await opened();
+    await redis.hset('h', 'f', 'v'.repeat(1000));
+    await redis.set('big', 'v'.repeat(MiB));
+    for (let count = 0; count < 60; count++)
+      (await wire(respPort)).socket.pause().write('HRANDFIELD h -4000 WITHVALUES\r\n'.repeat(3));
+    await until('the node is full', () => admission.isShortOfRoom);
+    expect(await levelsOff(() => admission.unreadBytes)).toBeLessThan(2.3 * LIMITS.unreadReplyBytes);
+    expect(await redis.hlen('h')).toBe(1);
+
+    const timers = clock.timers.size;
+    const refused = expect(redis.getdel('big')).rejects.toThrow(/^UNAVAILABLE Nothing changed.*no room/);
+    await until('it waits', () => clock.timers.size > timers);
+    clock.skip(LIMITS.transferWaitMs);
+    await refused;
+    expect(memory.records.has('big')).toBe(true);
+  });
+
+  test('of commands without a key count toward the bound of their transaction', async () => {
+    const { replies, memory } = await opened();
+    const all = await replies('MULTI', 'SET k 1', ...Array(2000).fill('COMMAND'), 'EXEC');
+    expect([all.at(-1), memory.records.size]).toEqual([expect.stringMatching(/^-ERR The reply may have 4194304/), 0]);
   });
 });

@@ -67,7 +67,10 @@ test('SCAN shows every key exactly once, however the pages of the store fall', a
       let cursor = '0';
       do {
         const keyspace = { scan: scanOver(names, sizes), listIfIndexed: async () => undefined };
-        const reply = await SCAN.run([Buffer.from(cursor)], { operations: { keys: keyspace } });
+        const reply = await SCAN.run([Buffer.from(cursor)], {
+          operations: { keys: keyspace },
+          room: () => ({ fit: (make) => make() }),
+        });
         cursor = reply[1].split('\r\n')[1];
         expect(cursor).toMatch(/^\d{1,4}$/);
         found.push(...reply.filter(Buffer.isBuffer).map(String));

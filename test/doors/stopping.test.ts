@@ -32,7 +32,7 @@ describe('a node that stops', () => {
     expect(await idle.closed).toBe('');
     release();
     const refusal = 'UNAVAILABLE Closing: the node is stopping';
-    expect(await busy.closed).toMatch(new RegExp(`^\\+OK\r\n(-${refusal}.*\r\n){2}-LOADING ${refusal}.*\r\n$`));
+    expect(await busy.closed).toMatch(new RegExp(`^\\+OK\r\n(-${refusal}.*\r\n){3}$`));
     await stopped;
     expect(stored(doors)).toEqual(['begun']);
   });

@@ -11,7 +11,7 @@ const OPERATIONS = new URL('../../dist/replication/atomic/built-in-operations.js
 
 async function problemsWith(drill, fault) {
   async function run(harness) {
-    const source = `import { INCREMENT, INCREMENT_EACH, PUT_IF } from '${OPERATIONS}'; ${fault}`;
+    const source = `import { INCREMENT, PUT_IF } from '${OPERATIONS}'; ${fault}`;
     for (const node of harness.members)
       node.execArgv = ['--import', `data:text/javascript,${encodeURIComponent(source)}`];
     await Promise.all(harness.members.map((node) => node.restart()));
@@ -29,11 +29,9 @@ async function problemsWith(drill, fault) {
 test.skipIf(process.platform === 'win32')('nodes that forget some increments fail the counters drill', async () => {
   // The next addition then gives the same sum again, which no number of unknown outcomes can excuse.
   const fault = `
-    for (const operation of [INCREMENT, INCREMENT_EACH]) {
-      const { evaluate } = operation;
-      let calls = 0;
-      operation.evaluate = (by, input) => ({ ...evaluate(by, input), ...(++calls % 4 === 0 && { write: undefined }) });
-    }`;
+    const { evaluate } = INCREMENT;
+    let calls = 0;
+    INCREMENT.evaluate = (by, input) => ({ ...evaluate(by, input), ...(++calls % 4 === 0 && { write: undefined }) });`;
   expect(await problemsWith(countersDrill, fault)).toEqual([expect.stringMatching(/a counter does not add up/)]);
 });
 

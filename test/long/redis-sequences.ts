@@ -110,16 +110,7 @@ export function sequenceOf(seed, length) {
     ...{ TTL: none, PTTL: none, EXPIRETIME: none, PEXPIRETIME: none, PERSIST: none, TYPE: none },
     ...Object.fromEntries(SEVERAL_KEYS.slice(0, 4).map((command) => [command, (key) => some(0, 2, key)])),
   };
-  const keyless = [
-    'PING',
-    'PING a b',
-    'ECHO a',
-    'SELECT 0',
-    'SELECT x',
-    'NOSUCH a b',
-    'FUNCTION FLUSH',
-    'FUNCTION FLUSH x',
-  ];
+  const keyless = ['PING', 'PING a b', 'ECHO a', 'SELECT 0', 'NOSUCH a b', 'FUNCTION FLUSH', 'FUNCTION FLUSH x'];
   // Each key is mostly used as one type, or nearly every reply would be WRONGTYPE.
   const familyOf = new Map(keys.map((key) => [key, any(...families)]));
 

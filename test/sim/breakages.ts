@@ -193,9 +193,9 @@ export const BREAKAGES = {
   },
   // Of the puts that a door folds into one, it stores the first.
   fold: {
-    file: 'src/api/operations/ordered-keys.ts',
-    find: 'steps.findLast(isPut)',
-    put: 'steps.find(isPut)',
+    file: 'src/api/operations/folding.ts',
+    find: 'run.findLast(isPut)',
+    put: 'run.find(isPut)',
     needs: { library: true },
   },
   // The replicas of a partition are chosen as if there were no zones.

@@ -29,6 +29,10 @@ export class Admission {
   readonly #waiting = new Set<() => void>();
   readonly #waitingToTransfer = new Set<() => void>();
   readonly #waitingToRead = new Set<() => void>();
+  readonly #waitingToOverdraw = new Set<() => void>();
+  /** The bytes of each connection's overdraft, oldest first. */
+  readonly #overdrafts = new Map<() => void, number>();
+  #overdrawn = 0;
   readonly #warnedAt = new Map<string, number>();
   #observer: Observer | undefined;
 
@@ -44,6 +48,11 @@ export class Admission {
   /** The replies that wait for their readers, with those that are expected. */
   get unreadBytes(): number {
     return this.#unread;
+  }
+
+  /** Whether slow readers are keeping other clients waiting. */
+  get isShortOfRoom(): boolean {
+    return this.#unread > LIMITS.unreadReplyBytes || this.#waitingToTransfer.size + this.#waitingToOverdraw.size > 0;
   }
 
   /** Takes a place for one request that holds `bytes` in memory, if there is one. `leave` gives it back. */
@@ -75,8 +84,34 @@ export class Admission {
 
   /** Records a change in the replies that wait for some reader. Returns how many bytes one reader may have waiting. */
   countUnread(change: number): number {
+    const wasOver = this.#unread > LIMITS.unreadReplyBytes;
     this.#unread += change;
+    if (wasOver && this.#unread <= LIMITS.unreadReplyBytes) this.#wakeOverdrawers();
     return this.#unread > LIMITS.unreadReplyBytes ? SCARCE_ALLOWANCE_BYTES : LIMITS.slowReaderBytes;
+  }
+
+  /**
+   * Lets the reply that a client reads next have `bytes`, beyond that client's allowance. `retry` stands for the
+   * connection, and after a refusal it is called once when there may be room. The oldest overdraft may always grow, or
+   * replies that are gathered bit by bit could all wait for each other.
+   */
+  overdraw(retry: () => void, bytes: number): boolean {
+    if (bytes <= SCARCE_ALLOWANCE_BYTES) return true;
+    const total = this.#overdrawn - (this.#overdrafts.get(retry) ?? 0) + bytes;
+    const [oldest = retry] = this.#overdrafts.keys();
+    if (total > LIMITS.unreadReplyBytes && oldest !== retry) {
+      this.#waitingToOverdraw.add(retry);
+      return false;
+    }
+    this.#overdrafts.set(retry, bytes);
+    this.#overdrawn = total;
+    return true;
+  }
+
+  /** Ends a connection's overdraft, if it has one. */
+  repay(retry: () => void): void {
+    this.#overdrawn -= this.#overdrafts.get(retry) ?? 0;
+    if (this.#overdrafts.delete(retry)) this.#wakeOverdrawers();
   }
 
   /** Records a change in the input that has been read ahead from clients whose replies wait. */
@@ -141,6 +176,11 @@ export class Admission {
 
   finished(door: string, operation: string, started: number, error?: ErrorCode): void {
     if (!Number.isNaN(started)) this.#observer?.(door, operation, this.clock.now() - started, error);
+  }
+
+  #wakeOverdrawers(): void {
+    for (const retry of this.#waitingToOverdraw) this.clock.soon(retry);
+    this.#waitingToOverdraw.clear();
   }
 
   #wake(): void {

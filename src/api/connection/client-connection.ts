@@ -29,6 +29,11 @@ const READ_AHEAD_AFTER_MS = 100;
 /** A client that got this much through during a standstill may have filled the network's buffers, and have more. */
 const BEHIND_BYTES = 16 * 1024;
 const MiB = 1024 * 1024;
+/**
+ * A full socket shows no progress until its reader has taken a third of the kernel's buffer, which Linux lets grow to
+ * 4 MiB. So a reader may have this much to get through unseen.
+ */
+const UNSEEN_BYTES = 2 * MiB;
 
 /**
  * A door's connection, and what becomes of it when the client does not read or the node takes no more requests.
@@ -46,6 +51,10 @@ export class ClientConnection implements Connection, Visitor {
   #over = false;
   /** Set from a write that the connection could not hand on until its `drain`. */
   #stall: Stall | undefined;
+  /** What the kernel has taken, less a slice for each deadline that has passed. */
+  #unseen = 0;
+  /** What has been written during the stall. */
+  #untaken = 0;
   #dismissal: Dismissal | undefined;
   /** The input that has come while the node caught up after a standstill. */
   #lateBytes = 0;
@@ -82,6 +91,7 @@ export class ClientConnection implements Connection, Visitor {
     this.connection.attach({
       data: (bytes) => this.received(bytes),
       drain: () => {
+        this.#taken();
         this.#endStall();
         this.#regulate();
         events.drain();
@@ -113,9 +123,11 @@ export class ClientConnection implements Connection, Visitor {
   }
 
   write(...parts: Buffer[]): boolean {
-    if (this.connection.write(...parts)) return true;
-    if (!this.#over) this.#stall ??= this.#beginStall();
-    return false;
+    for (const part of parts) this.#untaken += part.length;
+    const isTaken = this.connection.write(...parts);
+    if (isTaken) this.#taken();
+    else if (!this.#over) this.#stall ??= this.#beginStall();
+    return isTaken;
   }
 
   pause(): void {
@@ -182,6 +194,11 @@ export class ClientConnection implements Connection, Visitor {
     return this.admission.hasBacklogRoom(this.#regulate);
   }
 
+  #taken(): void {
+    this.#unseen = Math.min(this.#unseen + this.#untaken, UNSEEN_BYTES);
+    this.#untaken = 0;
+  }
+
   #beginStall(): Stall {
     const stall: Stall = {
       long: false,
@@ -205,6 +222,8 @@ export class ClientConnection implements Connection, Visitor {
   #giveUp(stall: Stall): void {
     const fields = { remote: this.remote, backlogBytes: this.#backlog.length };
     if (!this.#socketPaused || !this.#events.overrun || stall.overrun) {
+      this.#unseen -= LIMITS.replySliceBytes;
+      if (this.#unseen > 0 && !stall.overrun && !this.admission.isShortOfRoom) return this.#extend(stall);
       this.admission.warn(fields, 'dropped a client that does not read its replies');
       return this.destroy();
     }

@@ -1,11 +1,11 @@
 import { Emitter } from '../../runtime/emitter.js';
-import type { Clock } from '../../runtime/clock.js';
-import { toStoreError, type StoreError } from '../../runtime/errors.js';
+import type { Clock, Timer } from '../../runtime/clock.js';
+import { StoreError, toStoreError } from '../../runtime/errors.js';
 import { LIMITS } from '../../runtime/limits.js';
 import type { Admission } from './admission.js';
 import type { ClientConnection } from './client-connection.js';
 import { waitedTooLong } from './intake.js';
-import { ReplyQueue, type Reply, type Slot, type WholeReply } from './reply-queue.js';
+import { isWhole, ReplyQueue, type Reply, type Slot, type WholeReply } from './reply-queue.js';
 import { ReplyWriter } from './reply-writer.js';
 
 export { isWhole, type Reply, type Slot, type WholeReply } from './reply-queue.js';
@@ -15,21 +15,24 @@ export interface Dialect {
   /** Its name in metrics. */
   readonly door: string;
   refusal(error: StoreError): WholeReply;
-  /** The reply to a request that the node does not begin, if that differs from a `refusal`. */
-  notBegun?(error: StoreError, operation: string): WholeReply;
   /** Is called when `admit` or `hasRoom`, which had refused, may succeed. */
   proceed(): void;
 }
 
-/** A read that found no room for its value. */
+/** A request that found no room for its reply. */
 interface Claim {
   readonly slot: Slot;
   readonly bytes: number;
-  settle(granted: boolean): void;
+  resolve(): void;
+  reject(error: StoreError): void;
+  /** It runs while the claim waits for other clients, and not for its own reader. */
+  timeout?: Timer;
 }
 
 /** A reply of unknown size, such as a listing, counts as this large on its connection until it has gone out. */
 const BULKY_REPLY_BYTES = 1024 * 1024;
+const NO_ROOM_FOR_REPLY =
+  'Nothing changed: the node has no room for a large reply while other clients leave theirs unread. Try again later.';
 
 /** One connection's replies: in the order of the requests, many to a write, and bounded when the reader is slow. */
 export class Pipeline {
@@ -45,6 +48,8 @@ export class Pipeline {
   readonly #claims: Claim[] = [];
   /** The places of the bulky replies that have not gone out. */
   readonly #bulky: number[] = [];
+  /** The place of the reply that has overdrawn the connection's allowance, until the reader has taken it. */
+  #overdrawnBy: number | undefined;
   #current: Slot | undefined;
   /** The place of the last request that was begun. */
   #lastBegun = 0;
@@ -131,8 +136,7 @@ export class Pipeline {
       succeed(this.dialect.refusal(error), error);
     };
     const obstacle = this.obstacleTo(operation);
-    if (obstacle)
-      return succeed(this.dialect.notBegun?.(obstacle, operation) ?? this.dialect.refusal(obstacle), obstacle);
+    if (obstacle) return succeed(this.dialect.refusal(obstacle), obstacle);
     this.#lastBegun = slot.place;
     try {
       const reply = work();
@@ -148,23 +152,33 @@ export class Pipeline {
     this.#bulky.push(this.#replies.added + 1);
   }
 
-  /** Takes room for `bytes` more of a reply, if there is any. The reply that the reader waits for always gets it. */
+  get isClosed(): boolean {
+    return this.#state === 'closed';
+  }
+
+  /**
+   * Takes room for `bytes` more of a reply, if there is any, or gives room back if `bytes` is negative. The reply that the
+   * reader waits for may go beyond the connection's allowance, as far as the node lets it.
+   */
   claim(slot: Slot, bytes: number): boolean {
     if (this.#state === 'closed') return false;
     // A command on several keys is answered when the first of them fails, and keeps nothing of the others.
-    if (slot.reply !== undefined) return true;
-    const awaited = slot === this.#replies.first && !this.#writer.stalled;
-    if (!awaited && this.#replies.heldBytes + this.#writer.unread + bytes > this.#count()) return false;
+    if (slot.reply !== undefined && isWhole(slot.reply)) return true;
+    if (bytes > 0 && this.#replies.heldBytes + this.#writer.unread + bytes > this.#count()) {
+      if (!this.#isAwaited(slot) || !this.admission.overdraw(this.#grant, slot.bytes + bytes)) return false;
+      this.#overdrawnBy = slot.place;
+    }
     this.#replies.hold(slot, bytes);
+    this.#count();
     return true;
   }
 
-  /** Resolves to true once the `claim` has succeeded, or to false if the connection closes first. */
-  claimLater(slot: Slot, bytes: number): Promise<boolean> {
+  /** Resolves once the `claim` has succeeded. It rejects if the connection closes, or other clients leave no room. */
+  claimLater(slot: Slot, bytes: number): Promise<void> {
     this.standAside();
-    return new Promise((settle) => {
+    return new Promise((resolve, reject) => {
       const after = this.#claims.findLastIndex((other) => other.slot.place <= slot.place);
-      this.#claims.splice(after + 1, 0, { slot, bytes, settle });
+      this.#claims.splice(after + 1, 0, { slot, bytes, resolve, reject });
       this.#grant();
     });
   }
@@ -278,18 +292,35 @@ export class Pipeline {
     return allowance;
   }
 
-  #grant(): void {
-    for (let next; (next = this.#claims[0]); this.#claims.shift()) {
-      const granted = this.claim(next.slot, next.bytes);
-      if (!granted && this.#state !== 'closed') return;
-      next.settle(granted);
+  #isAwaited(slot: Slot): boolean {
+    return slot === this.#replies.first && !this.#writer.stalled;
+  }
+
+  readonly #grant = (): void => {
+    while (this.#claims[0] && this.claim(this.#claims[0].slot, this.#claims[0].bytes)) this.#settle(this.#claims[0]);
+    while (this.#claims[0] && this.isClosed) this.#settle(this.#claims[0], 'The client has gone.');
+    for (const claim of this.#claims) {
+      if (!this.#isAwaited(claim.slot)) break;
+      claim.timeout ??= this.clock.after(LIMITS.transferWaitMs, () => this.#settle(claim, NO_ROOM_FOR_REPLY));
     }
+  };
+
+  #settle(claim: Claim, refusal?: string): void {
+    this.#claims.splice(this.#claims.indexOf(claim), 1);
+    claim.timeout?.cancel();
+    if (refusal) claim.reject(new StoreError('UNAVAILABLE', refusal));
+    else claim.resolve();
   }
 
   #progressed(): void {
     while (this.#bulky.length > 0 && this.#bulky[0]! <= this.#replies.taken) this.#bulky.shift();
     // An idle connection must not keep its last reply alive.
     if (!this.#replies.first) this.#current = undefined;
+    const isRead = this.#replies.taken >= (this.#overdrawnBy ?? Infinity) && !this.#writer.stalled;
+    if (isRead || this.isClosed) {
+      this.#overdrawnBy = undefined;
+      this.admission.repay(this.#grant);
+    }
     this.#grant();
     this.#count();
     this.#progress.announce();

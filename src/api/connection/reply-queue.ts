@@ -80,7 +80,7 @@ export class ReplyQueue {
   }
 }
 
-function sizeOf(reply: WholeReply): number {
+export function sizeOf(reply: WholeReply): number {
   if (typeof reply === 'string') return Buffer.byteLength(reply);
   let size = 0;
   for (const part of reply) size += Buffer.byteLength(part);

@@ -5,6 +5,8 @@ import type { Connection } from '../../transport/network.js';
 export class ReplyWriter {
   readonly #waiting: Buffer[] = [];
   #waitingBytes = 0;
+  /** How much of the first waiting buffer the connection has got. */
+  #offset = 0;
   /** Set from a write that the connection could not hand on until its `drain`. */
   #stalled = false;
   #closed = false;
@@ -15,9 +17,9 @@ export class ReplyWriter {
     return this.#stalled;
   }
 
-  /** What the reader has yet to take, as far as this process holds it. */
+  /** What the reader has yet to take, as far as this process holds it. A buffer is held whole until its last slice has gone. */
   get unread(): number {
-    return this.#stalled ? this.#waitingBytes + this.connection.buffered : 0;
+    return this.#stalled ? this.#waitingBytes : 0;
   }
 
   write(bytes: Buffer): void {
@@ -40,13 +42,13 @@ export class ReplyWriter {
 
   #handOn(): void {
     while (!this.#stalled && this.#waiting.length > 0) {
-      let slice = this.#waiting.shift()!;
-      if (slice.length > LIMITS.replySliceBytes) {
-        this.#waiting.unshift(slice.subarray(LIMITS.replySliceBytes));
-        slice = slice.subarray(0, LIMITS.replySliceBytes);
+      const bytes = this.#waiting[0]!;
+      if (this.#offset < bytes.length) {
+        this.#stalled = !this.connection.write(bytes.subarray(this.#offset, (this.#offset += LIMITS.replySliceBytes)));
+      } else {
+        this.#waitingBytes -= this.#waiting.shift()!.length;
+        this.#offset = 0;
       }
-      this.#waitingBytes -= slice.length;
-      this.#stalled = !this.connection.write(slice);
     }
   }
 }

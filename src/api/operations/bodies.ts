@@ -10,6 +10,25 @@ export async function whole(body: Body): Promise<Buffer> {
   return pieces.length === 1 ? pieces[0]! : Buffer.concat(pieces);
 }
 
+/** A value whose bytes are in memory. */
+export function valueOf(
+  bytes: Buffer,
+  { type, version, expiresAt, metadata }: Pick<Value, 'type' | 'version' | 'expiresAt' | 'metadata'>,
+): Value {
+  return {
+    type,
+    size: bytes.length,
+    version,
+    expiresAt,
+    metadata,
+    bytes,
+    // eslint-disable-next-line @typescript-eslint/require-await -- the interface asks for an asynchronous stream
+    async *stream(start, end) {
+      yield bytes.subarray(start, end);
+    },
+  };
+}
+
 /** Yields `head`, then exactly `size` bytes. The head waits for the first piece, so an early failure can still be a refusal. */
 export async function* announced(head: string, size: number, pieces: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
   const mismatch = (): Error =>

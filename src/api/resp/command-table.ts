@@ -2,9 +2,9 @@ import type { Clock } from '../../runtime/clock.js';
 import type { RespCommand } from './command.js';
 import { keyspaceCommands } from './keyspace-commands.js';
 import { localCommands } from './local-commands.js';
-import { plainCommands } from './plain-commands.js';
 import { SCAN } from './scan.js';
 import { scriptCommands } from './scripts/commands.js';
+import { FallbackGuard } from './scripts/fallback-guard.js';
 import { unserved } from './unserved.js';
 import { valueCommands } from './value-commands.js';
 import { fitsArity, wrongArity } from './values/operands.js';
@@ -20,13 +20,12 @@ export class CommandTable {
   readonly #commands = new Map<string, RespCommand>();
 
   constructor({ clock, insecure }: CommandTableParts) {
-    const general = valueCommands(clock);
+    const guard = new FallbackGuard();
     const commands = {
-      ...general,
-      ...plainCommands(general),
+      ...valueCommands(clock, guard),
       ...keyspaceCommands(insecure),
       SCAN,
-      ...scriptCommands(clock),
+      ...scriptCommands(clock, guard),
       ...localCommands(clock, this.#commands),
     };
     for (const [name, command] of Object.entries(commands)) this.#commands.set(name, command);

@@ -1,11 +1,14 @@
 import { checkKey } from '../../protocol/key.js';
 import type { RespVersion } from '../../protocol/resp-reply.js';
+import type { RespValue } from '../../protocol/resp-value.js';
 import { StoreError } from '../../runtime/errors.js';
 import type { Operations } from '../operations/operations.js';
 import type { OrderedKeys } from '../operations/ordered-keys.js';
 import type { Reply, WholeReply } from '../connection/pipeline.js';
+import type { ReplyRoom } from '../connection/reply-room.js';
+import type { ScriptCall } from './scripts/script.js';
 import { keysAt } from './values/operands.js';
-import type { KeyPlaces, Signature } from './values/value-command.js';
+import type { KeyPlaces, Signature, ValueCommand } from './values/value-command.js';
 
 /** What a connection remembers from one command to the next. */
 export interface Client {
@@ -15,7 +18,14 @@ export interface Client {
   keys: OrderedKeys;
   version: RespVersion;
   name: string;
+  /** Room for a reply that may be large. Call it before any await, unless the command runs alone. */
+  room(): ReplyRoom;
 }
+
+/** A command or a script on one key. */
+export type Step = { readonly key: Buffer } & (
+  { readonly command: ValueCommand; readonly operands: Buffer[] } | { readonly script: ScriptCall }
+);
 
 /** A command that the node answers by itself, at once. */
 export interface LocalCommand extends Signature {
@@ -28,10 +38,16 @@ export interface LocalCommand extends Signature {
 export interface KeyCommand extends Signature {
   /** Its name in the metrics, which is the same at every door. */
   readonly operation: string;
-  readonly writes?: true;
+  readonly writes?: true | undefined;
   /** Which operands are keys. A command without any runs alone: after all earlier ones, and before any later one. */
   readonly keys: KeyPlaces | ((operands: Buffer[]) => Buffer[]);
   run(operands: Buffer[], client: Client): Promise<Reply>;
+  /** Is told if the node does not begin it. */
+  noteFailure?(operands: Buffer[], error: StoreError): void;
+  /** What it is in a transaction: steps, and the way from their replies to its own. */
+  plan?(operands: Buffer[]): { steps: Step[]; merge(replies: RespValue[]): RespValue };
+  /** It has no plan, but touches no key and has a whole reply, so a transaction can simply run it. */
+  readonly isQueueable?: true;
 }
 
 export type RespCommand = LocalCommand | KeyCommand;

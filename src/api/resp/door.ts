@@ -14,16 +14,20 @@ export interface RespDoorParts {
   /** Whether the node runs with --insecure. */
   readonly insecure: boolean;
   readonly splitsTransactions: boolean;
+  readonly tombstoneGraceMs: number;
 }
 
 /**
  * The Redis protocol. Each client gets a `RespSession`, which reads commands and looks them up in the `CommandTable`.
  * Whichever node a client asks does the work.
  */
-export function respDoor({ callers, admission, clock, insecure, splitsTransactions }: RespDoorParts): Door {
+export function respDoor(parts: RespDoorParts): Door {
+  const { callers, admission, clock, insecure, splitsTransactions, tombstoneGraceMs } = parts;
   const commands = new CommandTable({ clock, insecure });
   const transactions: TransactionRules = {
     splits: splitsTransactions,
+    clock,
+    tombstoneGraceMs,
     queuedBytes: 0,
     warn: (message) => admission.warn({}, message),
   };

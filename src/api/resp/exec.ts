@@ -1,105 +1,133 @@
-// What EXEC does: it sorts the queued commands by key, runs each key's as one atomic operation, and puts the replies together.
+// What EXEC does: it turns the queued commands into steps, runs each key's as one atomic operation, and puts the replies together.
 import { arrayHead, nothing, refusal } from '../../protocol/resp-reply.js';
-import { encode, isError, type RespValue } from '../../protocol/resp-value.js';
+import { encode, weightOf, type RespValue } from '../../protocol/resp-value.js';
 import { toStoreError } from '../../runtime/errors.js';
-import type { WholeReply } from '../connection/pipeline.js';
-import { TRANSACTION, withBody, type TransactionArgs, type WatchMark } from './atomic-operations.js';
-import type { Client, KeyCommand, LocalCommand } from './command.js';
-import { writeEach } from './each-key.js';
-import { NO_SCRIPT } from './scripts/commands.js';
-import type { ScriptCall } from './scripts/script.js';
+import { sizeOf, type WholeReply } from '../connection/reply-queue.js';
+import type { Client, KeyCommand, RespCommand, Step } from './command.js';
+import { batches, writeEach } from './each-key.js';
+import { inItsTurn, LARGE_BYTES } from './large-work.js';
+import { applySteps, writes, type Outcome } from './steps.js';
+import { checkReplyBytes } from './values/draft.js';
 import { invalid } from './values/operands.js';
-import { valueCommandOf } from './values/table.js';
+import type { HasChanged } from './watch.js';
 
-interface KeyPlan {
-  readonly key: Buffer;
-  readonly commands: TransactionArgs['commands'];
-  /** One for each command, once they have run. */
-  replies?: RespValue[] | null;
+export interface Queued {
+  readonly command: RespCommand;
+  readonly operands: Buffer[];
 }
 
-/** The commands between MULTI and EXEC. */
-export class Plan {
-  readonly #byKey = new Map<string, KeyPlan>();
-  /** For each queued command, this makes its reply once all keys have theirs. */
-  readonly #replies: ((client: Client) => WholeReply)[] = [];
-
-  get keys(): Buffer[] {
-    return [...this.#byKey.values()].map(({ key }) => key);
-  }
-
-  addLocal(command: LocalCommand, operands: Buffer[]): void {
-    this.#replies.push((client) => {
-      try {
-        return command.answer(operands, client);
-      } catch (error) {
-        return refusal(toStoreError(error, 'MALFORMED'));
-      }
-    });
-  }
-
-  /** `words` are a command of values/. One that names several keys is cut into a command for each. */
-  add(words: Buffer[]): void {
-    const { several } = valueCommandOf(words)!;
-    const step = several?.keys === 'pairs' ? 2 : 1;
-    const isCut = several && (words.length - 1) % step === 0;
-    const parts = isCut ? cut(words, step) : [words];
-    const places = parts.map((part) => {
-      const plan = this.#planOf(part[1]!);
-      return { plan, at: plan.commands.push(part) - 1 };
-    });
-    this.#replies.push(({ version }) => {
-      const replies = places.map(({ plan, at }) => plan.replies![at]!);
-      return encode(replies.find(isError) ?? (isCut ? several.merge(replies) : replies[0]!), version);
-    });
-  }
-
-  /** `call` is `undefined` for a script that this node does not know. */
-  addScript(call: ScriptCall | undefined): void {
-    if (!call) return void this.#replies.push(({ version }) => encode(NO_SCRIPT, version));
-    if (!call.keys[0]) throw invalid('A script inside a transaction must declare its key.');
-    const plan = this.#planOf(call.keys[0]);
-    const at = plan.commands.push(call) - 1;
-    this.#replies.push(({ version }) => encode(plan.replies![at]!, version));
-  }
-
-  /** The caller has checked that a watched key is the only one. */
-  toCommand(watched: { key: Buffer; mark: WatchMark } | undefined): KeyCommand {
-    if (watched) this.#planOf(watched.key);
-    const plans = [...this.#byKey.values()];
-    return {
-      operation: 'exec',
-      arity: 1,
-      keys: () => this.keys,
-      run: async (_, client) => {
-        const { keys, version } = client;
-        await writeEach(plans, async (plan) => {
-          const { args, body } = withBody(plan.commands);
-          plan.replies = await keys.apply(plan.key, TRANSACTION, { ...args, watched: watched?.mark }, { body });
-        });
-        if (plans[0]?.replies === null) return aborted({ version });
-        // A HELLO that was pipelined after the EXEC may have changed the version meanwhile.
-        const asItWas = version === client.version ? client : { ...client, version };
-        return [arrayHead(this.#replies.length), ...this.#replies.flatMap((reply) => reply(asItWas))];
-      },
-    };
-  }
-
-  #planOf(key: Buffer): KeyPlan {
-    const name = key.toString('latin1');
-    let plan = this.#byKey.get(name);
-    if (!plan) this.#byKey.set(name, (plan = { key, commands: [] }));
-    return plan;
-  }
+export interface Watched {
+  readonly key: Buffer;
+  readonly hasChanged: HasChanged;
 }
 
 /** The reply to an EXEC whose watched key has changed. */
 export const aborted = ({ version }: Pick<Client, 'version'>): string =>
   version === 2 ? arrayHead(-1) : nothing(version);
 
-function cut([name, ...operands]: Buffer[], step: number): Buffer[][] {
-  return Array.from({ length: operands.length / step }, (_, at) => [
-    name!,
-    ...operands.slice(at * step, (at + 1) * step),
-  ]);
+/** The caller has checked that a watched key is the only one. */
+export function execCommand(queued: Queued[], keys: Buffer[], watched: Watched | undefined): KeyCommand {
+  // A command without a plan is awaited before the steps begin, so later commands must wait.
+  const runsAlone = !queued.every(({ command }) => 'plan' in command);
+  return {
+    operation: 'exec',
+    arity: 1,
+    keys: runsAlone ? 'none' : () => keys,
+    run: (_, client) => new Exec(client, watched).run(queued),
+  };
+}
+
+class Exec {
+  readonly #stepsByKey = new Map<string, { key: Buffer; steps: Step[] }>();
+  readonly #replies = new Map<Step, RespValue>();
+  /** What the queued commands change here counts only if the transaction takes effect. */
+  readonly #session: Client;
+  /** The replies so far, over all keys. */
+  #bytes = 0;
+
+  constructor(
+    private readonly client: Client,
+    private readonly watched: Watched | undefined,
+  ) {
+    this.#session = { ...client };
+    if (watched) this.#stepsOf(watched.key);
+  }
+
+  async run(queued: Queued[]): Promise<WholeReply> {
+    const { name, version } = this.#session;
+    const room = this.client.room();
+    const makers: (() => WholeReply)[] = [];
+    for (const { command, operands } of queued) {
+      if ('run' in command && command.plan) {
+        makers.push(this.#plan(command, operands));
+        continue;
+      }
+      const reply = await this.#answer(command, operands);
+      checkReplyBytes((this.#bytes += sizeOf(reply)));
+      await room.wait(this.#bytes);
+      makers.push(() => reply);
+    }
+    const failure = await this.#applyAll();
+    if (failure !== undefined) return failure ? encode(failure, version) : aborted({ version });
+    if (this.#session.name !== name) this.client.name = this.#session.name;
+    const reply = (): WholeReply => [arrayHead(makers.length), ...makers.flatMap((make) => make())];
+    return this.#bytes > LARGE_BYTES ? inItsTurn(reply) : reply();
+  }
+
+  #plan(command: KeyCommand, operands: Buffer[]): () => WholeReply {
+    try {
+      const plan = command.plan!(operands);
+      for (const step of plan.steps) this.#stepsOf(step.key).push(step);
+      return () => encode(plan.merge(plan.steps.map((step) => this.#replies.get(step)!)), this.#session.version);
+    } catch (error) {
+      const reply = replyTo(error);
+      return () => reply;
+    }
+  }
+
+  async #answer(command: RespCommand, operands: Buffer[]): Promise<WholeReply> {
+    try {
+      if ('answer' in command) return command.answer(operands, this.#session);
+      return (await command.run(operands, this.#session)) as WholeReply;
+    } catch (error) {
+      return replyTo(error);
+    }
+  }
+
+  /** Resolves to `undefined` if every step has its reply. */
+  async #applyAll(): Promise<Exclude<Outcome, RespValue[]> | undefined> {
+    const parts = [...this.#stepsByKey.values()];
+    const apply = async ({ key, steps }: { key: Buffer; steps: Step[] }): Promise<Outcome> => {
+      let counted = 0;
+      const weigh = (outcome: Outcome): number => {
+        this.#bytes -= counted;
+        checkReplyBytes((this.#bytes += counted = weightOf(outcome)));
+        return counted;
+      };
+      const outcome = await applySteps(this.client, key, steps, { hasChanged: this.watched?.hasChanged, weigh });
+      if (Array.isArray(outcome)) steps.forEach((step, at) => this.#replies.set(step, outcome[at]!));
+      else if (outcome && parts.length > 1) throw invalid(outcome.error.replace(/^ERR /, ''));
+      return outcome;
+    };
+    if (parts.length === 1) {
+      const outcome = await apply(parts[0]!);
+      return Array.isArray(outcome) ? undefined : outcome;
+    }
+    if (parts.some(({ steps }) => steps.some(writes))) await writeEach(parts, apply);
+    else for (const batch of batches(parts)) await Promise.all(batch.map(apply));
+    return undefined;
+  }
+
+  #stepsOf(key: Buffer): Step[] {
+    const name = key.toString('latin1');
+    if (!this.#stepsByKey.has(name)) this.#stepsByKey.set(name, { key, steps: [] });
+    return this.#stepsByKey.get(name)!.steps;
+  }
+}
+
+/** A mistake is one reply among the others, as in Redis. Any other failure is the whole transaction's. */
+function replyTo(thrown: unknown): string {
+  const error = toStoreError(thrown, 'MALFORMED');
+  if (error.code !== 'MALFORMED') throw error;
+  return refusal(error);
 }

@@ -51,7 +51,8 @@ const KEYS: KeyCommand = {
   operation: 'list',
   arity: 2,
   keys: 'none',
-  async run([pattern], { operations: { keys: keyspace } }) {
+  async run([pattern], client) {
+    const [keyspace, room] = [client.operations.keys, client.room()];
     const glob = globOf(pattern!);
     const found: Buffer[] = [];
     let bytes = 0;
@@ -63,6 +64,7 @@ const KEYS: KeyCommand = {
       }
       if (bytes > LIMITS.respCommandBytes)
         throw new StoreError('TOO_LARGE', `KEYS may gather ${LIMITS.respCommandBytes} bytes at most. Use SCAN.`);
+      await room.wait(bytes);
     }
     return [arrayHead(found.length), ...found.flatMap(bulk)];
   },

@@ -6,7 +6,7 @@ import { StoreError } from '../../runtime/errors.js';
 import type { ClusterControl } from '../operations/operations.js';
 import { wrongUsage, type LocalCommand, type RespCommand } from './command.js';
 import { Glob } from './values/glob.js';
-import { integerOf, keywordOf, textOf, wrongArity } from './values/operands.js';
+import { keywordOf, textOf, wrongArity } from './values/operands.js';
 
 /** Clients choose their commands by this. The replies and error texts are those of this release. */
 const REDIS_VERSION = '7.0.0';
@@ -20,8 +20,6 @@ const CONFIG = {
   'maxmemory-policy': 'noeviction',
   timeout: '0',
 };
-const ONLY_DATABASE_0 =
-  'DB index is out of range. There is only database 0: end the URL in /0, and keep applications apart with a key prefix.';
 /** First key, last key and step, as COMMAND tells them. */
 const KEY_PLACES = { first: [1, 1, 1], all: [1, -1, 1], pairs: [1, -1, 2], none: [0, 0, 0] };
 
@@ -36,7 +34,8 @@ export function localCommands(clock: Clock, table: ReadonlyMap<string, RespComma
       },
     },
     ECHO: { arity: 2, answer: ([message]) => bulk(message!) },
-    SELECT: { arity: 2, answer: ([index]) => (integerOf(index) === 0n ? OK : failure('ERR', ONLY_DATABASE_0)) },
+    // set-up.ts has refused any other database than 0.
+    SELECT: { arity: 2, answer: () => OK },
     TIME: {
       arity: 1,
       answer() {

@@ -24,16 +24,19 @@ export const SCAN: KeyCommand = {
   operation: 'list',
   arity: -2,
   keys: 'none',
-  async run([cursor, ...words], { operations: { keys: keyspace } }) {
+  async run([cursor, ...words], client) {
+    const keyspace = client.operations.keys;
     const first = wholeNumber(textOf(cursor));
     if (!(first < PARTITIONS))
       throw new StoreError('MALFORMED', `invalid cursor ${quote(textOf(cursor))}. Begin with 0.`);
     const { glob, type, count: asked = DEFAULT_COUNT } = scanOptionsIn(words, true);
     const count = Math.min(asked, LARGEST_COUNT);
-    const all = first === 0 ? await allAtOnce(keyspace, count, glob) : undefined;
-    const { found, next } = all ? { found: all, next: 0 } : await wholePartitions(keyspace, first, count, glob);
-    const shown = type === undefined ? found : await thoseOfType(keyspace, found, type);
-    return [arrayHead(2), text(String(next % PARTITIONS)), arrayHead(shown.length), ...shown.flatMap(bulk)];
+    return client.room().fit(async () => {
+      const all = first === 0 ? await allAtOnce(keyspace, count, glob) : undefined;
+      const { found, next } = all ? { found: all, next: 0 } : await wholePartitions(keyspace, first, count, glob);
+      const shown = type === undefined ? found : await thoseOfType(keyspace, found, type);
+      return [arrayHead(2), text(String(next % PARTITIONS)), arrayHead(shown.length), ...shown.flatMap(bulk)];
+    });
   },
 };
 

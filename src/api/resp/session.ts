@@ -1,16 +1,19 @@
 import { RespReader } from '../../protocol/resp-reader.js';
-import { errorText, OK, refusal } from '../../protocol/resp-reply.js';
+import { OK, refusal } from '../../protocol/resp-reply.js';
 import { StoreError, toStoreError } from '../../runtime/errors.js';
 import { LIMITS } from '../../runtime/limits.js';
 import type { Caller } from '../operations/caller.js';
 import { notLoggedIn } from '../operations/grant.js';
 import { OrderedKeys } from '../operations/ordered-keys.js';
 import type { Reply } from '../connection/pipeline.js';
+import { sizeOf } from '../connection/reply-queue.js';
+import { ReplyRoom } from '../connection/reply-room.js';
 import { Session, type SessionParts, type StepOutcome } from '../connection/session.js';
 import type { CommandTable } from './command-table.js';
-import { checkedKeysOf, type Client, type KeyCommand } from './command.js';
+import { checkedKeysOf, type Client, type KeyCommand, type LocalCommand } from './command.js';
 import { KEYS_AT_ONCE } from './each-key.js';
 import { loginIn, type LoginRequest } from './login.js';
+import { SetUp } from './set-up.js';
 import { notInTransaction, Transaction, TRANSACTION_COMMANDS, type TransactionRules } from './transaction.js';
 import { keywordOf } from './values/operands.js';
 
@@ -34,17 +37,13 @@ export interface RespSessionParts {
   readonly transactions: TransactionRules;
 }
 
-/** A script that changed nothing fails with LOADING, here as in scripts/commands.ts, which says why. */
-function notBegun(error: StoreError, operation: string): string {
-  return operation === 'script' ? `-LOADING ${errorText(error)}\r\n` : refusal(error);
-}
-
 /** One Redis client's connection. */
 export class RespSession extends Session {
   readonly #reader = new RespReader();
   readonly #commands: CommandTable;
   readonly #transaction: Transaction;
   readonly #caller: Caller;
+  readonly #setUp = new SetUp();
   #client: Client;
   #pending: Pending | undefined;
   /** Bytes of the node's memory that are set aside for the unfinished command. */
@@ -55,11 +54,19 @@ export class RespSession extends Session {
   #overrun: { readonly reply: string; owed: number } | undefined;
 
   constructor(parts: SessionParts, { id, commands, caller, transactions }: RespSessionParts) {
-    super(parts, { door: 'resp', refusal, notBegun });
+    super(parts, { door: 'resp', refusal });
     const { operations } = (this.#caller = caller);
     this.#commands = commands;
     this.#transaction = new Transaction(transactions);
-    this.#client = { id, operations, keys: new OrderedKeys(operations.keys, this.pipeline), version: 2, name: '' };
+    const room = (): ReplyRoom => new ReplyRoom(this.pipeline);
+    this.#client = {
+      id,
+      operations,
+      keys: new OrderedKeys(operations.keys, this.pipeline),
+      version: 2,
+      name: '',
+      room,
+    };
   }
 
   /** Libraries read one reply for each command, and would report a close in place of the reason for it. */
@@ -134,20 +141,31 @@ export class RespSession extends Session {
     }
     // A load balancer checks a Redis server's health with PING.
     if (name === 'PING' && this.closing) throw this.closing;
+    this.#setUp.note(name, words);
     const login = loginIn(name, words);
     if (login && this.#transaction.isOpen) throw notInTransaction(name);
     if (login) return this.#logIn(login);
     if (this.#caller.isStranger) throw notLoggedIn();
     const operands = words.slice(1);
     if (TRANSACTION_COMMANDS.has(name)) {
+      if (name === 'WATCH') this.#setUp.require();
       const queued = this.#transaction.bytes;
       const outcome = this.#transaction.steer(name, operands, this.#client);
       return typeof outcome === 'string' ? this.pipeline.say(outcome) : this.#prepare(outcome, operands, queued);
     }
     const command = this.#commands.find(name, words);
+    if ('run' in command) this.#setUp.require();
     if (this.#transaction.isOpen) this.pipeline.say(this.#transaction.queue(name, command, words, this.#client));
-    else if ('answer' in command) this.pipeline.say(command.answer(operands, this.#client));
+    else if ('answer' in command) this.#answer(command, operands);
     else this.#prepare(command, operands, 0);
+  }
+
+  /** A large reply, such as that of ECHO, needs room like any other. */
+  #answer(command: LocalCommand, operands: Buffer[]): void {
+    const reply = command.answer(operands, this.#client);
+    if (sizeOf(reply) <= UNCOUNTED_BYTES) return this.pipeline.say(reply);
+    const run: KeyCommand['run'] = (_, client) => client.room().fit(() => command.answer(operands, client));
+    this.#prepare({ operation: 'echo', arity: command.arity, keys: 'none', run }, operands, 0);
   }
 
   /** `queued` counts the bytes of the transaction that the command runs. */
@@ -161,6 +179,7 @@ export class RespSession extends Session {
   #logIn({ user, secret, hello }: LoginRequest): void {
     const failure = this.logIn(user, secret);
     if (failure) return this.pipeline.say(failure.then(refusal));
+    this.#setUp.loggedIn();
     const { operations } = this.#caller;
     this.#client = { ...this.#client, operations, keys: new OrderedKeys(operations.keys, this.pipeline) };
     if (hello) this.#interpret(hello);
@@ -170,6 +189,8 @@ export class RespSession extends Session {
   #start({ command, operands, keys, bytes }: Pending): boolean {
     if (!this.pipeline.admit(bytes)) return false;
     this.#pending = undefined;
+    const obstacle = command.noteFailure && this.pipeline.obstacleTo(command.operation);
+    if (obstacle) command.noteFailure?.(operands, obstacle);
     const run = (): Promise<Reply> => command.run(operands, this.#client);
     this.pipeline.answer(command.operation, keys === 0 || keys > KEYS_AT_ONCE ? () => this.#alone(command, run) : run);
     return true;

@@ -1,22 +1,23 @@
 // A large value is fetched only as its reply goes out, so that a pipeline of reads holds one of them at a time.
-import { bulk, bulkHead, CRLF } from '../../protocol/resp-reply.js';
+import { bulkHead, CRLF, type RespVersion } from '../../protocol/resp-reply.js';
+import { encode } from '../../protocol/resp-value.js';
 import type { Value } from '../../replication/key-values.js';
-import { announced } from '../operations/bodies.js';
-import { isWhole, type Reply, type WholeReply } from '../connection/pipeline.js';
+import { announced, whole } from '../operations/bodies.js';
+import { isWhole, type Reply } from '../connection/pipeline.js';
+import type { Excerpt } from './values/value-command.js';
 
-/** The value's bytes from `start` up to, not including, `end`. */
-export function bulkOf(value: Value, start = 0, end = value.size): Reply {
-  if (value.bytes) return bulk(end - start === value.size ? value.bytes : value.bytes.subarray(start, end));
-  return streamed([announced(bulkHead(end - start), end - start, value.stream(start, end)), CRLF]);
+export type Stream = AsyncIterable<Buffer>;
+
+export const isStream = (reply: unknown): reply is Stream => Symbol.asyncIterator in Object(reply);
+
+export async function* streamOf({ start, end, map }: Excerpt, value: Value, version: RespVersion): Stream {
+  const pieces = value.stream(start, end);
+  if (map) yield* streamed([encode(map(await whole(pieces)), version)]);
+  else yield* streamed([announced(bulkHead(end - start), end - start, pieces), CRLF]);
 }
 
 export function joined(replies: Reply[]): Reply {
   return replies.every(isWhole) ? replies.flat() : streamed(replies);
-}
-
-/** Calls `make` once the replies before this one have gone out. */
-export async function* inItsTurn(make: () => Promise<WholeReply>): AsyncGenerator<Buffer> {
-  yield* streamed([await make()]);
 }
 
 async function* streamed(replies: Reply[]): AsyncGenerator<Buffer> {

@@ -3,13 +3,10 @@ import { WORD_OVERHEAD_BYTES } from '../../protocol/resp-reader.js';
 import { failure, OK } from '../../protocol/resp-reply.js';
 import { StoreError } from '../../runtime/errors.js';
 import { LIMITS } from '../../runtime/limits.js';
-import { WATCH, type WatchMark } from './atomic-operations.js';
 import { checkedKeysOf, type Client, type KeyCommand, type RespCommand } from './command.js';
-import { aborted, Plan } from './exec.js';
-import { isEval } from './scripts/commands.js';
-import type { ScriptCall } from './scripts/script.js';
+import { aborted, execCommand, type Queued } from './exec.js';
 import { fitsArity, invalid, wrongArity } from './values/operands.js';
-import { valueCommandOf } from './values/table.js';
+import { watch, type HasChanged, type WatchParts } from './watch.js';
 
 /** The commands that steer a transaction. */
 export const TRANSACTION_COMMANDS: ReadonlyMap<string, { arity: number }> = new Map(
@@ -24,7 +21,7 @@ const NEVER_WITH_WATCH = `WATCH guards one key, and its transaction may use no o
 const UNCOUNTED_BYTES = 32 * 1024;
 
 /** What the transactions of one door share. */
-export interface TransactionRules {
+export interface TransactionRules extends WatchParts {
   readonly splits: boolean;
   /** The bytes that all of them have queued. */
   queuedBytes: number;
@@ -33,16 +30,17 @@ export interface TransactionRules {
 
 /** One connection's state from WATCH or MULTI to EXEC. Nothing is read or written for a queued command before EXEC. */
 export class Transaction {
-  /** After a command is refused, its transaction can only be discarded, and so keeps no plan. */
-  #plan: Plan | 'failed' | undefined;
-  /** A WATCH that failed has no mark. Its EXEC must not run unguarded, as the client may have sent it already. */
-  #watched: { key: Buffer; mark?: WatchMark } | 'refused' | undefined;
+  /** After a command is refused, its transaction can only be discarded, and so keeps no commands. */
+  #queued: Queued[] | 'failed' | undefined;
+  readonly #keys = new Map<string, Buffer>();
+  /** A WATCH that failed has no `hasChanged`. Its EXEC must not run unguarded, as the client may have sent it already. */
+  #watched: { key: Buffer; hasChanged?: HasChanged } | 'refused' | undefined;
   #bytes = 0;
 
   constructor(private readonly rules: TransactionRules) {}
 
   get isOpen(): boolean {
-    return this.#plan !== undefined;
+    return this.#queued !== undefined;
   }
 
   /** Takes one of the TRANSACTION_COMMANDS. Returns its reply, or the work that will give one. */
@@ -54,7 +52,7 @@ export class Transaction {
     }
     if (name === 'MULTI') {
       if (this.isOpen) return failure('ERR', 'MULTI calls can not be nested');
-      this.#plan = new Plan();
+      this.#queued = [];
       return OK;
     }
     if (name === 'WATCH')
@@ -68,14 +66,15 @@ export class Transaction {
   }
 
   queue(name: string, command: RespCommand, words: Buffer[], client: Client): string {
-    const isLocal = 'answer' in command;
-    if (isLocal ? command.changesSession : !valueCommandOf(words) && !isEval(command)) throw notInTransaction(name);
-    if (!isLocal) checkedKeysOf(command, words.slice(1), client);
-    if (this.#plan instanceof Plan) {
+    const operands = words.slice(1);
+    if ('answer' in command ? command.changesSession : !command.plan && !command.isQueueable)
+      throw notInTransaction(name);
+    const keys = 'answer' in command ? [] : checkedKeysOf(command, operands, client);
+    if ('plan' in command && keys.length === 0) throw invalid('A script inside a transaction must declare its key.');
+    if (Array.isArray(this.#queued)) {
       this.#count(words);
-      if (isLocal) this.#plan.addLocal(command, words.slice(1));
-      else if (isEval(command)) this.#queueScript(this.#plan, command.callOf(words.slice(1)));
-      else this.#plan.add(words);
+      this.#queued.push({ command, operands });
+      for (const key of keys) this.#keys.set(key.toString('latin1'), key);
     }
     return '+QUEUED\r\n';
   }
@@ -83,24 +82,18 @@ export class Transaction {
   /** Call it for every command that is refused. */
   fail(): void {
     if (!this.isOpen) return;
-    this.#plan = 'failed';
-    this.#uncount();
+    this.#queued = 'failed';
+    this.#forget();
   }
 
   end(): void {
-    this.#plan = this.#watched = undefined;
-    this.#uncount();
+    this.#queued = this.#watched = undefined;
+    this.#forget();
   }
 
   /** The bytes that are queued. */
   get bytes(): number {
     return this.#bytes;
-  }
-
-  #queueScript(plan: Plan, call: ScriptCall | undefined): void {
-    // The transaction carries the source, even if the client sent only its SHA-1.
-    if (call) this.#count([call.source]);
-    plan.addScript(call);
   }
 
   #watch(keys: Buffer[]): string | KeyCommand {
@@ -110,29 +103,29 @@ export class Transaction {
     if (earlier === 'refused' || keys.some((other) => !other.equals(key)))
       throw invalid(this.#refuse(NEVER_WITH_WATCH));
     const watched = (this.#watched = earlier ?? { key });
-    if (watched.mark) return OK;
+    if (watched.hasChanged) return OK;
     return {
       operation: 'watch',
       arity: -2,
-      // It runs alone, so that an EXEC that was pipelined behind it finds the mark.
+      // It runs alone, so that an EXEC that was pipelined behind it finds its result.
       keys: 'none',
-      async run(_, { operations }) {
-        watched.mark = await operations.keys.apply(key, WATCH, null);
+      run: async (_, { operations }) => {
+        watched.hasChanged = await watch(operations.keys, key, this.rules);
         return OK;
       },
     };
   }
 
   #exec(client: Client): string | KeyCommand {
-    const [plan, watched] = [this.#plan, this.#watched];
+    const [queued, watched, keys] = [this.#queued, this.#watched, [...this.#keys.values()]];
     const discarded = (reason: string): string => failure('EXECABORT', `Transaction discarded because ${reason}`);
-    if (!(plan instanceof Plan)) return discarded('of previous errors.');
-    const { keys } = plan;
+    if (!Array.isArray(queued)) return discarded('of previous errors.');
     if (watched === 'refused' || (watched && keys.some((key) => !key.equals(watched.key))))
       return discarded(this.#refuse(NEVER_WITH_WATCH));
     if (keys.length > 1 && !this.rules.splits) return discarded(this.#refuse(SPLIT_ADVICE));
-    if (!watched) return plan.toCommand(undefined);
-    return watched.mark ? plan.toCommand({ key: watched.key, mark: watched.mark }) : aborted(client);
+    if (!watched) return execCommand(queued, keys, undefined);
+    const { key, hasChanged } = watched;
+    return hasChanged ? execCommand(queued, keys, { key, hasChanged }) : aborted(client);
   }
 
   /** Some libraries swallow the error, so it goes to the node's log as well. */
@@ -154,9 +147,10 @@ export class Transaction {
       throw new StoreError('UNAVAILABLE', 'The open transactions of this node have used up their memory. Try again.');
   }
 
-  #uncount(): void {
+  #forget(): void {
     this.rules.queuedBytes -= this.#bytes;
     this.#bytes = 0;
+    this.#keys.clear();
   }
 }
 

@@ -1,59 +1,146 @@
-// Serves the pure commands of values/. One that writes is an atomic operation. One that reads is a get, which is cheaper.
-import { encode, type RespValue } from '../../protocol/resp-value.js';
-import type { Content } from '../../replication/atomic/operation.js';
+// Serves the pure commands of values/, each in the cheapest way that its traits allow: a read as a get, a write that looks
+// at nothing as a put or a delete, and any other, such as HSET, as the atomic operation of steps.ts.
+import { arrayHead, type RespVersion } from '../../protocol/resp-reply.js';
+import { encode, weightOf, type RespValue } from '../../protocol/resp-value.js';
+import { sizeOf, type TypedValue } from '../../replication/atomic/operation.js';
 import type { Value } from '../../replication/key-values.js';
 import type { Clock } from '../../runtime/clock.js';
+import { StoreError } from '../../runtime/errors.js';
 import { LIMITS } from '../../runtime/limits.js';
-import { whole } from '../operations/bodies.js';
-import type { ValueHead } from '../operations/ordered-keys.js';
-import type { Reply, WholeReply } from '../connection/pipeline.js';
-import { largeValueAt, RUN_EACH, TRANSACTION, withBody } from './atomic-operations.js';
-import type { KeyCommand } from './command.js';
-import { inItsTurn } from './streamed-replies.js';
-import { KeyDraft } from './values/key-draft.js';
-import { VALUE_COMMANDS, valueCommandOf } from './values/table.js';
-import type { ValueCommand } from './values/value-command.js';
+import { systemRandom } from '../../runtime/random.js';
+import type { Reply } from '../connection/pipeline.js';
+import type { Client, KeyCommand } from './command.js';
+import { batches, writeEach } from './each-key.js';
+import { inItsTurn, LARGE_BYTES } from './large-work.js';
+import type { FallbackGuard } from './scripts/fallback-guard.js';
+import { applyAlone } from './steps.js';
+import { isStream, joined, streamOf, type Stream } from './streamed-replies.js';
+import { checkReplyBytes } from './values/draft.js';
+import { stringOf } from './values/strings.js';
+import { merged, partsOf, VALUE_COMMANDS } from './values/table.js';
+import { Excerpt, type CommandOutput, type ValueCommand } from './values/value-command.js';
 
-/** Each works on one key. plain-commands.ts replaces those that take several. */
-export function valueCommands(clock: Clock): Record<string, KeyCommand> {
+/** The commands that have a name of their own in the metrics. */
+const OPERATIONS: Record<string, string> = { MGET: 'mget', MSET: 'mset', EXISTS: 'exists', TOUCH: 'exists' };
+/** A delete tells only that there was a value. */
+const SOME_VALUE = stringOf(Buffer.alloc(0));
+
+export function valueCommands(clock: Clock, guard: FallbackGuard): Record<string, KeyCommand> {
   const served = [...VALUE_COMMANDS].map(([name, command]): [string, KeyCommand] => {
-    const signature = { arity: command.arity, keys: command.several?.keys ?? 'first' } as const;
-    return command.writes
-      ? [name, { ...signature, operation: 'apply', writes: true, run: writing(Buffer.from(name)) }]
-      : [name, { ...signature, operation: 'get', run: reading(command, clock) }];
+    const { arity, writes, isDelete, several } = command;
+    const server = new CommandServer(command, clock, guard);
+    const way = !writes ? 'get' : isDelete ? 'delete' : 'isPut' in command ? 'put' : 'apply';
+    return [
+      name,
+      {
+        operation: OPERATIONS[name] ?? way,
+        arity,
+        writes,
+        keys: several?.keys ?? 'first',
+        run: (operands, client) => (writes ? server.write(operands, client) : server.read(operands, client)),
+        plan: (operands) => ({
+          steps: partsOf(command, operands).map((part) => ({ key: part[0]!, command, operands: part })),
+          merge: (replies) => merged(command, replies),
+        }),
+      },
+    ];
   });
   return Object.fromEntries(served);
 }
 
-function writing(name: Buffer): KeyCommand['run'] {
-  return async (operands, { keys, version }) => {
-    const [key, words] = [operands[0]!, [name, ...operands]];
-    if (!valueCommandOf(words)!.bulky && largeValueAt(words) === undefined)
-      return encode(await keys.applyEach(key, RUN_EACH, words), version);
-    const { args, body } = withBody([words]);
-    return encode((await keys.apply(key, TRANSACTION, args, { body }))![0]!, version);
-  };
+class CommandServer {
+  constructor(
+    private readonly command: ValueCommand,
+    private readonly clock: Clock,
+    private readonly guard: FallbackGuard,
+  ) {}
+
+  async write(operands: Buffer[], client: Client): Promise<Reply> {
+    const [{ command }, { version }] = [this, client];
+    if (command.several) {
+      const replies = await writeEach(partsOf(command, operands), (part) => this.#writePlainly(part, client)!);
+      return encode(merged(command, replies), version);
+    }
+    const plain = this.#writePlainly(operands, client);
+    return plain ? encode(await plain, version) : applyAlone(client, { key: operands[0]!, command, operands });
+  }
+
+  async read(operands: Buffer[], client: Client): Promise<Reply> {
+    const [{ command }, { version }] = [this, client];
+    if (!command.needs) return this.#compute(operands, client);
+    if (!command.several) return encoded(await this.#look(operands, client), version);
+    const replies: (RespValue | Stream)[] = [];
+    let held = 0;
+    for (const batch of batches(partsOf(command, operands))) {
+      for (const reply of await Promise.all(batch.map((part) => this.#look(part, client)))) {
+        replies.push(reply);
+        if (Buffer.isBuffer(reply)) held += reply.length;
+      }
+      if (held > LIMITS.respCommandBytes)
+        throw new StoreError(
+          'TOO_LARGE',
+          `MGET may gather ${LIMITS.respCommandBytes} bytes at most. Ask for fewer keys.`,
+        );
+    }
+    if (command.several.merge) return encode(merged(command, replies as RespValue[]), version);
+    return joined([arrayHead(replies.length), ...replies.map((reply) => encoded(reply, version))]);
+  }
+
+  /** Returns `undefined` unless a put or a delete can do it. */
+  #writePlainly(operands: Buffer[], { keys }: Client): Promise<RespValue> | undefined {
+    const key = operands[0]!;
+    if (this.command.isDelete) {
+      const replyTo = (existed: boolean): RespValue =>
+        this.#evaluate(operands, existed ? SOME_VALUE : undefined).reply as RespValue;
+      return keys.delete(key, { countsOnce: true }).then(replyTo);
+    }
+    if (!this.command.isPut?.(operands)) return undefined;
+    // At time 0 an expiry is its own time to live.
+    const { reply, write } = this.#evaluate(operands, undefined, 0);
+    const ttlMs = write!.expiresAt;
+    if (ttlMs && ttlMs > LIMITS.ttlMs) return undefined;
+    if (!this.command.several) this.guard.checkPut(key);
+    return keys.put(key, write!.content as Buffer, ttlMs ? { ttlMs } : undefined).then(() => reply as RespValue);
+  }
+
+  /** A read that needs no more of the value than an excerpt, which is streamed if the value is large. */
+  async #look(operands: Buffer[], { keys, version }: Client): Promise<RespValue | Stream> {
+    if (this.command.needs === 'stream') this.guard.noteGet(operands[0]!);
+    const value = await keys.get(operands[0]!, undefined, this.command.needs);
+    const { reply } = this.#evaluate(operands, typed(value));
+    if (!(reply instanceof Excerpt)) return reply;
+    return value!.bytes ? reply.of(value!.bytes) : streamOf(reply, value!, version);
+  }
+
+  /** A read of a hash or a set. Its reply may be far larger than the value, as a sample with repeats is. */
+  async #compute(operands: Buffer[], client: Client): Promise<Reply> {
+    const [room, { keys, version }] = [client.room(), client];
+    const value = typed(await keys.get(operands[0]!, undefined, 'whole'));
+    const evaluate = (): RespValue => this.#evaluate(operands, value).reply as RespValue;
+    const isSmall = !value || sizeOf(value.content) <= LARGE_BYTES;
+    return room.fit(() => {
+      const quick = isSmall ? evaluate() : undefined;
+      if (quick !== undefined && weightOf(quick) <= LARGE_BYTES) return encode(quick, version);
+      return inItsTurn(() => {
+        const reply = evaluate();
+        checkReplyBytes(weightOf(reply));
+        return encode(reply, version);
+      });
+    });
+  }
+
+  #evaluate(operands: Buffer[], value: TypedValue | undefined, now = Math.floor(this.clock.wall())): CommandOutput {
+    return this.command.evaluate(operands, { value, now, random: systemRandom });
+  }
 }
 
-function reading(command: ValueCommand, clock: Clock): KeyCommand['run'] {
-  const evaluate = (operands: Buffer[], head: ValueHead | undefined, bytes: Buffer | undefined): RespValue => {
-    const value = head && { type: head.type, expiresAt: head.expiresAt, content: bytes ?? unfetched(head) };
-    return new KeyDraft({ value, now: Math.floor(clock.wall()), seed: String(Math.random()) }).runAlone(
-      command,
-      operands,
-    );
-  };
-  return async (operands, { keys, version }): Promise<Reply> => {
-    const reply = (head?: ValueHead, bytes?: Buffer): WholeReply => encode(evaluate(operands, head, bytes), version);
-    if (command.headOnly) return reply(await keys.head(operands[0]!));
-    const value = await keys.get(operands[0]!);
-    return value && isYetToFetch(value)
-      ? inItsTurn(async () => reply(value, await whole(value.stream())))
-      : reply(value, value?.bytes);
-  };
-}
-
-const isYetToFetch = ({ bytes, size }: Value): boolean => !bytes && size <= LIMITS.computedValueBytes;
+const encoded = (reply: RespValue | Stream, version: RespVersion): Reply =>
+  isStream(reply) ? reply : encode(reply, version);
 
 /** To a command, a value that has not been fetched is like one in a file: it has a size and no bytes. */
-const unfetched = ({ size }: ValueHead): Content => ({ size, id: '', holder: '' });
+const typed = (value: Value | undefined): TypedValue | undefined =>
+  value && {
+    type: value.type,
+    expiresAt: value.expiresAt,
+    content: value.bytes ?? { size: value.size, id: '', holder: '' },
+  };

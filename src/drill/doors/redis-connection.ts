@@ -49,8 +49,7 @@ export class RedisConnection {
     if (!isError(reply)) return reply;
     // A script that is under way when its node freezes runs out of time, and changes nothing.
     if (reply.error.includes('it ran for more than')) throw new StoreError('UNAVAILABLE', reply.error);
-    // A script's failure has this word before its code.
-    const [code] = reply.error.replace(/^LOADING /, '').split(' ');
+    const [code] = reply.error.split(' ');
     throw new StoreError(isErrorCode(code) ? code : 'MALFORMED', reply.error);
   }
 

@@ -64,6 +64,17 @@ export class Attempts {
     }
   }
 
+  /** The answers of a batch that only reads, on a record that is chosen already. Nothing is promised or stored. */
+  static async answersOn(parts: AttemptsParts, batch: Batch, chosen: Found | undefined): Promise<readonly Answer[]> {
+    const attempts = new Attempts(parts, batch, undefined);
+    const { horizon } = parts.rounds.knownAtStart();
+    try {
+      return (await attempts.#propose(chosen, horizon, attempts.#drawVersions(horizon))).answers;
+    } finally {
+      attempts.#floor.release();
+    }
+  }
+
   async #untilChosen(): Promise<readonly Answer[]> {
     const { clock, turns, waits } = this.parts;
     let deadline = clock.now() + waits.retriesMs;
@@ -104,26 +115,30 @@ export class Attempts {
 
   /** Resolves to `undefined` if a rival got in the way. */
   async #try(): Promise<readonly Answer[] | undefined> {
-    const { rounds, clock } = this.parts;
+    const { rounds } = this.parts;
     const knownAtStart = rounds.knownAtStart();
     const versions = this.#drawVersions(knownAtStart.horizon);
     const prepared = await this.#prepare(versions[0]!, versions.at(-1)!);
     if (!prepared) return undefined;
 
     const { newest, purgedBelow } = prepared;
-    const now = Math.floor(clock.wall());
-    const proposal = await this.batch.propose({
+    const proposal = await this.#propose(newest, purgedBelow, versions);
+    invariant(!newest || proposal.ballot.time > newest.head.time, 'an attempt is above the record that it read');
+    const isChosen = await this.#withStorable(proposal.value?.content, (content) =>
+      this.#attempt(proposal, content, knownAtStart),
+    );
+    return isChosen ? proposal.answers : undefined;
+  }
+
+  #propose(newest: Found | undefined, purgedBelow: number, versions: Version[]): Promise<Proposal> {
+    const now = Math.floor(this.parts.clock.wall());
+    return this.batch.propose({
       base: stateOf(newest, purgedBelow, now),
       versions,
       now,
       holdsFloor: this.#floor.isEffective,
       load: (content) => this.#load(newest!, content),
     });
-    invariant(!newest || proposal.ballot.time > newest.head.time, 'an attempt is above the record that it read');
-    const isChosen = await this.#withStorable(proposal.value?.content, (content) =>
-      this.#attempt(proposal, content, knownAtStart),
-    );
-    return isChosen ? proposal.answers : undefined;
   }
 
   /** This node's own rows are most often the newest, and starting above them spares a lost round. */

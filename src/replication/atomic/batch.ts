@@ -155,7 +155,7 @@ class Evaluation {
     const { versions, now } = this.input;
     const nextVersion = formatVersion(versions[at]!);
     try {
-      if (operation.readsBytes) await this.#load();
+      if (operation.readsBytes) await this.#load(operation);
       const input: OperationInput = { value: this.#value, version: this.#version, nextVersion, now, body };
       const { result, write, final } = await operation.evaluate(args, input);
       if (write !== undefined) {
@@ -170,9 +170,10 @@ class Evaluation {
     }
   }
 
-  async #load(): Promise<void> {
+  async #load(operation: OperationCall['operation']): Promise<void> {
     const value = this.#value;
     if (!value || Buffer.isBuffer(value.content) || value.content.size > LIMITS.computedValueBytes) return;
+    if (operation.mayLoad?.(value.content.size) === false) return;
     this.#loaded = { bytes: await this.input.load(value.content), from: value.content };
     this.#value = { ...value, content: this.#loaded.bytes };
   }

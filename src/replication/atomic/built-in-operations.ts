@@ -81,34 +81,15 @@ function integerIn(value: TypedValue): bigint {
   throw new StoreError('WRONG_TYPE', `The key cannot be incremented, as ${held}. Nothing changed.`);
 }
 
-export function overflow(sum: bigint): StoreError {
-  return new StoreError('TOO_LARGE', `The sum, ${sum}, does not fit a signed 64-bit integer. Nothing changed.`);
+/** The one increment, behind every port. The key keeps its expiry. */
+export function increment(value: TypedValue | undefined, by: bigint): { result: bigint; write: TypedValue } {
+  const sum = (value ? integerIn(value) : 0n) + by;
+  if (!isInt64(sum))
+    throw new StoreError('TOO_LARGE', `The sum, ${sum}, does not fit a signed 64-bit integer. Nothing changed.`);
+  return { result: sum, write: { type: 'string', content: Buffer.from(String(sum)), expiresAt: value?.expiresAt } };
 }
 
-/** The step and the sum are decimal strings. The key keeps its expiry. */
-export const INCREMENT: Operation<string, string> = {
-  evaluate(by, { value }) {
-    const sum = (value ? integerIn(value) : 0n) + BigInt(by);
-    const result = String(sum);
-    if (!isInt64(sum)) throw overflow(sum);
-    return { result, write: { type: 'string', content: Buffer.from(result), expiresAt: value?.expiresAt } };
-  },
-};
-
-/** Increments in the order given, with a sum for each. A step whose sum is out of range has been left out. */
-export const INCREMENT_EACH: Operation<string[], string[]> = {
-  evaluate(steps, { value }) {
-    let total = value ? integerIn(value) : 0n;
-    let changed = false;
-    const result = steps.map((by) => {
-      const sum = total + BigInt(by);
-      if (isInt64(sum)) [total, changed] = [sum, true];
-      return String(sum);
-    });
-    if (!changed) return { result };
-    return { result, write: { type: 'string', content: Buffer.from(String(total)), expiresAt: value?.expiresAt } };
-  },
-};
+export const INCREMENT: Operation<bigint, bigint> = { evaluate: (by, { value }) => increment(value, by) };
 
 export const GET: Operation<null, { value: TypedValue; version: string } | null> = {
   neverGrows: true,

@@ -1,4 +1,5 @@
 import { LIMITS } from '../../runtime/limits.js';
+import type { Found } from '../quorum/newest-vote.js';
 import type { QuorumError } from '../quorum/quorum-error.js';
 import { Attempts, type AttemptsParts } from './attempts.js';
 import { Batch, fileOf, refusalOf, unknownOutcome, type Answer, type OperationCall } from './batch.js';
@@ -26,9 +27,12 @@ export class KeyQueues {
   async run<Args, Result>(call: OperationCall<Args, Result>): Promise<Result> {
     const file = fileOf(call);
     if (file) await this.#stage(call, file);
-    const answer = await this.#enqueue(call);
-    if ('error' in answer) throw answer.error;
-    return answer.result as Result;
+    return resultOf(await this.#enqueue(call));
+  }
+
+  /** Evaluates a call that only reads on what a plain read has found. */
+  async runOn<Args, Result>(call: OperationCall<Args, Result>, chosen: Found | undefined): Promise<Result> {
+    return resultOf((await Attempts.answersOn(this.parts, new Batch([call]), chosen))[0]!);
   }
 
   /**
@@ -56,6 +60,8 @@ export class KeyQueues {
   async #serve(key: Buffer, name: string, queue: Waiting[]): Promise<void> {
     const { turns, waits, clock } = this.parts;
     this.#queues.set(name, queue);
+    // The calls that a connection makes together join meanwhile.
+    await Promise.resolve();
     while (queue.length > 0) {
       // Rule 12. The batch is formed after the wait, and takes all that has gathered.
       const endTurn = turns.contended.has(key) ? await turns.take(key) : undefined;
@@ -79,6 +85,11 @@ function batchLength(queue: readonly Waiting[]): number {
   if (fileOf(first)) return 1;
   const end = queue.findIndex(({ call }, at) => at === BATCH_CALLS || call.all !== first.all || fileOf(call));
   return end < 0 ? queue.length : end;
+}
+
+function resultOf<Result>(answer: Answer): Result {
+  if ('error' in answer) throw answer.error;
+  return answer.result as Result;
 }
 
 function tooBusy(call: OperationCall): Answer {

@@ -54,6 +54,8 @@ export interface OperationOutput<Result> {
 export interface Operation<Args, Result> {
   /** Whether it may call `bytesOf`. A value in a file is then fetched for it, if it has at most 1 MiB. */
   readonly readsBytes?: boolean;
+  /** Is asked before such a value is fetched. If it says no, `evaluate` finds the value still in its file. */
+  mayLoad?(size: number): boolean;
   /** It only reads or deletes, so it may run on a full disk. */
   readonly neverGrows?: boolean;
   /** It stands for a get, and fails with the words of one. */
@@ -63,7 +65,7 @@ export interface Operation<Args, Result> {
    * effect, if any. That holds only for a write that does not depend on what the key held.
    */
   isDoneIfOverwritten?(versions: number): boolean;
-  /** Whether a call with these arguments never writes, so that a user who may only read can make it. */
+  /** Whether a call with these arguments never writes. It is then a read: any reader may make it, and it stores nothing. */
   onlyReads?(args: Args): boolean;
   /**
    * It may be called many times for one request, so it must have no effect but its output, and must not change the

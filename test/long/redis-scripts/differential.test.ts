@@ -31,6 +31,11 @@ const COMMANDS = [
   ['EVAL', "return redis.call('incr', KEYS[1]) * 2", 1, 'k'],
   ['EVAL', "redis.call('incr', KEYS[1]) error('late')", 1, 'k'],
   ['EVALSHA', '0'.repeat(40), 1, 'k'],
+  'SCRIPT FLUSH',
+  ['EVALSHA', ONE, 1, 'k'],
+  ['SCRIPT', 'LOAD', 'return 1'],
+  ['SCRIPT', 'LOAD', 'return ='],
+  ['EVALSHA', ONE, 1, 'k'],
   'GET k',
   'EXEC',
 ];

@@ -46,6 +46,9 @@ return {ARGV[1] + ARGV[1] .. '', ARGV[1] * ARGV[2] .. '', -ARGV[1] .. '', '90071
 return {tonumber('0x10'), tonumber(' 5 '), tonumber('1e2'), tonumber('z', 36), tonumber(11, 2), tonumber('7', 10)}
 return {tonumber('') == nil, tonumber('5x') == nil, tonumber(nil) == nil, tonumber(false) == nil, tonumber('-inf') .. ''}
 return tonumber('9223372036854775807') + 1 .. ''
+return {tonumber('0x1F', 16), tonumber(' 0Xff ', 16), tonumber('+11', 2), tonumber('0x', 16) == nil, tonumber('8', 8) == nil}
+return {tonumber('ffffffffffffffff', 16) .. '', tonumber('-ff', 16) .. '', tonumber(redis.sha1hex(''), 16) .. ''}
+return {tonumber('8000000000000001', 16) .. '', tonumber('-0', 16) .. '', tonumber('1.5', '10') .. '', tonumber('', 16) == nil}
 return {math.floor(-2.5) .. '', math.ceil(2.1) .. '', math.floor(1e15) .. '', math.floor(ARGV[2]), math.abs(ARGV[1])}
 return {math.max(ARGV[1], '9'), math.min(ARGV[1], 11), math.pow(2, 10) .. '', math.fmod(-7, 3), math.mod(7, 3)}
 return {math.sqrt(16) .. '', math.log10(1000) .. '', math.ldexp(3, 4), math.modf(3.7), math.huge .. '', math.pi .. ''}
@@ -63,12 +66,15 @@ local t = {} for w in ('a,,b'):gmatch('[^,]*') do t[#t + 1] = w end return t
 local t = {} for k, v in string.gfind('a=1 b=2', '(%w)=(%w)') do t[#t + 1] = k .. v end return t
 local t = {} for at in ('^a^'):gmatch('^()') do t[#t + 1] = at end return t
 return {('a\0b'):find('%z')}
+return {(('a-b'):gsub('%-', '%-%.%%%0')), (('a-b'):gsub('(-)', '%%%1%a')), (('ab'):gsub('a', 'x%'))}
 return {'\.\-\x41\z', "\65\\1\"", '1 + 2', [[1 \. 2]], [==[]]3]==]} -- 4 "
 local a1, _2 = 1, 2 --[[ it's 3 ]] return a1 .. _2 .. 3
 `,
   tables: lines`
 return {unpack({1, 2, 3})}
 return {unpack({1, 2, 3}, 2, 3)}
+local t = {1} table.insert(t, 5, 'far') table.insert(t, 2.5, 'next') table.insert(t, '1', 0) return {t[1], t[2], t[3], t[5]}
+local t = {1, 2} table.insert(t, 0, 'before') return {t[0], t[1] == nil, t[2], t[3]}
 return {table.getn({1, 2}), table.maxn({[7] = 1}), select('#', unpack(ARGV)), select(2, 'a', 'b')}
 local t = {3, 1, 2} table.sort(t, function(a, b) return a > b end) table.insert(t, 1, 9) table.insert(t, 0) return t
 local t = {1, 2, 3} return {table.remove(t), table.remove(t, 1), select('#', table.remove(t, 7)), table.remove({}), t}

@@ -104,9 +104,9 @@ async function atNode(keys, request, body) {
   if (beforeAttempt) {
     const operation = { put: PUT_IF, delete: DELETE_IF, increment: INCREMENT }[kind];
     const evaluate = (args, input) => beforeAttempt().then(() => operation.evaluate(args, input));
-    const args = kind === 'increment' ? String(by) : options;
+    const args = kind === 'increment' ? BigInt(by) : options;
     const result = await keys.apply(key, { ...operation, evaluate }, args, { consistency, body });
-    return { put: { version: result.version }, delete: {}, increment: { value: result } }[kind];
+    return { put: { version: result.version }, delete: {}, increment: { value: String(result) } }[kind];
   }
   if (kind === 'put') return { version: await keys.put(key, body, options) };
   if (kind === 'delete') return keys.delete(key, options).then(() => ({}));

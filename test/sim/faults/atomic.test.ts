@@ -17,7 +17,10 @@ function applyAt(host, key, evaluate, traits = {}) {
   const operation = { readsBytes: true, evaluate: (_, input) => evaluate(input), ...traits };
   return withKeys(host, key, (keys, name) => keys.apply(name, operation, null));
 }
-const addOne = (input) => INCREMENT.evaluate('1', input);
+function addOne(input) {
+  const { result, write } = INCREMENT.evaluate(1n, input);
+  return { result: String(result), write };
+}
 
 /** An increment that has read its input, and makes its attempt only at `resume`. */
 async function pausedIncrement(host, key) {
@@ -418,4 +421,17 @@ test('a get that fails in the queue of a hot key is refused as a get', async () 
   await increment(a, 'k');
   for (const other of others) other.kill();
   await expect(a.get('k')).rejects.toThrow(/^get failed: 2 of 3 replicas must answer.*--consistency one/);
+});
+
+test('an operation that only reads stores nothing, and sees the version of a delete', async () => {
+  const { hosts } = await stage(3);
+  const look = () => applyAt(hosts[0], 'k', ({ version }) => ({ result: version }), { onlyReads: () => true });
+  const stored = () => hosts.map((host) => host.stored().get('k')?.head.time);
+  expect(parseVersion(await look()).writer).toBe(0);
+  expect(stored()).toEqual([undefined, undefined, undefined]);
+  const put = await withKeys(hosts[1], 'k', (keys, name) => keys.put(name, Buffer.from('v'), ALL));
+  await withKeys(hosts[1], 'k', (keys, name) => keys.delete(name, ALL));
+  const before = stored();
+  expect((await look()) > put).toBe(true);
+  expect(stored()).toEqual(before);
 });

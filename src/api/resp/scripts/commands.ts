@@ -1,63 +1,74 @@
 // EVAL, EVALSHA and SCRIPT at the door. docs/internals/scripts.md says how a script runs.
 import { randomUUID } from 'node:crypto';
-import { errorText } from '../../../protocol/resp-reply.js';
+import { LRUCache } from 'lru-cache';
 import { encode, type RespValue } from '../../../protocol/resp-value.js';
 import type { Clock } from '../../../runtime/clock.js';
 import { StoreError } from '../../../runtime/errors.js';
 import { LIMITS } from '../../../runtime/limits.js';
-import type { Client, KeyCommand } from '../command.js';
+import type { KeyCommand } from '../command.js';
+import { applyAlone } from '../steps.js';
 import { integerOf, invalid, keywordOf, textOf, wrongArity } from '../values/operands.js';
 import { OK } from '../values/value-command.js';
+import type { FallbackGuard } from './fallback-guard.js';
 import { flagsOf } from './lua51-source.js';
-import { compile, EVAL, runWithoutKey } from './operation.js';
-import { ScriptCache } from './script-cache.js';
-import type { ScriptCall } from './script.js';
+import { compile, runScript } from './run.js';
+import { sha1Of, type ScriptCall, type ScriptOutcome } from './script.js';
 
-export const NO_SCRIPT: RespValue = { error: 'NOSCRIPT No matching script. Please use EVAL.' };
+const NO_SCRIPT: RespValue = { error: 'NOSCRIPT No matching script. Please use EVAL.' };
+/** What a cached script costs beyond its source, so that tiny scripts are bounded too. */
+const ENTRY_BYTES = 512;
 
-/** The scripts of django-redis, with one space for each run of white space. */
-const DJANGO_INCREMENTS = [
-  " return redis.call('INCRBY', KEYS[1], ARGV[1]) ",
-  " local exists = redis.call('EXISTS', KEYS[1]) if (exists == 1) then return redis.call('INCRBY', KEYS[1], ARGV[1]) else return false end ",
-];
-
-interface EvalCommand extends KeyCommand {
-  /** It is `undefined` for a SHA-1 that this node does not know. */
-  callOf(operands: Buffer[]): ScriptCall | undefined;
-}
-
-export const isEval = (command: KeyCommand): command is EvalCommand => 'callOf' in command;
-
-export function scriptCommands(clock: Clock): Record<string, KeyCommand> {
-  const cache = new ScriptCache();
+export function scriptCommands(clock: Clock, guard: FallbackGuard): Record<string, KeyCommand> {
+  /** The sources by their SHA-1. Clients load again those that it has forgotten. */
+  const cache = new LRUCache<string, Buffer>({
+    maxSize: LIMITS.scriptCacheBytes,
+    sizeCalculation: (source) => source.length + ENTRY_BYTES,
+  });
   const now = (): number => Math.floor(clock.wall());
+  const cached = (sha: Buffer): Buffer | undefined => cache.get(textOf(sha).toLowerCase());
+  const remember = (source: Buffer): string => {
+    const sha = sha1Of(source);
+    // The source is a slice of a larger buffer, which the cache must not keep alive.
+    if (!cache.get(sha)) cache.set(sha, Buffer.from(new Uint8Array(source).buffer));
+    return sha;
+  };
   const given = (source: Buffer): Buffer => {
-    cache.add(checkSource(source));
+    remember(checkSource(source));
     return source;
   };
-  const cached = (sha: Buffer): Buffer | undefined => cache.get(textOf(sha).toLowerCase());
 
-  function evalCommand(sourceOf: (word: Buffer) => Buffer | undefined, readOnly: boolean): EvalCommand {
+  function evalCommand(sourceOf: (word: Buffer) => Buffer | undefined, readOnly: boolean): KeyCommand {
+    /** It is `undefined` for a SHA-1 that this node does not know. */
     function callOf(operands: Buffer[]): ScriptCall | undefined {
       const keys = declaredKeys(operands);
       const source = sourceOf(operands[0]!);
       const args = operands.slice(2 + keys.length);
       return source && { source, keys, args, readOnly: readOnly || flagsOf(source).includes('no-writes') };
     }
-    function evaluate(call: ScriptCall | undefined, client: Client): Promise<RespValue> {
-      if (!call) return Promise.resolve(NO_SCRIPT);
-      const [key] = call.keys;
-      return key
-        ? client.keys.apply(key, EVAL, call).catch((error: unknown) => asConnectionError(error, call))
-        : runWithoutKey(call, now(), randomUUID());
-    }
     return {
       operation: 'script',
       arity: -3,
       writes: true,
       keys: (operands) => declaredKeys(operands).slice(0, 1),
-      callOf,
-      run: async (operands, client) => encode(await evaluate(callOf(operands), client), client.version),
+      noteFailure: (operands, error) => declaredKeys(operands).forEach((key) => guard.noteFailedScript(key, error)),
+      plan(operands) {
+        const script = callOf(operands);
+        return { steps: script ? [{ key: script.keys[0]!, script }] : [], merge: ([reply = NO_SCRIPT]) => reply };
+      },
+      async run(operands, client) {
+        const [script, { version }] = [callOf(operands), client];
+        if (!script) return encode(NO_SCRIPT, version);
+        const [key] = script.keys;
+        if (!key) {
+          const run = (): Promise<ScriptOutcome> =>
+            runScript(script, { value: undefined, now: now(), seed: randomUUID() });
+          return client.room().fit(async () => encode((await run()).reply, version));
+        }
+        return applyAlone(client, { key, script }).catch((error: unknown) => {
+          guard.noteFailedScript(key, error);
+          throw error;
+        });
+      },
     };
   }
 
@@ -69,7 +80,7 @@ export function scriptCommands(clock: Clock): Record<string, KeyCommand> {
     switch (name) {
       case 'LOAD':
         needs(operands.length === 1);
-        return (await compile(checkSource(operands[0]!), now())) ?? Buffer.from(cache.add(operands[0]!));
+        return (await compile(checkSource(operands[0]!), now())) ?? Buffer.from(remember(operands[0]!));
       case 'EXISTS':
         needs(operands.length > 0);
         return operands.map((sha) => (cached(sha) ? 1 : 0));
@@ -98,6 +109,7 @@ export function scriptCommands(clock: Clock): Record<string, KeyCommand> {
       arity: -2,
       writes: true,
       keys: 'none',
+      isQueueable: true,
       run: async (operands, client) => encode(await script(operands), client.version),
     },
   };
@@ -115,20 +127,4 @@ function declaredKeys([, count, ...rest]: Buffer[]): Buffer[] {
 function checkSource(source: Buffer): Buffer {
   if (source.length <= LIMITS.scriptSourceBytes) return source;
   throw new StoreError('TOO_LARGE', `A script may have ${LIMITS.scriptSourceBytes} bytes at most.`);
-}
-
-/**
- * django-redis takes any error reply to its script for "not a number", and increments by GET and SET, which loses counts.
- * redis-py raises LOADING as a ConnectionError, so with that word in front the application hears of the failure. But
- * go-redis and others repeat a command after LOADING, so no other script that may have taken effect gets the word.
- */
-function asConnectionError(error: unknown, { source }: ScriptCall): RespValue {
-  if (!(error instanceof StoreError)) throw error;
-  const { code } = error;
-  if (code !== 'UNAVAILABLE' && !(code === 'OUTCOME_UNKNOWN' && isDjangoIncrement(source))) throw error;
-  return { error: `LOADING ${Buffer.from(errorText(error)).toString('latin1')}` };
-}
-
-function isDjangoIncrement(source: Buffer): boolean {
-  return DJANGO_INCREMENTS.includes(source.toString('latin1').replace(/\s+/g, ' '));
 }

@@ -5,7 +5,7 @@ import { errorText } from '../../../protocol/resp-reply.js';
 import type { RespValue } from '../../../protocol/resp-value.js';
 import { StoreError } from '../../../runtime/errors.js';
 import { LIMITS } from '../../../runtime/limits.js';
-import { KeyDraft } from '../values/key-draft.js';
+import { Draft } from '../values/draft.js';
 import { LuaMachine, OutOfMemory, type HostFunction, type LuaThread } from './lua-machine.js';
 import { pushReply, ReplyReader } from './lua-replies.js';
 import { translateLua51 } from './lua51-source.js';
@@ -18,7 +18,7 @@ const OWN_LIBRARIES = ['lua51', 'cjson', 'bit'];
 
 interface Run {
   readonly job: ScriptJob;
-  readonly draft: KeyDraft | undefined;
+  readonly draft: Draft | undefined;
   reply: RespValue;
   /** Once it is set, it is the reply and nothing is written, even if the script catches the error. */
   refusal?: StoreError;
@@ -48,11 +48,11 @@ export class Interpreter {
   }
 
   run(job: ScriptJob): ScriptOutcome {
-    const run: Run = { job, draft: job.start && new KeyDraft(job.start), reply: null };
+    const run: Run = { job, draft: job.start && new Draft(job.start), reply: null };
     this.#run = run;
     try {
       const problem = this.#callSandbox(job);
-      if (run.refusal) return { reply: { error: errorText(run.refusal) } };
+      if (run.refusal) return { reply: { error: errorText(run.refusal) }, wasRefused: true };
       return problem ? { reply: { error: problem } } : { reply: run.reply, write: run.draft?.write };
     } catch (error) {
       if (error instanceof OutOfMemory)

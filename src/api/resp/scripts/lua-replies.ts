@@ -2,7 +2,7 @@
 import { LuaType } from 'wasmoon';
 import { int64, itemsOf, type RespValue } from '../../../protocol/resp-value.js';
 import { StoreError } from '../../../runtime/errors.js';
-import { checkReplyBytes } from '../values/key-draft.js';
+import { checkReplyBytes } from '../values/draft.js';
 import type { LuaMachine, LuaThread } from './lua-machine.js';
 
 /** Encoders recurse into a reply, and a table may contain itself. */

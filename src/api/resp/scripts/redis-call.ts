@@ -1,8 +1,8 @@
 import { quote } from '../../../protocol/request.js';
 import type { RespValue } from '../../../protocol/resp-value.js';
-import type { KeyDraft } from '../values/key-draft.js';
+import type { Draft } from '../values/draft.js';
 import { fitsArity, invalid, keywordOf, textOf } from '../values/operands.js';
-import { keysOf, valueCommandOf } from '../values/table.js';
+import { keysOf, VALUE_COMMANDS } from '../values/table.js';
 import type { ValueCommand } from '../values/value-command.js';
 import type { ScriptCall } from './script.js';
 
@@ -19,9 +19,9 @@ const KEYLESS = new Map<string, ValueCommand>([
  * Runs one `redis.call`. An error that Redis would give too is the reply. What only this store refuses is thrown, and
  * undoes the whole script: its author has not planned for that error, so the script would be left half done.
  */
-export function runCommand(words: Buffer[], { keys, readOnly }: ScriptCall, draft: KeyDraft): RespValue {
+export function runCommand(words: Buffer[], { keys, readOnly }: ScriptCall, draft: Draft): RespValue {
   const keyless = KEYLESS.get(keywordOf(words[0]));
-  const command = keyless ?? valueCommandOf(words);
+  const command = keyless ?? VALUE_COMMANDS.get(keywordOf(words[0]));
   if (!command) {
     const what = `Unknown Redis command called from script: ${quote(textOf(words[0]))}`;
     throw invalid(`${what}. Scripts have the commands on one string, hash or set here. Nothing changed.`);
@@ -35,5 +35,5 @@ export function runCommand(words: Buffer[], { keys, readOnly }: ScriptCall, draf
     const what = `The script used the key ${quote(textOf(stranger))}, which it has not declared, so nothing changed`;
     throw invalid(`${what}. A script is atomic on one key, KEYS[1].`);
   }
-  return draft.runAsPart(command, operands);
+  return draft.run(command, operands);
 }

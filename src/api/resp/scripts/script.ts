@@ -2,7 +2,7 @@
 import { createHash } from 'node:crypto';
 import type { RespValue } from '../../../protocol/resp-value.js';
 import type { TypedValue } from '../../../replication/atomic/operation.js';
-import type { DraftStart } from '../values/key-draft.js';
+import type { DraftStart } from '../values/draft.js';
 
 export interface ScriptCall {
   readonly source: Buffer;
@@ -21,6 +21,8 @@ export interface ScriptJob extends ScriptCall {
 export interface ScriptOutcome {
   readonly reply: RespValue;
   readonly write?: TypedValue | null;
+  /** Set if it has failed where Redis would not have. The commands around it in a transaction count on it, so they fail too. */
+  readonly wasRefused?: true;
   /** Set if the script was stopped at a bound. Its worker runs no other. */
   readonly wasStopped?: true;
 }
@@ -28,5 +30,9 @@ export interface ScriptOutcome {
 export const sha1Of = (bytes: Buffer): string => createHash('sha1').update(bytes).digest('hex');
 
 export function stopped(reason: string): ScriptOutcome {
-  return { reply: { error: `ERR The script was stopped, and nothing changed: ${reason}.` }, wasStopped: true };
+  return {
+    reply: { error: `ERR The script was stopped, and nothing changed: ${reason}.` },
+    wasRefused: true,
+    wasStopped: true,
+  };
 }

@@ -9,15 +9,16 @@ const COUNTED: ValueCommand['several'] = {
 const DEL: ValueCommand = {
   arity: -2,
   writes: true,
+  isDelete: true,
   several: COUNTED,
   evaluate: (_, { value }) => (value ? { reply: 1, write: null } : { reply: 0 }),
 };
 
 const EXISTS: ValueCommand = {
   arity: -2,
-  headOnly: true,
+  needs: 'head',
   several: COUNTED,
-  evaluate: (keys, { value }) => ({ reply: value ? keys.length : 0 }),
+  evaluate: (_, { value }) => ({ reply: value ? 1 : 0 }),
 };
 
 export const ANY_TYPE_COMMANDS = {
@@ -25,5 +26,5 @@ export const ANY_TYPE_COMMANDS = {
   UNLINK: DEL,
   EXISTS,
   TOUCH: EXISTS,
-  TYPE: { arity: 2, headOnly: true, evaluate: (_, { value }) => ({ reply: { status: value?.type ?? 'none' } }) },
+  TYPE: { arity: 2, needs: 'head', evaluate: (_, { value }) => ({ reply: { status: value?.type ?? 'none' } }) },
 } satisfies Record<string, ValueCommand>;

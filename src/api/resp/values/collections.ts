@@ -4,7 +4,7 @@ import { isInt64 } from '../../../protocol/integer.js';
 import { bytesOf, type TypedValue } from '../../../replication/atomic/operation.js';
 import { StoreError } from '../../../runtime/errors.js';
 import { LIMITS } from '../../../runtime/limits.js';
-import { pick, sample, type Random } from '../../../runtime/random.js';
+import type { Random } from '../../../runtime/random.js';
 import { integerOf, invalid, textOf } from './operands.js';
 import { scanOptionsIn } from './scan-options.js';
 import { ofType, type ValueCommand } from './value-command.js';
@@ -48,7 +48,6 @@ export function removeCommand(type: CollectionType): ValueCommand {
 export function scanCommand(type: CollectionType): ValueCommand {
   return {
     arity: -3,
-    bulky: true,
     evaluate([, cursor, ...options], { value }) {
       const [isNumber, digits = '0'] = /^(?:[+-]?(\d+))?$/.exec(textOf(cursor)) ?? [];
       if (isNumber === undefined || BigInt(digits) >= 2n ** 64n) throw invalid('invalid cursor');
@@ -69,10 +68,19 @@ export function sampleSizeOf(word: Buffer): bigint {
 
 /** Up to `count` different entries at random. A negative count gives exactly that many, which may repeat. */
 export function sampleOf(collection: Collection, count: bigint, random: Random): Entry[] {
-  const entries = collection.entries();
-  if (entries.length === 0 || count >= entries.length) return entries;
+  const { size } = collection;
+  if (size === 0 || count >= size) return collection.entries();
   if (-count > LIMITS.respCommandWords)
     throw new StoreError('TOO_LARGE', `A sample may have ${LIMITS.respCommandWords} entries at most. Ask for fewer.`);
-  if (count >= 0n) return sample(random, entries, Number(count));
-  return Array.from({ length: Number(-count) }, () => pick(random, entries)!);
+  const below = (end: number): number => Math.floor(random.float() * end);
+  if (count < 0n) return collection.at(Array.from({ length: Number(-count) }, () => below(size)));
+  // The first steps of a Fisher-Yates shuffle, which notes only the positions that it has moved.
+  const moved = new Map<number, number>();
+  const positions = Array.from({ length: Number(count) }, (_, drawn) => {
+    const [at, last] = [below(size - drawn), size - drawn - 1];
+    const position = moved.get(at) ?? at;
+    moved.set(at, moved.get(last) ?? last);
+    return position;
+  });
+  return collection.at(positions);
 }

@@ -1,7 +1,9 @@
 // The INCR family, and the sums that a hash's counters share with it.
-import { isInt64, LONGEST_INTEGER } from '../../../protocol/integer.js';
-import { int64 } from '../../../protocol/resp-value.js';
+import { isInt64 } from '../../../protocol/integer.js';
+import { int64, type RespValue } from '../../../protocol/resp-value.js';
+import { increment } from '../../../replication/atomic/built-in-operations.js';
 import { sizeOf, type TypedValue } from '../../../replication/atomic/operation.js';
+import { codeOf } from '../../../runtime/errors.js';
 import { LONGEST_FLOAT, parseLongDouble, sumAsText, ZERO, type LongDouble } from './long-double.js';
 import { integerOf, invalid, NOT_AN_INTEGER } from './operands.js';
 import { stringIn, stringOf } from './strings.js';
@@ -15,9 +17,19 @@ export function floatOf(word: Buffer, complaint = NOT_A_FLOAT): LongDouble {
   return number;
 }
 
-export function integerSum(a: bigint, b: bigint): bigint {
-  if (!isInt64(a + b)) throw invalid('increment or decrement would overflow');
-  return a + b;
+/** The store's own increment, with the complaints of Redis. */
+export function incremented(
+  value: TypedValue | undefined,
+  step: bigint,
+  complaint = NOT_AN_INTEGER,
+): { reply: RespValue; write: TypedValue } {
+  try {
+    const { result, write } = increment(ofType('string', value), step);
+    return { reply: int64(result), write };
+  } catch (error) {
+    if (value?.type !== 'string') throw error;
+    throw invalid(codeOf(error) === 'TOO_LARGE' ? 'increment or decrement would overflow' : complaint);
+  }
 }
 
 export function floatSum(a: LongDouble, b: LongDouble): Buffer {
@@ -26,23 +38,8 @@ export function floatSum(a: LongDouble, b: LongDouble): Buffer {
   return Buffer.from(sum);
 }
 
-/** A string that is too long to be a number is not read. */
-function digitsIn(value: TypedValue | undefined, longest: number, complaint: string): Buffer | undefined {
-  if (ofType('string', value) && sizeOf(value!.content) > longest) throw invalid(complaint);
-  return stringIn(value);
-}
-
 function counting(arity: number, stepOf: (word: Buffer | undefined) => bigint): ValueCommand {
-  return {
-    arity,
-    writes: true,
-    evaluate([, word], { value }) {
-      const step = stepOf(word);
-      const digits = digitsIn(value, LONGEST_INTEGER, NOT_AN_INTEGER);
-      const sum = integerSum(digits ? integerOf(digits) : 0n, step);
-      return { reply: int64(sum), write: stringOf(Buffer.from(String(sum)), value?.expiresAt) };
-    },
-  };
+  return { arity, writes: true, evaluate: ([, word], { value }) => incremented(value, stepOf(word)) };
 }
 
 export const COUNTER_COMMANDS = {
@@ -58,7 +55,9 @@ export const COUNTER_COMMANDS = {
     arity: 3,
     writes: true,
     evaluate([, step], { value }) {
-      const digits = digitsIn(value, LONGEST_FLOAT, NOT_A_FLOAT);
+      // A string that is too long to be a number is not read.
+      if (ofType('string', value) && sizeOf(value!.content) > LONGEST_FLOAT) throw invalid(NOT_A_FLOAT);
+      const digits = stringIn(value);
       const sum = floatSum(digits ? floatOf(digits) : ZERO, floatOf(step!));
       return { reply: sum, write: stringOf(sum, value?.expiresAt) };
     },

@@ -61,7 +61,7 @@ function telling(form: TimeForm): ValueCommand {
   const { unitMs, fromNow } = TIME_FORMS[form];
   return {
     arity: 2,
-    headOnly: true,
+    needs: 'head',
     evaluate(_, { value, now }) {
       if (value?.expiresAt === undefined) return { reply: value ? -1 : -2 };
       return { reply: Math.round(Math.max(value.expiresAt - (fromNow ? now : 0), 0) / Number(unitMs)) };

@@ -1,12 +1,13 @@
 import type { Collection } from '../../../protocol/collection.js';
 import { isInt64 } from '../../../protocol/integer.js';
-import { int64, type RespValue } from '../../../protocol/resp-value.js';
-import type { TypedValue } from '../../../replication/atomic/operation.js';
+import type { RespValue } from '../../../protocol/resp-value.js';
+import { bytesOf, type TypedValue } from '../../../replication/atomic/operation.js';
 import { collectionIn, hasCommand, removeCommand, replacing, sampleOf, sampleSizeOf } from './collections.js';
 import { scanCommand, sizeCommand } from './collections.js';
-import { floatOf, floatSum, integerSum } from './counters.js';
+import { floatOf, floatSum, incremented } from './counters.js';
 import { ZERO } from './long-double.js';
 import { integerOf, invalid, keywordOf, pairsOf, syntaxError } from './operands.js';
+import { stringOf } from './strings.js';
 import { OK, type ValueCommand } from './value-command.js';
 
 const hashIn = (value: TypedValue | undefined): Collection => collectionIn('hash', value);
@@ -17,7 +18,7 @@ function withField(value: TypedValue | undefined, field: Buffer, content: Buffer
 }
 
 function reading(arity: number, reply: (hash: Collection, fields: Buffer[]) => RespValue): ValueCommand {
-  return { arity, bulky: true, evaluate: ([, ...fields], { value }) => ({ reply: reply(hashIn(value), fields) }) };
+  return { arity, evaluate: ([, ...fields], { value }) => ({ reply: reply(hashIn(value), fields) }) };
 }
 
 function setting(name: string, reply: (added: number) => RespValue): ValueCommand {
@@ -35,7 +36,6 @@ function setting(name: string, reply: (added: number) => RespValue): ValueComman
 
 const HRANDFIELD: ValueCommand = {
   arity: -2,
-  bulky: true,
   evaluate([, countWord, option, extra], { value, random }) {
     if (!countWord) return { reply: sampleOf(hashIn(value), 1n, random)[0]?.[0] ?? null };
     const count = sampleSizeOf(countWord);
@@ -51,7 +51,7 @@ export const HASH_COMMANDS = {
   HMGET: reading(-3, (hash, fields) => hash.get(fields).map((content) => content ?? null)),
   HSTRLEN: reading(3, (hash, fields) => hash.get(fields)[0]?.length ?? 0),
   HGETALL: reading(2, (hash) => ({ map: hash.entries().flat() })),
-  HKEYS: reading(2, (hash) => hash.entries().map(([field]) => field)),
+  HKEYS: reading(2, (hash) => hash.names()),
   HVALS: reading(2, (hash) => hash.entries().map(([, content]) => content)),
   HLEN: sizeCommand('hash'),
   HEXISTS: hasCommand('hash'),
@@ -72,8 +72,8 @@ export const HASH_COMMANDS = {
     evaluate([, field, word], { value }) {
       const step = integerOf(word);
       const digits = fieldIn(value, field!);
-      const sum = integerSum(digits ? integerOf(digits, 'hash value is not an integer') : 0n, step);
-      return { reply: int64(sum), write: withField(value, field!, Buffer.from(String(sum))) };
+      const { reply, write } = incremented(digits && stringOf(digits), step, 'hash value is not an integer');
+      return { reply, write: withField(value, field!, bytesOf(write)) };
     },
   },
   HINCRBYFLOAT: {

@@ -23,7 +23,6 @@ const SADD: ValueCommand = {
 const SPOP: ValueCommand = {
   arity: -2,
   writes: true,
-  bulky: true,
   evaluate([, countWord, extra], { value, random }) {
     if (extra) throw syntaxError();
     const complaint = 'value is out of range, must be positive';
@@ -39,7 +38,6 @@ const SPOP: ValueCommand = {
 
 const SRANDMEMBER: ValueCommand = {
   arity: -2,
-  bulky: true,
   evaluate([, countWord, extra], { value, random }) {
     if (extra) throw syntaxError();
     const count = countWord ? sampleSizeOf(countWord) : 1n;
@@ -64,8 +62,7 @@ export const SET_COMMANDS = {
   },
   SMEMBERS: {
     arity: 2,
-    bulky: true,
-    evaluate: (_, { value }) => ({ reply: { set: membersOf(setIn(value).entries()) } }),
+    evaluate: (_, { value }) => ({ reply: { set: setIn(value).names() } }),
   },
   SRANDMEMBER,
   SSCAN: scanCommand('set'),

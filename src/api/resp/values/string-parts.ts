@@ -1,26 +1,15 @@
 // The commands on some of a string's bytes or bits.
-import { sizeOf, tooLargeToCompute } from '../../../replication/atomic/operation.js';
+import { sizeOf, tooLargeToCompute, type TypedValue } from '../../../replication/atomic/operation.js';
 import { LIMITS } from '../../../runtime/limits.js';
 import { integerOf, invalid } from './operands.js';
 import { stringIn, stringOf } from './strings.js';
-import { ofType, type ValueCommand } from './value-command.js';
+import { Excerpt, ofType, type ValueCommand } from './value-command.js';
 
 /** Beyond the longest string of Redis, the errors are those of Redis. */
 const REDIS_STRING_BYTES = 512 * 1024 * 1024;
 const NO_BYTES = Buffer.alloc(0);
 
-/** Reads the operands of GETRANGE. The result gives the bytes that they mean in a string, up to and not including the end. */
-export function rangeIn([, firstWord, lastWord]: Buffer[]): (size: number) => [start: number, end: number] {
-  const [first, last] = [integerOf(firstWord), integerOf(lastWord)];
-  return (size) => {
-    if (last < 0n && first < 0n && first > last) return [0, 0];
-    const offsetOf = (index: bigint): number => Math.max(Number(index) + (index < 0n ? size : 0), 0);
-    const end = Math.min(offsetOf(last) + 1, size);
-    return [Math.min(offsetOf(first), end), end];
-  };
-}
-
-export function bitAt(word: Buffer | undefined): { byte: number; mask: number } {
+function bitAt(word: Buffer | undefined): { byte: number; mask: number } {
   const complaint = 'bit offset is not an integer or out of range';
   const offset = Number(integerOf(word, complaint));
   if (offset < 0 || offset >= 8 * REDIS_STRING_BYTES) throw invalid(complaint);
@@ -34,13 +23,17 @@ function grown(bytes: Buffer, size: number): Buffer {
   return Buffer.concat([bytes], Math.max(size, bytes.length));
 }
 
+const sizeOfString = (value: TypedValue | undefined): number => (ofType('string', value) ? sizeOf(value!.content) : 0);
+
 const GETRANGE: ValueCommand = {
   arity: 4,
-  bulky: true,
-  evaluate(operands, { value }) {
-    const range = rangeIn(operands);
-    const bytes = stringIn(value) ?? NO_BYTES;
-    return { reply: bytes.subarray(...range(bytes.length)) };
+  needs: 'stream',
+  evaluate([, firstWord, lastWord], { value }) {
+    const [first, last, size] = [integerOf(firstWord), integerOf(lastWord), sizeOfString(value)];
+    if (!value || (last < 0n && first < 0n && first > last)) return { reply: NO_BYTES };
+    const offsetOf = (index: bigint): number => Math.max(Number(index) + (index < 0n ? size : 0), 0);
+    const end = Math.min(offsetOf(last) + 1, size);
+    return { reply: new Excerpt(Math.min(offsetOf(first), end), end) };
   },
 };
 
@@ -61,7 +54,7 @@ export const STRING_PART_COMMANDS = {
     evaluate([, offsetWord, part], { value }) {
       const offset = Number(integerOf(offsetWord));
       if (offset < 0) throw invalid('offset is out of range');
-      if (part!.length === 0) return { reply: ofType('string', value) ? sizeOf(value!.content) : 0 };
+      if (part!.length === 0) return { reply: sizeOfString(value) };
       const content = grown(stringIn(value) ?? NO_BYTES, offset + part!.length);
       content.set(part!, offset);
       return { reply: content.length, write: stringOf(content, value?.expiresAt) };
@@ -69,9 +62,12 @@ export const STRING_PART_COMMANDS = {
   },
   GETBIT: {
     arity: 3,
+    needs: 'stream',
     evaluate([, offset], { value }) {
       const { byte, mask } = bitAt(offset);
-      return { reply: (stringIn(value)?.[byte] ?? 0) & mask ? 1 : 0 };
+      return {
+        reply: byte < sizeOfString(value) ? new Excerpt(byte, byte + 1, ([bits]) => (bits! & mask ? 1 : 0)) : 0,
+      };
     },
   },
   SETBIT: {

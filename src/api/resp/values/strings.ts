@@ -1,8 +1,8 @@
 // The commands that get or set a string as a whole.
 import { bytesOf, sizeOf, type TypedValue } from '../../../replication/atomic/operation.js';
 import { invalidExpiry, momentOf, TIME_FORMS, type TimeForm } from './expiry.js';
-import { integerOf, keywordOf, pairsOf, syntaxError } from './operands.js';
-import { ofType, OK, type ValueCommand } from './value-command.js';
+import { integerOf, keywordOf, syntaxError } from './operands.js';
+import { Excerpt, ofType, OK, type ValueCommand } from './value-command.js';
 
 export function stringIn(value: TypedValue | undefined): Buffer | undefined {
   return ofType('string', value) && bytesOf(value!);
@@ -41,13 +41,15 @@ function expiryOf({ form, word }: NonNullable<Options['time']>, now: number, com
   return momentOf(time, form, now, command);
 }
 
-const STORING = { writes: true, bodyAt: 1 } as const;
+const PUTTING = { writes: true, bodyAt: 1, isPut: () => true } as const;
+
+const wholeString = (value: TypedValue | undefined): Excerpt | null =>
+  value ? new Excerpt(0, sizeOf(value.content)) : null;
 
 const SET: ValueCommand = {
+  ...PUTTING,
   arity: -3,
-  writes: true,
-  bodyAt: 1,
-  bulky: true,
+  isPut: ({ length, 2: option }) => length === 2 || (length === 4 && ['EX', 'PX'].includes(keywordOf(option))),
   evaluate([, content, ...options], { value, now }) {
     const { flags, time } = optionsIn(options, SET_FLAGS);
     const expiresAt = time ? expiryOf(time, now, 'set') : flags.has('KEEPTTL') ? value?.expiresAt : undefined;
@@ -57,12 +59,9 @@ const SET: ValueCommand = {
   },
 };
 
-/** Without its option GET, SET has a short reply. */
-export const SET_WITHOUT_GET: ValueCommand = { ...SET, bulky: undefined };
-
 function settingWithExpiry(name: string, form: TimeForm): ValueCommand {
   return {
-    ...STORING,
+    ...PUTTING,
     arity: 4,
     bodyAt: 2,
     evaluate: ([, word, content], { now }) => ({
@@ -75,7 +74,6 @@ function settingWithExpiry(name: string, form: TimeForm): ValueCommand {
 const GETEX: ValueCommand = {
   arity: -2,
   writes: true,
-  bulky: true,
   evaluate([, ...options], { value, now }) {
     const { flags, time } = optionsIn(options, ['PERSIST']);
     if (!value) return { reply: null };
@@ -87,43 +85,42 @@ const GETEX: ValueCommand = {
 };
 
 export const STRING_COMMANDS = {
-  GET: { arity: 2, bulky: true, evaluate: (_, { value }) => ({ reply: stringIn(value) ?? null }) },
+  GET: { arity: 2, needs: 'stream', evaluate: (_, { value }) => ({ reply: wholeString(ofType('string', value)) }) },
   STRLEN: {
     arity: 2,
-    headOnly: true,
+    needs: 'head',
     evaluate: (_, { value }) => ({ reply: ofType('string', value) ? sizeOf(value!.content) : 0 }),
   },
   MGET: {
     arity: -2,
-    bulky: true,
-    several: { keys: 'all', merge: (replies) => replies.flat() },
-    evaluate: (keys, { value }) => ({ reply: keys.map(() => (value?.type === 'string' ? bytesOf(value) : null)) }),
+    needs: 'stream',
+    several: { keys: 'all' },
+    evaluate: (_, { value }) => ({ reply: value?.type === 'string' ? wholeString(value) : null }),
   },
   SET,
   SETEX: settingWithExpiry('setex', 'EX'),
   PSETEX: settingWithExpiry('psetex', 'PX'),
   SETNX: {
-    ...STORING,
     arity: 3,
+    writes: true,
+    bodyAt: 1,
     evaluate: ([, content], { value }) => (value ? { reply: 0 } : { reply: 1, write: stringOf(content!) }),
   },
   MSET: {
-    ...STORING,
+    ...PUTTING,
     arity: -3,
     several: { keys: 'pairs', merge: () => OK },
-    evaluate: (operands) => ({ reply: OK, write: stringOf(pairsOf(operands, 'MSET').at(-1)![1]) }),
+    evaluate: ([, content]) => ({ reply: OK, write: stringOf(content!) }),
   },
   GETSET: {
     arity: 3,
     writes: true,
-    bulky: true,
     bodyAt: 1,
     evaluate: ([, content], { value }) => ({ reply: stringIn(value) ?? null, write: stringOf(content!) }),
   },
   GETDEL: {
     arity: 2,
     writes: true,
-    bulky: true,
     evaluate: (_, { value }) => (value ? { reply: stringIn(value)!, write: null } : { reply: null }),
   },
   GETEX,

@@ -1,11 +1,12 @@
+import { isError, type RespValue } from '../../../protocol/resp-value.js';
 import { ANY_TYPE_COMMANDS } from './any-type.js';
 import { COUNTER_COMMANDS } from './counters.js';
 import { EXPIRY_COMMANDS } from './expiry.js';
 import { HASH_COMMANDS } from './hashes.js';
-import { keysAt, keywordOf } from './operands.js';
+import { keysAt, pairsOf } from './operands.js';
 import { SET_COMMANDS } from './sets.js';
 import { STRING_PART_COMMANDS } from './string-parts.js';
-import { SET_WITHOUT_GET, STRING_COMMANDS } from './strings.js';
+import { STRING_COMMANDS } from './strings.js';
 import type { ValueCommand } from './value-command.js';
 
 /** By their names in upper case. */
@@ -21,12 +22,17 @@ export const VALUE_COMMANDS: ReadonlyMap<string, ValueCommand> = new Map(
   }),
 );
 
-/** `words` begin with the command's name. Their number is not checked. */
-export function valueCommandOf(words: Buffer[]): ValueCommand | undefined {
-  const name = keywordOf(words[0]);
-  if (name === 'SET' && !words.slice(3).map(keywordOf).includes('GET')) return SET_WITHOUT_GET;
-  return VALUE_COMMANDS.get(name);
-}
-
 export const keysOf = (command: ValueCommand, operands: Buffer[]): Buffer[] =>
   keysAt(command.several?.keys ?? 'first', operands);
+
+/** The operands for each key of a command. */
+export function partsOf({ several }: ValueCommand, operands: Buffer[]): Buffer[][] {
+  if (!several) return [operands];
+  return several.keys === 'pairs' ? pairsOf(operands, 'MSET') : operands.map((key) => [key]);
+}
+
+/** The command's reply, from those of its parts. */
+export function merged({ several }: ValueCommand, replies: RespValue[]): RespValue {
+  if (!several) return replies[0]!;
+  return replies.find(isError) ?? (several.merge ? several.merge(replies) : replies.flat());
+}

@@ -13,8 +13,25 @@ export interface CommandInput {
   readonly random: Random;
 }
 
+/**
+ * A reply that is some of the string's bytes, from `start` up to, not including, `end`, or that `map` makes of them. The
+ * command need not see the string for it, which may then have any size.
+ */
+export class Excerpt {
+  constructor(
+    readonly start: number,
+    readonly end: number,
+    readonly map?: (bytes: Buffer) => RespValue,
+  ) {}
+
+  of(string: Buffer): RespValue {
+    const bytes = string.subarray(this.start, this.end);
+    return this.map ? this.map(bytes) : bytes;
+  }
+}
+
 export interface CommandOutput {
-  readonly reply: RespValue;
+  readonly reply: RespValue | Excerpt;
   /** What the key holds from now on, or `null` to delete it. WATCH notices it, so it is there only if Redis would write. */
   readonly write?: TypedValue | null;
 }
@@ -27,16 +44,19 @@ export interface Signature {
 /** Which operands are keys. */
 export type KeyPlaces = 'first' | 'all' | 'pairs' | 'none';
 
+/** Its traits say how little of the store it needs when it is sent by itself. value-commands.ts picks the cheapest way. */
 export interface ValueCommand extends Signature {
   readonly writes?: true;
-  /** It reads only the type, size and expiry, so the value need not be fetched for it. */
-  readonly headOnly?: true;
-  /** Its reply may be as large as the value. */
-  readonly bulky?: true;
+  /** A read needs the value's bytes, unless it looks only at type, size and expiry, and at most gives an `Excerpt`. */
+  readonly needs?: 'head' | 'stream';
+  /** Whether with these operands it replaces the value unseen, and any expiry counts from now. */
+  isPut?(operands: Buffer[]): boolean;
+  /** It removes the value, and sees only whether there was one. */
+  readonly isDelete?: true;
   /** The operand that it stores unread, which may have any size. */
   readonly bodyAt?: number;
-  /** For a command that takes several keys: where they are, and how the replies for each make one. */
-  readonly several?: { readonly keys: 'all' | 'pairs'; merge(replies: RespValue[]): RespValue };
+  /** It takes several keys, and is evaluated for each. Without `merge`, the reply is the array of theirs. */
+  readonly several?: { readonly keys: 'all' | 'pairs'; readonly merge?: (replies: RespValue[]) => RespValue };
   /** The operands begin with the key, and name no other. A StoreError that it throws is the reply, and changes nothing. */
   evaluate(operands: Buffer[], input: CommandInput): CommandOutput;
 }

@@ -33,8 +33,22 @@ end
 
 local NOT_FINITE = { inf = math.huge, infinity = math.huge, nan = 0 / 0 }
 
+--- Lua 5.1 leaves this to C's strtoul, which takes 0x before hex digits, has no negative results, and stops at 2^64.
+local function unsigned(text, base)
+  tonumber('0', base) -- Complains about a base that is out of range.
+  local sign, digits = string.match(text, '^%s*([-+]?)(%w+)%s*$')
+  if base == 16 then digits = digits and (string.match(digits, '^0[xX](%w+)$') or digits) end
+  local bits = digits and tonumber(digits, base)
+  if not bits then return nil end
+  local rough = 0.0
+  for digit in string.gmatch(digits, '.') do rough = rough * base + tonumber(digit, base) end
+  if rough >= 2.0 ^ 64 then return 2.0 ^ 64 end
+  if sign == '-' then bits = -bits end
+  return (bits >> 32) * 2.0 ^ 32 + (bits & 0xffffffff)
+end
+
 function globals.tonumber(value, base)
-  if base and base ~= 10 then return float(tonumber(tostring(value), whole(base))) end
+  if base and whole(base) ~= 10 then return unsigned(tostring(value), whole(base)) end
   local number = tonumber(value)
   if number or type(value) ~= 'string' then return float(number) end
   local sign, word = value:lower():match('^%s*([-+]?)(%a+)%s*$')
@@ -53,10 +67,20 @@ globals.string = string51
 
 function string51.byte(text, first, last) return string.byte(text, whole(first), whole(last)) end
 function string51.find(text, pattern, start, plain) return string.find(text, pattern, whole(start), plain) end
-function string51.gsub(text, pattern, with, most) return string.gsub(text, pattern, with, whole(most)) end
 function string51.match(text, pattern, start) return string.match(text, pattern, whole(start)) end
 function string51.rep(text, times) return string.rep(text, whole(times)) end
 function string51.sub(text, first, last) return string.sub(text, whole(first), whole(last)) end
+
+--- In a replacement, Lua 5.1 takes % before anything but a digit for that character. At the very end it gives a zero byte.
+local function escaped(character)
+  if character == '' then return '\0' end
+  if not string.find(character, '[%d%%]') then return character end
+end
+
+function string51.gsub(text, pattern, with, most)
+  if type(with) == 'string' then with = string.gsub(with, '%%(.?)', escaped) end
+  return string.gsub(text, pattern, with, whole(most))
+end
 
 function string51.char(...)
   local codes = table.pack(...)
@@ -98,11 +122,20 @@ strings.__index = string51
 
 -- table
 
-local table51 = pick(table, 'insert sort')
+local table51 = pick(table, 'sort')
 globals.table = table51
 
 function table51.concat(list, between, first, last) return table.concat(list, between, whole(first), whole(last)) end
 function table51.getn(list) return rawlen(list) end
+
+--- Lua 5.4 refuses a position outside the list.
+function table51.insert(list, ...)
+  local at, value = ...
+  if select('#', ...) ~= 2 or type(list) ~= 'table' or not tonumber(at) then return table.insert(list, ...) end
+  at = whole(at)
+  if at <= #list then table.move(list, at, #list, at + 1) end
+  rawset(list, at, value)
+end
 
 function table51.remove(list, at)
   at = whole(at) or #list

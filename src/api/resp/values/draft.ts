@@ -1,11 +1,12 @@
 import { crc32 } from 'node:zlib';
 import { errorText } from '../../../protocol/resp-reply.js';
 import { weightOf, type RespValue } from '../../../protocol/resp-value.js';
-import { tooLargeToCompute, type Content, type TypedValue } from '../../../replication/atomic/operation.js';
-import { codeOf, StoreError } from '../../../runtime/errors.js';
+import { bytesOf, tooLargeToCompute, type Content, type TypedValue } from '../../../replication/atomic/operation.js';
+import { StoreError } from '../../../runtime/errors.js';
 import { LIMITS } from '../../../runtime/limits.js';
 import { seededRandom, type Random } from '../../../runtime/random.js';
-import type { CommandOutput, ValueCommand } from './value-command.js';
+import { merged, partsOf } from './table.js';
+import { Excerpt, type CommandOutput, type ValueCommand } from './value-command.js';
 
 export interface DraftStart {
   readonly value: TypedValue | undefined;
@@ -15,7 +16,7 @@ export interface DraftStart {
 }
 
 /** One key while commands run on it in turn. Nothing is stored: the caller takes `write` at the end, or drops it. */
-export class KeyDraft {
+export class Draft {
   #value: TypedValue | undefined;
   #isWritten = false;
   readonly #random: Random;
@@ -35,28 +36,20 @@ export class KeyDraft {
   }
 
   /**
-   * The caller has checked the number of operands, and that they name no other key. A command that fails gives an error
-   * as its reply, and changes nothing.
+   * The caller has checked the number of operands, and that they name no other key. A command that fails as it would in
+   * Redis gives an error as its reply, and changes nothing. One that passes a bound of this store throws TOO_LARGE, and the
+   * caller drops the draft: the commands around it count on it, as a DEL does on the GET before it. `body` stands for the
+   * operand at the command's `bodyAt`.
    */
-  runAlone(command: ValueCommand, operands: Buffer[]): RespValue {
+  run(command: ValueCommand, operands: Buffer[], body?: Content): RespValue {
     try {
-      return this.#evaluate(command, operands, undefined);
+      return merged(
+        command,
+        partsOf(command, operands).map((part) => this.#evaluate(command, part, body)),
+      );
     } catch (error) {
-      return replyTo(error);
-    }
-  }
-
-  /**
-   * Like `runAlone`, for a command of a transaction or a script. It throws TOO_LARGE, and the caller drops the draft.
-   * Redis has no such bounds, so the commands around it count on it: a DEL may follow a GET that gave nothing.
-   * `body` stands for the operand at the command's `bodyAt`.
-   */
-  runAsPart(command: ValueCommand, operands: Buffer[], body?: Content): RespValue {
-    try {
-      return this.#evaluate(command, operands, body);
-    } catch (error) {
-      if (codeOf(error) === 'TOO_LARGE') throw error;
-      return replyTo(error);
+      if (!(error instanceof StoreError) || error.code === 'TOO_LARGE') throw error;
+      return { error: errorText(error) };
     }
   }
 
@@ -70,20 +63,13 @@ export class KeyDraft {
   }
 
   #evaluate(command: ValueCommand, operands: Buffer[], body: Content | undefined): RespValue {
-    const { reply, write } = command.evaluate(operands, {
-      value: this.#value,
-      now: this.start.now,
-      random: this.#random,
-    });
+    const input = { value: this.#value, now: this.start.now, random: this.#random };
+    const { reply: given, write } = command.evaluate(operands, input);
+    const reply = given instanceof Excerpt ? given.of(bytesOf(this.#value!)) : given;
     checkReplyBytes(weightOf(reply));
     this.take(write && body ? { ...write, content: body } : write);
     return reply;
   }
-}
-
-function replyTo(error: unknown): RespValue {
-  if (!(error instanceof StoreError)) throw error;
-  return { error: errorText(error) };
 }
 
 export function checkReplyBytes(bytes: number): void {

@@ -1,23 +1,16 @@
-// A script as an atomic operation.
 import type { RespValue } from '../../../protocol/resp-value.js';
-import type { Content, Operation, TypedValue } from '../../../replication/atomic/operation.js';
+import type { Content, TypedValue } from '../../../replication/atomic/operation.js';
+import type { DraftStart } from '../values/draft.js';
 import { ScriptWorkers } from './script-workers.js';
-import type { ScriptCall } from './script.js';
+import type { ScriptCall, ScriptOutcome } from './script.js';
 
 /** Threads belong to the process, so all that runs in it shares these. */
 const workers = new ScriptWorkers();
 
-export const EVAL: Operation<ScriptCall, RespValue> = {
-  readsBytes: true,
-  async evaluate(call, { value, now, nextVersion }) {
-    const { reply, write, wasStopped } = await workers.run({ ...call, start: { value, now, seed: nextVersion } }, now);
-    return { result: reply, write: write && keepingContent(write, value?.content), final: wasStopped };
-  },
-};
-
-/** A script that declares no key touches none, so it runs here and now. */
-export async function runWithoutKey(call: ScriptCall, now: number, seed: string): Promise<RespValue> {
-  return (await workers.run({ ...call, start: { value: undefined, now, seed } }, now)).reply;
+/** Hands a worker the key's value, and takes back a reply and a write. */
+export async function runScript(call: ScriptCall, start: DraftStart): Promise<ScriptOutcome> {
+  const outcome = await workers.run({ ...call, start }, start.now);
+  return { ...outcome, write: outcome.write && keepingContent(outcome.write, start.value?.content) };
 }
 
 /** Resolves to `null`, or to the error of a source that does not compile. */

@@ -1,0 +1,27 @@
+import type { Body, WriteOptions } from '../../replication/key-values.js';
+import type { ReplyRoom } from '../connection/reply-room.js';
+
+/**
+ * How much of a value a read needs in memory: `head` none, `stream` only a small one, since a large one is fetched as its
+ * reply goes out, and `whole` any that an operation could compute on.
+ */
+export type Need = 'head' | 'stream' | 'whole';
+
+/** Whether a result of this size has room. If not, the operation must change nothing, and is made again later. */
+export type Fits = (bytes: number) => boolean;
+
+/** One request of a connection on one key. */
+export interface KeyRequest {
+  readonly kind: Need | 'put' | 'delete' | 'apply';
+  readonly key: Buffer;
+  readonly body: Body | undefined;
+  readonly options: (WriteOptions & { readonly alone?: boolean }) | undefined;
+  /** Starts the atomic operation of an `apply`. */
+  readonly start: ((fits: Fits) => Promise<unknown>) | undefined;
+  readonly room: ReplyRoom;
+  resolve(result: unknown): void;
+  reject(error: unknown): void;
+}
+
+export const isPut = ({ kind }: KeyRequest): boolean => kind === 'put';
+export const isRead = ({ kind }: KeyRequest): boolean => kind === 'head' || kind === 'stream' || kind === 'whole';

@@ -1,0 +1,33 @@
+import { parseVersion } from '../../protocol/record.js';
+import type { Operation, OperationInput } from '../../replication/atomic/operation.js';
+import type { KeyValues } from '../../replication/key-values.js';
+import type { Clock } from '../../runtime/clock.js';
+
+/** Tells whether a key has been written or has expired since it was watched. */
+export type HasChanged = (input: OperationInput) => boolean;
+
+export interface WatchParts {
+  readonly clock: Clock;
+  readonly tombstoneGraceMs: number;
+}
+
+/** Unlike a get it sees the version of a delete, which tells of a key that was absent, set and deleted again. */
+const LOOK: Operation<null, { version: string; existed: boolean }> = {
+  neverGrows: true,
+  onlyReads: () => true,
+  evaluate: (_, { value, version }) => ({ result: { version, existed: value !== undefined } }),
+};
+
+export async function watch(
+  keys: KeyValues,
+  key: Buffer,
+  { clock, tombstoneGraceMs }: WatchParts,
+): Promise<HasChanged> {
+  const since = clock.now();
+  const seen = await keys.apply(key, LOOK, null);
+  return ({ value, version }) => {
+    if (seen.existed && !value) return true;
+    // A key of which nothing is stored has a version without a writer. Only after the grace can that hide a delete.
+    return parseVersion(version).writer === 0 ? clock.now() - since >= tombstoneGraceMs : version !== seen.version;
+  };
+}
