@@ -35,9 +35,12 @@ export interface Extent {
 /** What a backup keeps of a file besides its bytes. */
 export interface FileDescription extends Extent {
   name: string;
-  /** The permission bits. */
+  /** The permission and set-id bits. */
   mode: number;
   mtimeMs: number;
+  /** A stream has no owner and group, and nor has a backup of version 1.1.0. */
+  uid?: number;
+  gid?: number;
   degree: number;
 }
 

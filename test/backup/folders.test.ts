@@ -112,6 +112,15 @@ describe('a folder', () => {
     expect(fs.statSync(box.file('set-id copy/program')).mode & 0o7777).toBe(0o6755);
   });
 
+  test("keeps them in a single file's backup too, which has its owner", async () => {
+    const file = box.file('program', '');
+    fs.chmodSync(file, 0o6755);
+    await backups.backup(file, 1);
+    const { uid, gid } = fs.statSync(file);
+    expect(await backups.restore(file, `${file} copy`)).toMatchObject({ uid, gid });
+    expect(fs.statSync(`${file} copy`).mode & 0o7777).toBe(0o6755);
+  });
+
   test('stores a file with hard links once, and any of its names restores by itself', async (context) => {
     const image = randomBytes(1_000_000);
     const root = folderOf('days', { '0/image': image, '1/': null, '2/sub/': null });

@@ -5,6 +5,7 @@ import path from 'node:path';
 import { afterAll, afterEach, expect, test, vi } from 'vitest';
 import { attributesForTarget } from '../../src/client/backups/folders/attributes.js';
 import { writeFolder } from '../../src/client/backups/folders/output-folder.js';
+import { writeOutput } from '../../src/client/output/output-file.js';
 
 const dir = fs.mkdtempSync(path.join(os.tmpdir(), 'ringstore-test-'));
 afterAll(() => fs.rmSync(dir, { recursive: true }));
@@ -35,6 +36,12 @@ test('anyone else is warned, and gets no set-id bit in their own name', async ()
   });
   expect(await writeFolder(`${dir}/user`, entries)).toContain('some owners cannot be set');
   expect(modeOf(`${dir}/user/program`)).toBe(0o755);
+});
+
+test('a single file has its set-id bits only if it has its owner', async () => {
+  const file = `${dir}/single`;
+  await writeOutput(file, [], { attributes: { mode: 0o6755, mtimeMs: 0, uid: 4321, gid } });
+  expect(modeOf(file)).toBe(fs.statSync(file).uid === 4321 ? 0o6755 : 0o2755);
 });
 
 test("a target keeps its owner and group, unless they are just the restoring user's", () => {

@@ -41,7 +41,7 @@ export function backupCommands(
 
   return {
     BACKUP: {
-      options: ['size', 'kind', 'mode', 'mtime', 'degree', 'fresh', 'enhanced'],
+      options: ['size', 'kind', 'mode', 'mtime', 'uid', 'gid', 'degree', 'fresh', 'enhanced'],
       bodyBytes: NAME_BYTES,
       async run(request) {
         const file = await descriptionIn(request);
@@ -148,7 +148,8 @@ async function nameIn(request: NativeRequest): Promise<string> {
 async function descriptionIn(request: NativeRequest): Promise<FileDescription> {
   const [size = NaN, mode = NaN, degree = NaN] = ['size', 'mode', 'degree'].map((option) => request.number(option));
   const mtimeMs = Number(request.option('mtime')?.toString() || NaN);
-  const file = { name: await nameIn(request), size, mode, mtimeMs, degree, ...streamIn(request) };
+  const [uid, gid] = [request.number('uid'), request.number('gid')];
+  const file = { name: await nameIn(request), size, mode, mtimeMs, uid, gid, degree, ...streamIn(request) };
   checkDescription(file);
   return file;
 }

@@ -34,8 +34,8 @@ export function lanBackups(
   { files, backupSender, fetcher, heldChunks, reclaim }: Parts,
   random: Random,
 ): BackupOperations {
-  const summaryOf = ({ id, name, size, mode, mtimeMs, degree }: OwnFile): BackupSummary => {
-    return { id, name, size, mode, mtimeMs, degree, home };
+  const summaryOf = ({ id, name, size, mode, mtimeMs, uid, gid, degree }: OwnFile): BackupSummary => {
+    return { id, name, size, mode, mtimeMs, uid, gid, degree, home };
   };
   /** Returns the finished backup of a name, or else the one that is being sent. */
   const find = (name: string): OwnFile => {
@@ -89,7 +89,7 @@ export function lanBackups(
 }
 
 function alike(a: FileDescription, b: FileDescription): boolean {
-  return a.size === b.size && a.mtimeMs === b.mtimeMs && a.mode === b.mode && a.degree === b.degree;
+  return (['size', 'mtimeMs', 'mode', 'uid', 'gid', 'degree'] as const).every((field) => a[field] === b[field]);
 }
 
 async function readRun(file: OwnFile, run: Run, files: OwnFiles, fetcher: Fetcher): Promise<Buffer> {

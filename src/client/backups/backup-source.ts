@@ -1,17 +1,14 @@
 import { constants, type BigIntStats } from 'node:fs';
 import { open, type FileHandle } from 'node:fs/promises';
 import { crc32 } from 'node:zlib';
-import { CHUNK_BYTES, RUN_BYTES, type Run } from '../../protocol/backup-chunks.js';
+import { CHUNK_BYTES, RUN_BYTES, type FileDescription, type Run } from '../../protocol/backup-chunks.js';
 import { StoreError } from '../../runtime/errors.js';
 import { localFileError } from '../output/local-files.js';
 
-interface Attributes {
-  mode: number;
-  mtimeMs: number;
-}
+type Attributes = Pick<FileDescription, 'mode' | 'mtimeMs' | 'uid' | 'gid'>;
 
-export function attributesOf({ mode, mtimeNs }: BigIntStats): Attributes {
-  return { mode: Number(mode) & 0o777, mtimeMs: Number(mtimeNs / 1000n) / 1000 };
+export function attributesOf({ mode, mtimeNs, uid, gid }: BigIntStats): Attributes {
+  return { mode: Number(mode) & 0o7777, mtimeMs: Number(mtimeNs / 1000n) / 1000, uid: Number(uid), gid: Number(gid) };
 }
 
 /** The change time also catches a writer that puts the modification time back. */

@@ -17,14 +17,14 @@ class Differs extends Error {}
 export async function uploadFile(
   requests: Requests,
   source: BackupSource,
-  { name, size, mode, mtimeMs, degree }: FileDescription,
+  { name, size, mode, mtimeMs, uid, gid, degree }: FileDescription,
   { enhanced, onProgress }: { enhanced?: boolean; onProgress?: OnProgress },
 ): Promise<BackupOutcome> {
   let fresh = false;
   for (let beginning = 0; beginning < BEGINNINGS; beginning++) {
     const { session, resumed } = await requests.json<{ session: string; resumed: boolean }>({
       verb: 'BACKUP',
-      options: { size, mode, mtime: mtimeMs, degree, fresh, enhanced },
+      options: { size, mode, mtime: mtimeMs, uid, gid, degree, fresh, enhanced },
       body: Buffer.from(name),
       patient: true,
     });

@@ -8,18 +8,19 @@ import { checkPath, faultOf, localFileError } from './local-files.js';
 import { removingAfter, syncFolder, unfinishedName } from './unfinished.js';
 
 export interface OutputOptions {
-  /** These apply to an ordinary file. Without them, a file that is replaced keeps its mode. */
-  attributes?: { mode: number; mtimeMs: number };
+  /** These apply to an ordinary file. A file that is replaced keeps its owner, and without these its mode. */
+  attributes?: { mode: number; mtimeMs: number } & Partial<Owner>;
   /** Only the file's owner may read it, whatever the mode of the one that it replaces. */
   isPrivate?: boolean;
   /** Removes the unfinished file after Ctrl-C too. Only commands set this: a library must leave signals alone. */
   onSignals?: boolean;
 }
 
+type Owner = Pick<Stats, 'uid' | 'gid'>;
 type FileDestination = Extract<Destination, { kind: 'file' }>;
 
-/** A single file's backup does not have its owner, for whom a set-id bit would stand. */
 const PERMISSIONS = 0o777;
+const [SET_USER, SET_GROUP] = [0o4000, 0o2000];
 const PRIVATE = 0o600;
 const COPY_BYTES = 1024 * 1024;
 /** These codes say that the folder takes no new file, though a file in it may be writable. */
@@ -83,10 +84,7 @@ class OutputFile {
       if (!existing || !FOLDER_REFUSALS.includes(codeOf(error) ?? '')) throw error;
     });
     if (!beside) return this.#overwrite(() => spool(pieces));
-    await using(beside, async (file) => {
-      await this.#fill(file, pieces);
-      if (existing) await keepOwner(file, existing);
-    });
+    await using(beside, (file) => this.#fill(file, pieces));
     try {
       await rename(this.#unfinished, path);
     } catch (error) {
@@ -121,8 +119,16 @@ class OutputFile {
   /** USB sticks and network shares refuse modes and times with all sorts of errors, which must not fail the write. */
   async #fill(file: FileHandle, pieces: Pieces): Promise<void> {
     await writeDurably(file, pieces);
-    if (this.#mode !== undefined) await file.chmod(this.#mode).catch(() => {});
     const { attributes, isPrivate } = this.options;
+    const { uid, gid = -1 } = this.destination.existing ?? attributes ?? {};
+    // Only root may give a file away. Without this, one that root writes would be lost to its user.
+    if (uid !== undefined) {
+      await file.chown(uid, gid).catch(() => {
+        if (attributes && process.geteuid?.() === 0) this.#unset.add('owner');
+        return file.chown(-1, gid).catch(() => {});
+      });
+    }
+    if (this.#mode !== undefined) await file.chmod(this.#mode | (await this.#setIdBits(file))).catch(() => {});
     if (!attributes && !isPrivate) return;
     // Some file systems take a mode without an error, and ignore it. Windows has no modes to compare.
     const { mode } = await file.stat();
@@ -133,11 +139,14 @@ class OutputFile {
     const seconds = String((attributes.mtimeMs + 0.0005) / 1000);
     await file.utimes(new Date(), seconds).catch(() => this.#unset.add('modification time'));
   }
-}
 
-/** Without this, a file that root replaces would be lost to its user. Others may not give a file away. */
-async function keepOwner(file: FileHandle, { uid, gid }: Stats): Promise<void> {
-  await file.chown(uid, gid).catch(() => file.chown(-1, gid).catch(() => {}));
+  /** A set-id bit is restored only if it stands for the same user or group as before. */
+  async #setIdBits(file: FileHandle): Promise<number> {
+    const { attributes } = this.options;
+    if (!attributes) return 0;
+    const { uid, gid } = await file.stat();
+    return attributes.mode & ((uid === attributes.uid ? SET_USER : 0) | (gid === attributes.gid ? SET_GROUP : 0));
+  }
 }
 
 async function using(file: FileHandle, work: (file: FileHandle) => Promise<void>): Promise<void> {

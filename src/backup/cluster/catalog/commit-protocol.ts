@@ -298,7 +298,7 @@ async function retainedOf(entries: readonly CatalogEntry[]): Promise<ReturnType<
 /** Compares metadata only. The hashes of the runs decide whether the files are the same. A stream is like no other. */
 function looksLike(a: FileDescription, b: FileDescription): boolean {
   if (a.kind ?? b.kind) return false;
-  return a.size === b.size && a.mtimeMs === b.mtimeMs && a.mode === b.mode && a.degree === b.degree;
+  return (['size', 'mtimeMs', 'mode', 'uid', 'gid', 'degree'] as const).every((field) => a[field] === b[field]);
 }
 
 function noSuchBackup(name: string): StoreError {

@@ -27,6 +27,8 @@ const summaryShape = z.object({
     .lt(MOST_CHUNKS * CHUNK_BYTES),
   mode: z.int(),
   mtimeMs: z.number(),
+  uid: z.int().optional(),
+  gid: z.int().optional(),
   degree: z.int().min(1),
   home: z.string(),
   kind: z.enum(STREAM_KINDS).optional(),
