@@ -24,7 +24,7 @@ export async function startUsers(
   const { folder, membership, replication, calls, scheduler, clock, random, network, disk, logger } = parts;
   const { localNode, liveness, levels } = membership;
   const file = await TableFile.open(disk, join(folder, 'users'));
-  const gossip = new TableGossip({ localNode, liveness, levels, file, calls, clock, random });
+  const gossip = new TableGossip({ localNode, liveness, file, calls, clock, random });
 
   const isGuarded = (): boolean => parts.certificate !== undefined || file.table.users.length > 0;
   const check = new TableCheck({ localNode, gossip, isGuarded, clock });

@@ -13,7 +13,7 @@ export class KeyedMutex {
   }
 
   /** Resolves once all work taken so far is over, whether or not it succeeded. */
-  async over(): Promise<void> {
+  async idle(): Promise<void> {
     await Promise.all(this.#last.values());
   }
 }

@@ -1,5 +1,4 @@
 import { z } from 'zod';
-import type { Levels } from '../membership/levels.js';
 import type { Liveness } from '../membership/state/liveness.js';
 import type { LocalNode } from '../membership/state/local-node-state.js';
 import type { AccessPoint } from '../protocol/access-point.js';
@@ -30,7 +29,6 @@ const SWAP: Method<{ digest: string; table: TableContent | null }, TableContent 
 export interface TableGossipParts {
   localNode: LocalNode<'coordinates' | 'belongsTo'>;
   liveness: Pick<Liveness, 'isUp'>;
-  levels: Levels;
   file: TableFile;
   calls: Calls;
   clock: Clock;

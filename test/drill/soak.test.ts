@@ -2,7 +2,7 @@ import { describe, expect, test } from 'vitest';
 import { History } from '../../src/drill/history.js';
 import { findViolations } from '../../src/drill/linearizability.js';
 import { carryOver, UNKNOWN_WRITES_KEPT_MS } from '../../src/drill/soak/carry-over.js';
-import { levelOf } from '../../src/drill/soak/levels.js';
+import { growthOf } from '../../src/drill/soak/growth.js';
 import { QuietKeys } from '../../src/drill/soak/quiet-keys.js';
 import { StoreError } from '../../src/runtime/errors.js';
 
@@ -11,7 +11,7 @@ const MB = 1e6;
 describe('levelling off', () => {
   function judge(gauge, amountAt, minutes = 30) {
     const samples = Array.from({ length: minutes * 20 }, (_, i) => ({ atMs: i * 3000, [gauge]: amountAt(i / 20) }));
-    return levelOf('node', gauge, samples, minutes * 60_000);
+    return growthOf('node', gauge, samples, minutes * 60_000);
   }
   const teeth = (minute, period) => (minute % period) / period;
 

@@ -3,7 +3,6 @@ import { expect, test } from 'vitest';
 import { Upgrade } from '../../src/membership/changes/upgrade.js';
 import { THIS_RELEASE } from '../../src/membership/state/releases.js';
 import { Layout } from '../../src/membership/view/layout.js';
-import { FEATURE_LEVELS } from '../../src/membership/levels.js';
 import { View } from '../../src/membership/view/view.js';
 import { expectContents, fill, memberNames, namesOf, stage, untilSeenDown } from '../sim/faults/stage.js';
 
@@ -39,15 +38,14 @@ test('a feature is refused with the names of the nodes to upgrade, and allowed a
   const changes = { listen: () => {} };
   const localNode = { self: founder.node, address: founder.node, view, coordinates: true, changes };
   const supported = { [founder.storeId]: 3, [old.storeId]: 2 };
-  FEATURE_LEVELS.novelties = 3;
   const levels = new Upgrade({ localNode, releases: { changes, levelOf: (storeId) => supported[storeId] } });
   const refusal = (code, text) => expect.objectContaining({ code, message: expect.stringContaining(text) });
 
-  expect(() => levels.require('novelties')).toThrow(refusal('NOT_ALLOWED', 'Upgrade ringstore on 10.0.0.2:9000.'));
+  expect(() => levels.require('metadata')).toThrow(refusal('NOT_ALLOWED', 'Upgrade ringstore on 10.0.0.2:9000.'));
   supported[old.storeId] = 3;
-  expect(() => levels.require('novelties')).toThrow(refusal('UNAVAILABLE', 'try again'));
+  expect(() => levels.require('metadata')).toThrow(refusal('UNAVAILABLE', 'try again'));
   localNode.view = view.withLevel(3);
-  expect([levels.allows('novelties'), levels.require('novelties')]).toEqual([true, undefined]);
+  expect([levels.allows('metadata'), levels.require('metadata')]).toEqual([true, undefined]);
 });
 
 test('a cluster that a new node founds is at level 3 from the start', async () => {

@@ -69,7 +69,7 @@ export class ChunkStore {
 
   /** Reads the folder again, as after it was erased or moved aside. */
   async reload(): Promise<void> {
-    await this.#mutex.over();
+    await this.#mutex.idle();
     const names = await this.disk.list(this.folder);
     const runs = names.map((name) => this.#parseName(name));
     this.#files.clear();
@@ -111,7 +111,7 @@ export class ChunkStore {
       });
       this.limit = bytes;
     });
-    await this.#mutex.over();
+    await this.#mutex.idle();
   }
 
   /** A limit of 0 means no chunks at all, not even empty ones. */

@@ -1,4 +1,4 @@
-import type { Gauge, Level } from '../../drill/soak/levels.js';
+import type { Gauge, Growth } from '../../drill/soak/growth.js';
 import type { SoakFigures } from '../../drill/soak/soak.js';
 import { table } from '../table.js';
 
@@ -16,7 +16,7 @@ export function describeSoak({ rounds, doors, listings, additions, segmentsClean
   ];
 }
 
-function cellsOf({ node, gauge, medians, peak, allowance, verdict }: Level): string[] {
+function cellsOf({ node, gauge, medians, peak, allowance, verdict }: Growth): string[] {
   const show = (amount: number | null): string => {
     if (amount === null) return '-';
     return IN_BYTES.includes(gauge) ? `${(amount / 1e6).toFixed(1)} MB` : String(Math.round(amount));

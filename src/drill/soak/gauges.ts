@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { formatAccessPoint } from '../../protocol/access-point.js';
 import type { NodeProcess } from '../node-process.js';
 import { addressOf } from '../doors/door.js';
-import type { Sample } from './levels.js';
+import type { Sample } from './growth.js';
 
 const SCRAPE_TIMEOUT_MS = 2000;
 

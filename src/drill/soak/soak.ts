@@ -22,7 +22,7 @@ import { carryOver } from './carry-over.js';
 import { DOORS, type DoorName } from '../doors/door-client.js';
 import { FAULTS, type Fault } from './faults.js';
 import { readGauges, segmentsCleaned } from './gauges.js';
-import { GAUGES, levelOf, type Level, type Sample } from './levels.js';
+import { GAUGES, growthOf, type Growth, type Sample } from './growth.js';
 import { SoakWorkload, STEADY_NODES } from './soak-workload.js';
 
 const NODES = 4;
@@ -43,7 +43,7 @@ export interface SoakFigures {
   additions: number;
   /** This counts those of the nodes that are never faulted. */
   segmentsCleaned: number;
-  levels: Level[];
+  levels: Growth[];
   /** By access point. */
   samples: Record<string, Sample[]>;
 }
@@ -103,7 +103,9 @@ export class Soak implements Trial<SoakWorkload, SoakFindings> {
     const { verdict, problems } = judgeHistory(harness, healMs);
     // A restart resets a node's memory and descriptors, but not its disk.
     const levels = Object.entries(this.#samples).flatMap(([node, samples], at) =>
-      (at < STEADY_NODES ? GAUGES : (['disk'] as const)).map((gauge) => levelOf(node, gauge, samples, this.#watchedMs)),
+      (at < STEADY_NODES ? GAUGES : (['disk'] as const)).map((gauge) =>
+        growthOf(node, gauge, samples, this.#watchedMs),
+      ),
     );
     const growth = levels
       .filter(({ verdict }) => verdict === 'growing')

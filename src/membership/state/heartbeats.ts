@@ -4,6 +4,7 @@ import type { Random } from '../../runtime/random.js';
 import type { DataFolder } from '../../storage/data-folder.js';
 import type { LocalNode } from './local-node-state.js';
 
+/** On disk and on the wire, heartbeats are spelled `pulses`. */
 const NOTE = 'pulses';
 const FIELDS = 6;
 /** One probe relays at most this many heartbeats of others, so that the idle cost does not grow with the cluster. */

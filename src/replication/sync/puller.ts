@@ -21,17 +21,17 @@ import type { LargeValues } from '../local/large-values.js';
 import { FENCED } from '../quorum/vote-count.js';
 
 /**
- * The limit is for each source, so that a frozen one holds up nobody else. Exchanges that run together share disk
- * syncs.
+ * The limit is for each source, so that a frozen one holds up nobody else. Syncs that run together share
+ * commits.
  */
-const EXCHANGES_AT_ONCE = 8;
+const SYNCS_AT_ONCE = 8;
 /**
  * A source with this many times fewer records, a stand-in most likely, sends them all. That spares reading the section.
  */
 const FEW_HINTS = 16;
 const EMPTY = emptySectionDigest();
 
-/** Says where the records of an exchange come from, and how far they can be trusted. */
+/** Says where the records of a sync come from, and how far they can be trusted. */
 export interface Terms {
   source: AccessPoint;
   fence: number;
@@ -58,7 +58,7 @@ export interface SyncPullerParts {
   calls: Calls;
 }
 
-/** Takes the records of an exchange. It pulls what differs, and runs one exchange for each section at a time. */
+/** Takes the records of a sync. It pulls what differs, and runs one sync for each section at a time. */
 export class SyncPuller {
   readonly #sections = new KeyedMutex();
 
@@ -124,7 +124,7 @@ export class SyncPuller {
     await allOnDisk();
   }
 
-  /** Runs an exchange at this node's own request, with a source that is a replica of the sections. */
+  /** Runs a sync at this node's own request, with a source that is a replica of the sections. */
   async catchUpWith(source: AccessPoint, fence: number, sections: number[]): Promise<Shortage> {
     const { digests, counts, suspect } = await this.parts.calls.call(source, DIGESTS, {
       fence,
@@ -163,7 +163,7 @@ export class SyncPuller {
     await records.flushed();
 
     const result = { failed: [] as number[], reason: '' };
-    const queue = new PQueue({ concurrency: EXCHANGES_AT_ONCE });
+    const queue = new PQueue({ concurrency: SYNCS_AT_ONCE });
     let sourceGone = false;
     for (const [section, offered] of offers) {
       if (this.#holds(section, offered)) continue;

@@ -1,4 +1,4 @@
-// These are the calls of an exchange. The initiator offers digests, and the puller then asks for whatever it lacks.
+// These are the calls of a sync. The initiator offers digests, and the puller then asks for whatever it lacks.
 import { z } from 'zod';
 import { watermarksShape } from '../../membership/state/heartbeats.js';
 import { isCount } from '../../protocol/record.js';

@@ -37,14 +37,16 @@ export class KeptLogs {
   }
 
   /** Goes by LevelDB's own account of the opening. If that could not be written, the logs count as unread. */
-  wereRead(diary: string): boolean {
+  wereRead(infoLog: string): boolean {
     const newest = this.#kept.at(-1);
     if (newest === undefined) return true;
     // The logs were kept before the lock was held. A later log shows that another process has gone on from them
     // meanwhile, and putting them back would undo its writes.
-    const recovered = [...diary.matchAll(/Recovering log #(\d+)/g)];
+    const recovered = [...infoLog.matchAll(/Recovering log #(\d+)/g)];
     if (recovered.some(([, number]) => Number(number) > this.#highestFound)) return true;
-    return !this.#hasOrphan && new RegExp(`Recovering log #${newest}\\b`).test(diary) && !diary.includes('IO error');
+    return (
+      !this.#hasOrphan && new RegExp(`Recovering log #${newest}\\b`).test(infoLog) && !infoLog.includes('IO error')
+    );
   }
 
   /**

@@ -55,8 +55,8 @@ function withSystemCode(error: unknown): unknown {
   return inner;
 }
 
-/** `diary` is LevelDB's own account of the opening. Gives nothing if the logs were put back, to be read once more. */
-async function openOnce(path: string, disk: Disk): Promise<{ level: Rows; diary: string } | undefined> {
+/** `infoLog` is LevelDB's own account of the opening. Gives nothing if the logs were put back, to be read once more. */
+async function openOnce(path: string, disk: Disk): Promise<{ level: Rows; infoLog: string } | undefined> {
   const names = await fs.readdir(path);
   const isNew = !names.includes('CURRENT');
   // LevelDB begins a new database, and deletes the tables of the old one, if that file is missing or it fails to look.
@@ -68,10 +68,10 @@ async function openOnce(path: string, disk: Disk): Promise<{ level: Rows; diary:
   const level = new Level<Buffer, Buffer>(path, { ...OPTIONS, writeBufferSize, createIfMissing: isNew });
   try {
     await level.open();
-    const diary = await fs.readFile(join(path, 'LOG'), 'latin1').catch(() => '');
-    if (logs.wereRead(diary)) {
+    const infoLog = await fs.readFile(join(path, 'LOG'), 'latin1').catch(() => '');
+    if (logs.wereRead(infoLog)) {
       await logs.discard();
-      return { level, diary };
+      return { level, infoLog };
     }
     await logs.putBack();
   } catch (thrown) {
@@ -96,13 +96,13 @@ async function bytesToReopen(path: string, disk: Disk): Promise<number> {
 export async function openLevelDatabase(path: string, disk: Disk): Promise<Database> {
   const opened = (await openOnce(path, disk)) ?? (await openOnce(path, disk));
   if (!opened) throw Object.assign(new Error(`the write log in ${path} could not be read, twice`), { code: 'EIO' });
-  const { level, diary } = opened;
+  const { level, infoLog } = opened;
   const writeSynced = batchWriter(level);
   let failure: unknown;
   let hasLastRow = false;
 
   return {
-    lostWrites: /: dropping \d+ bytes|Ignoring error/.test(diary),
+    lostWrites: /: dropping \d+ bytes|Ignoring error/.test(infoLog),
     get: (key) => level.getSync(key),
     async write(changes) {
       // LevelDB goes on after a failed append, and would then drop the later batches when it replays the torn log.

@@ -34,7 +34,7 @@ export class LocalCopies {
 
   /** Resolves once every change begun so far is over. */
   idle(): Promise<void> {
-    return this.#mutex.over();
+    return this.#mutex.idle();
   }
 
   /** Returns whether an earlier read found this copy damaged. */

@@ -10,7 +10,7 @@ export interface Sample extends Partial<Record<Gauge, number>> {
   atMs: number;
 }
 
-export interface Level {
+export interface Growth {
   node: string;
   gauge: Gauge;
   /** One for each third of the run. */
@@ -35,7 +35,7 @@ const ALLOWANCES: Record<Gauge, (median: number) => number> = {
 };
 
 /** `runMs` is how long the node was watched, from `atMs` 0. */
-export function levelOf(node: string, gauge: Gauge, samples: readonly Sample[], runMs: number): Level {
+export function growthOf(node: string, gauge: Gauge, samples: readonly Sample[], runMs: number): Growth {
   const thirds: number[][] = [[], [], []];
   for (const { atMs, [gauge]: amount } of samples) {
     if (amount !== undefined) thirds[Math.min(Math.floor((3 * atMs) / runMs), 2)]!.push(amount);
