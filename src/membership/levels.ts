@@ -3,6 +3,7 @@
  * records or messages.
  */
 export const FEATURE_LEVELS = {
+  'atomic backup records': 3,
   'S3 keys': 3,
   metadata: 3,
 } as const;

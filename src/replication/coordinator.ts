@@ -8,7 +8,7 @@ import { checkBound, endOfPrefix, type ListPage } from '../protocol/listing.js';
 import { encodeMetadata, type Metadata } from '../protocol/metadata.js';
 import { decodeRecord, formatVersion, LARGEST_INLINE_VALUE, shownVersionOf, TOMBSTONE } from '../protocol/record.js';
 import type { Consistency, LocateReport } from '../protocol/reports.js';
-import { DEFAULT_KEYSPACE, type Keyspace } from '../ring/keyspace.js';
+import type { Keyspace } from '../ring/keyspace.js';
 import { PARTITIONS } from '../ring/partition.js';
 import { StoreError } from '../runtime/errors.js';
 import { invariant } from '../runtime/invariant.js';
@@ -230,7 +230,9 @@ export class Coordinator implements KeyValues {
   }
 
   #requireAtomic(consistency: Consistency | undefined): void {
-    invariant(this.keyspace === DEFAULT_KEYSPACE, 'only the default keyspace has promises');
+    const { atomic } = this.keyspace;
+    invariant(atomic !== undefined, 'a keyspace declares its atomic operations');
+    if (atomic.feature) this.parts.levels.require(atomic.feature);
     if (consistency === 'one') {
       const advice = 'Nothing was changed. Use consistency quorum or all.';
       throw new StoreError(

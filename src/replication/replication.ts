@@ -6,6 +6,7 @@
 // clock, its value files, its promises, and the guard that keeps purged records from coming back.
 import type { Membership } from '../membership/membership.js';
 import type { ViewStore } from '../membership/state/view-store.js';
+import type { Stamp } from '../protocol/record.js';
 import type { Keyspace } from '../ring/keyspace.js';
 import type { Clock } from '../runtime/clock.js';
 import type { Logger } from '../runtime/logger.js';
@@ -13,6 +14,7 @@ import type { Random } from '../runtime/random.js';
 import type { Scheduler } from '../runtime/scheduler.js';
 import type { DataFolder } from '../storage/data-folder.js';
 import type { DiskSpaceGuard } from '../storage/disk-space-guard.js';
+import { keyspaceIdOfKey, SECTION_BYTES } from '../storage/index/stored-key.js';
 import type { Peers } from '../transport/peers.js';
 import { KeyQueues } from './atomic/key-queues.js';
 import { TurnGiver } from './atomic/turn-giver.js';
@@ -58,6 +60,11 @@ export interface ReplicationParts {
 
 export interface Replication {
   keyspace(keyspace: Keyspace): KeyValues;
+  /**
+   * Tells of each record of the keyspace that this node stores, whoever sent it. That is a hint to read the key: the write
+   * may yet lose or be told of again, and the key is valid only during the call. Returns what unsubscribes.
+   */
+  onChange(keyspace: Keyspace, listener: (key: Buffer, stamp: Stamp) => void): () => void;
   /** Value files that are missing or damaged here. */
   brokenFiles(): number;
   readonly repair: AntiEntropy;
@@ -181,6 +188,8 @@ export function startReplication(parts: ReplicationParts): Replication {
         scan,
         calls: peers,
       }),
+    onChange: ({ id }, listener) =>
+      records.onStored((key, head) => keyspaceIdOfKey(key) === id && listener(key.subarray(SECTION_BYTES), head)),
     brokenFiles: () => largeValues.broken.size,
     repair,
     refill,

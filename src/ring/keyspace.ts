@@ -1,31 +1,49 @@
 import { partitionOf } from './partition.js';
 
-/** A family of keys. It says which part of a key is hashed, so that related records share a partition. */
+/** A family of keys. It says what they have, and which part of a key is hashed, so that related records share a partition. */
 export interface Keyspace {
   /** The id is from 0 to 14, and forms the first four bits of a stored key. */
   readonly id: number;
   /** Whether nodes also index its keys in byte order, for listings. That costs a row for each key. */
   readonly sorted: boolean;
+  /** With this its keys have atomic operations. */
+  readonly atomic?: {
+    /** The id of a further keyspace, which holds each key's promise under the same key. */
+    readonly promisesId: number;
+    /** Atomic operations are refused until the cluster's level allows this, since an older node keeps no such promises. */
+    readonly feature?: 'atomic backup records';
+  };
   partitionOf(key: Buffer): number;
   /** Returns the partition of all keys with this prefix, or `undefined` if they can be in several. */
   partitionOfPrefix(prefix: Buffer): number | undefined;
 }
 
-export const DEFAULT_KEYSPACE: Keyspace = { id: 0, sorted: true, partitionOf, partitionOfPrefix: () => undefined };
+export const DEFAULT_KEYSPACE: Keyspace = {
+  id: 0,
+  sorted: true,
+  atomic: { promisesId: 2 },
+  partitionOf,
+  partitionOfPrefix: () => undefined,
+};
 
 /** Keys are `<group> NUL <rest>`, or a group alone. Only the group is hashed. */
 export const BACKUP_KEYSPACE: Keyspace = {
   id: 1,
   sorted: false,
+  atomic: { promisesId: 3, feature: 'atomic backup records' },
   partitionOf: (key) => partitionOfGroup(key) ?? partitionOf(key),
   partitionOfPrefix: partitionOfGroup,
 };
 
-/** The promises of atomic operations, each under the key of the default keyspace that it is for. */
-export const PROMISE_KEYSPACE: Keyspace = { ...DEFAULT_KEYSPACE, id: 2, sorted: false };
+/** Every keyspace that a node stores, by id. Whatever is listed here is replicated, repaired and purged. */
+export const KEYSPACES: readonly Keyspace[] = [DEFAULT_KEYSPACE, BACKUP_KEYSPACE]
+  .flatMap(withPromises)
+  .sort((a, b) => a.id - b.id);
 
-/** Every keyspace that a node stores. */
-export const KEYSPACES: readonly Keyspace[] = [DEFAULT_KEYSPACE, BACKUP_KEYSPACE, PROMISE_KEYSPACE];
+function withPromises(keyspace: Keyspace): Keyspace[] {
+  const { atomic, ...placement } = keyspace;
+  return atomic ? [keyspace, { ...placement, id: atomic.promisesId, sorted: false }] : [keyspace];
+}
 
 function partitionOfGroup(key: Buffer): number | undefined {
   const end = key.indexOf(0);

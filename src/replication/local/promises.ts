@@ -1,24 +1,27 @@
 // A promise is a tombstone whose version is a ballot, under the same key in a keyspace of its own. So it is synced,
 // fenced, drained, repaired and purged like any other record.
 import { compareVersions, decodeRecord, encodeRecord, type Version } from '../../protocol/record.js';
-import { DEFAULT_KEYSPACE, PROMISE_KEYSPACE } from '../../ring/keyspace.js';
+import { KEYSPACES } from '../../ring/keyspace.js';
 import {
   keyInSection,
   partitionOfKey,
   SECTION_BYTES,
+  keyspaceIdOfKey,
   sectionOf,
-  sectionOfKey,
 } from '../../storage/index/stored-key.js';
 import { DAMAGED, type Records, type StoredRecord } from '../../storage/records/records.js';
 
 /** Stands for a promise that this replica may have made and lost. */
 export const CANNOT_VOUCH = Symbol('cannot vouch');
 
-/** Only the default keyspace has atomic operations. */
-export const hasPromises = (key: Buffer): boolean =>
-  sectionOfKey(key) === sectionOf(DEFAULT_KEYSPACE, partitionOfKey(key));
+/** By the id of each keyspace that has atomic operations, the keyspace of its promises. */
+const PROMISES = new Map(
+  KEYSPACES.map(({ id, atomic }) => [id, KEYSPACES.find((other) => other.id === atomic?.promisesId)]),
+);
 
-const promiseSectionOf = (key: Buffer): number => sectionOf(PROMISE_KEYSPACE, partitionOfKey(key));
+export const hasPromises = (key: Buffer): boolean => PROMISES.get(keyspaceIdOfKey(key)) !== undefined;
+
+const promiseSectionOf = (key: Buffer): number => sectionOf(PROMISES.get(keyspaceIdOfKey(key))!, partitionOfKey(key));
 
 export const promiseKeyOf = (key: Buffer): Buffer => keyInSection(promiseSectionOf(key), key.subarray(SECTION_BYTES));
 

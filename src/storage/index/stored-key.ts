@@ -28,6 +28,10 @@ export function sectionOfKey(stored: Buffer): number {
   return (stored[0]! << 8) | stored[1]!;
 }
 
+export function keyspaceIdOfKey(stored: Buffer): number {
+  return stored[0]! >> 4;
+}
+
 export function partitionOfKey(stored: Buffer): number {
   return partitionOfSection(sectionOfKey(stored));
 }

@@ -46,6 +46,13 @@ export class Records {
     return this.groupCommit.reopening;
   }
 
+  /** Tells of each record once it is on disk and visible, and again if cleaning moves it. Returns what unsubscribes. */
+  onStored(listener: (key: Buffer, head: Head) => void): () => void {
+    return this.groupCommit.committed.listen(({ mutations }) => {
+      for (const { type, key, head } of mutations) if (type === RECORD) listener(key, head!);
+    });
+  }
+
   flushed(): Promise<void> {
     return this.groupCommit.flushed();
   }
