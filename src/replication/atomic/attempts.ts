@@ -13,7 +13,8 @@ import { isContested, newestOf, openVote, type Found } from '../quorum/newest-vo
 import type { KnownAtStart, Rounds } from '../quorum/rounds.js';
 import type { QuorumCalls } from '../quorum/quorum-call.js';
 import { QuorumError } from '../quorum/quorum-error.js';
-import { ATTEMPT } from '../quorum/replica-rpc.js';
+import { ATTEMPT, type WriteVote } from '../quorum/replica-rpc.js';
+import { hasQuorum } from '../quorum/vote-count.js';
 import { refusalOf, type Answer, type Batch, type KeyState, type Proposal } from './batch.js';
 import { FloorHold } from './floor-hold.js';
 import type { Content, LargeContent } from './operation.js';
@@ -41,6 +42,7 @@ export class Attempts {
   readonly #grows: boolean;
   readonly #floor: FloorHold;
   #tries = 0;
+  #firstYieldedAt = Infinity;
   #hasSentAttempt = false;
 
   private constructor(
@@ -54,7 +56,12 @@ export class Attempts {
   }
 
   /** Resolves to an answer for each call, and never rejects. It ends the turn, if the batch begins in one. */
-  static async run(parts: AttemptsParts, batch: Batch, endTurn: EndTurn | undefined): Promise<readonly Answer[]> {
+  static async run(
+    parts: AttemptsParts,
+    batch: Batch,
+
+    endTurn: EndTurn | undefined,
+  ): Promise<readonly Answer[]> {
     const attempts = new Attempts(parts, batch, endTurn);
     try {
       return await attempts.#untilChosen();
@@ -158,9 +165,21 @@ export class Attempts {
     first: Version,
     ballot: Version,
   ): Promise<{ newest: Found | undefined; purgedBelow: number } | undefined> {
-    const { quorumCalls, rounds, versions, turns, waits } = this.parts;
-    const onRival = (): void => turns.contended.add(this.#key);
-    const outcome = await quorumCalls.run(rounds.prepare(this.#key, ballot, this.#all, this.#grows, onRival));
+    const { quorumCalls, rounds, versions, turns, waits, clock } = this.parts;
+    const outcome = await quorumCalls.run(
+      rounds.prepare({
+        key: this.#key,
+        ballot,
+        all: this.#all,
+        needsRoom: this.#grows,
+        yieldsAbove: this.#yieldsAbove(ballot),
+        onRival: () => turns.contended.add(this.#key),
+      }),
+    );
+    if (outcome.votes.some((vote) => vote?.madeNoPromise)) {
+      this.#firstYieldedAt = Math.min(this.#firstYieldedAt, clock.now());
+      return undefined;
+    }
     let [floor, horizon] = [0, 0];
     for (const vote of outcome.votes) {
       if (!vote) continue;
@@ -178,6 +197,13 @@ export class Attempts {
     if (stamp && !newest)
       throw new StoreError('DAMAGED', 'The value arrived damaged. Try again, and check the network.');
     return { newest, purgedBelow: horizon };
+  }
+
+  /** Rule 12: a batch undoes a rival's prepare only in its turn, and once its patience is over. */
+  #yieldsAbove({ time }: Version): number | null {
+    const { waits, clock } = this.parts;
+    if (!this.endTurn) return Math.max(0, time - Math.ceil(waits.patienceMs * 1000));
+    return clock.now() < this.#firstYieldedAt + waits.patienceMs ? time : null;
   }
 
   /** Rules 4 and 5. Resolves to whether the record is chosen. */
@@ -198,8 +224,10 @@ export class Attempts {
 
     this.batch.noteSent(proposal);
     this.#hasSentAttempt = true;
-    const { votes } = await quorumCalls.run(
-      rounds.store({
+    // One replica may have promised to a rival that the others turned away. The others then make a quorum without it.
+    const isUncontested = (vote: WriteVote): boolean => !isContested([vote], ballot);
+    const outcome = await quorumCalls.run({
+      ...rounds.store({
         key: this.#key,
         record,
         intent: ATTEMPT,
@@ -209,9 +237,10 @@ export class Attempts {
         holder: file?.holder,
         mayUseReserve: !this.#grows,
       }),
-    );
-    for (const vote of votes) versions.observe(vote?.promise?.time ?? 0);
-    return !isContested(votes, ballot);
+      prefers: isUncontested,
+    });
+    for (const vote of outcome.votes) versions.observe(vote?.promise?.time ?? 0);
+    return hasQuorum(outcome, this.#all, isUncontested);
   }
 
   /** A computed value that is too large for a record goes to a new file, which is held while `use` runs. */

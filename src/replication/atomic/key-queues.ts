@@ -72,7 +72,8 @@ export class KeyQueues {
         break;
       }
       const taken = queue.splice(0, batchLength(queue));
-      const answers = await Attempts.run(this.parts, new Batch(taken.map(({ call }) => call)), endTurn);
+      const batch = new Batch(taken.map(({ call }) => call));
+      const answers = await Attempts.run(this.parts, batch, endTurn);
       for (const [at, { resolve }] of taken.entries()) resolve(answers[at]!);
     }
     this.#queues.delete(name);

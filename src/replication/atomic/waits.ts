@@ -19,7 +19,7 @@ export class Waits {
     return this.#wait(3000, 16);
   }
 
-  /** A contested get or put lets a batch that began without a turn finish, for this long. */
+  /** For this long a request lets a rival's promise stand, so that a batch that began without a turn can finish. */
   get patienceMs(): number {
     return this.#wait(100, 3);
   }

@@ -24,6 +24,8 @@ export interface Round<V extends Vote> extends Asking<V> {
   readonly timeoutMs: number;
   /** Its duration then says nothing about the round trip. */
   readonly copiesFile?: boolean;
+  /** While the votes that this accepts make no quorum, the round waits a little for the replicas that have not voted. */
+  readonly prefers?: (vote: V) => boolean;
 }
 
 interface OpenCall {
@@ -125,6 +127,7 @@ class QuorumCall<V extends Vote> implements Outcome<V> {
     if (this.round.thrifty && this.#ticks > DOWN_TICKS && this.#needsTheDown(fanOut)) return this.#fail(fanOut);
     if (fanOut.isOutdated && fanOut.progress.includes(NOT_READY)) return this.start();
     this.#askTheRest(fanOut, this.#ticks % ASK_AGAIN_TICKS === 0);
+    if (this.round.prefers) this.#decide(fanOut);
   }
 
   #onAnswer(fanOut: FanOut<V>, at: number): void {
@@ -169,6 +172,7 @@ class QuorumCall<V extends Vote> implements Outcome<V> {
   #decide(fanOut: FanOut<V>): void {
     if (!fanOut.isOpen) return;
     if (hasQuorum(this, this.round.all) && this.nodes.length > 0) {
+      if (this.#awaitsBetterVotes(fanOut)) return;
       this.#finish(fanOut);
       if (!this.round.copiesFile) this.quorumCalls.noteRoundTrip(this.parts.clock.now() - this.#startedAt);
       this.resolve(this);
@@ -178,6 +182,12 @@ class QuorumCall<V extends Vote> implements Outcome<V> {
       if (fanOut.isOutdated) this.start();
       else this.#fail(fanOut);
     }
+  }
+
+  #awaitsBetterVotes({ progress }: FanOut<V>): boolean {
+    const { prefers, all } = this.round;
+    if (!prefers || !progress.includes(WAITING) || hasQuorum(this, all, prefers)) return false;
+    return (this.#ticks - ASK_AGAIN_TICKS) * TICK_MS < 2 * this.quorumCalls.roundTripMs;
   }
 
   /** Whether a quorum is possible from the replicas that have voted or still may. `patient` counts those not ready. */

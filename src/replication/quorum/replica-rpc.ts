@@ -61,10 +61,20 @@ export type Write = [
 /** `newer` is the time of a version that the replica keeps in place of the one that it was sent. */
 export type WriteReply = readonly [storeId: string, newer?: number, ...PromiseFields];
 
-/** Stores the ballot as a promise, and then reads the key. With `needsRoom`, a full disk refuses before it promises. */
-export type Prepare = [fence: number, key: Buffer, ballotTime: number, ballotWriter: number, needsRoom: boolean];
-/** The replica takes no attempt below `floor`. `hasRival` says that it gives other nodes turns on the key. */
-export type PrepareReply = [floor: number, reply: QueryReply, hasRival?: boolean];
+/**
+ * Stores the ballot as a promise, and then reads the key. With `needsRoom`, a full disk refuses before it promises. With
+ * `yieldsAbove`, a replica that awaits a rival's attempt promises nothing. Promises above that time count as recent.
+ */
+export type Prepare = [
+  fence: number,
+  key: Buffer,
+  ballotTime: number,
+  ballotWriter: number,
+  needsRoom: boolean,
+  yieldsAbove?: number | null,
+];
+/** The replica takes no attempt below `floor`. `hasRival` says that it knows of another node at work on the key. */
+export type PrepareReply = [floor: number, reply: QueryReply, hasRival?: boolean, madeNoPromise?: boolean];
 
 /** Has a replica fetch a value's file from `holder`, ahead of the attempt that names it. */
 export type Stage = [fence: number, key: Buffer, fileId: string, size: number, holder: AccessPoint];
@@ -83,6 +93,7 @@ export interface QueryVote extends Vote {
 export interface PrepareVote extends QueryVote {
   readonly floor: number;
   readonly hasRival: boolean;
+  readonly madeNoPromise: boolean;
 }
 
 export interface WriteVote extends Vote {
@@ -112,8 +123,8 @@ export function toPrepareVote(
   reply: PrepareReply | typeof FENCED | undefined,
 ): PrepareVote | typeof FENCED | undefined {
   if (!reply) return reply;
-  const [floor, queryReply, hasRival] = reply;
-  return { ...toQueryVote(queryReply)!, floor, hasRival: hasRival === true };
+  const [floor, queryReply, hasRival, madeNoPromise] = reply;
+  return { ...toQueryVote(queryReply)!, floor, hasRival: hasRival === true, madeNoPromise: madeNoPromise === true };
 }
 
 export function isStoredKey(key: unknown): key is Buffer {

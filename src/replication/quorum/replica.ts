@@ -2,7 +2,7 @@ import type { Heartbeats } from '../../membership/state/heartbeats.js';
 import type { LocalNode } from '../../membership/state/local-node-state.js';
 import { isFormerReplica } from '../../membership/view/former-replica.js';
 import type { AccessPoint } from '../../protocol/access-point.js';
-import { compareStamps, decodeRecord, FILE, TOMBSTONE } from '../../protocol/record.js';
+import { compareStamps, decodeRecord, FILE, isCount, TOMBSTONE } from '../../protocol/record.js';
 import { messageOf, StoreError } from '../../runtime/errors.js';
 import type { Scheduler } from '../../runtime/scheduler.js';
 import type { DiskSpaceGuard } from '../../storage/disk-space-guard.js';
@@ -12,7 +12,7 @@ import type { Calls } from '../../transport/method.js';
 import type { PurgeMarkPoll } from '../local/purge-mark-poll.js';
 import type { PurgeGuard } from '../local/purge-guard.js';
 import type { LargeValues } from '../local/large-values.js';
-import { CANNOT_VOUCH, promiseAbove, promiseRecord } from '../local/promises.js';
+import { awaitsAttempt, CANNOT_VOUCH, promiseAbove, promiseRecord } from '../local/promises.js';
 import {
   ABSENT,
   ATTEMPT,
@@ -20,6 +20,7 @@ import {
   FOR_READ,
   MAY_BE_LOST,
   NEW_WRITE,
+  NO_VALUE,
   PREPARE,
   QUERY,
   STAGE,
@@ -104,13 +105,15 @@ export class Replica {
 
   /** Syncs the promise first and reads the key second. A store does the reverse, so one of the two sees the other. */
   async #prepare(
-    [fence, key, time, writer, needsRoom]: Prepare,
+    [fence, key, time, writer, needsRoom, yieldsAbove]: Prepare,
     from: AccessPoint,
   ): Promise<PrepareReply | typeof FENCED> {
     const { records, purgeGuard, diskSpace } = this.parts;
     if (records.reopening) await records.reopening;
     if (!this.#serves(fence)) return FENCED;
     if (needsRoom) diskSpace.require(0, key);
+    if (isCount(yieldsAbove) && awaitsAttempt(records, key, writer, yieldsAbove))
+      return [0, this.#look(key, FOR_PUT, NO_VALUE), true, true];
     await records.keep(promiseRecord(key, { time, writer }));
     if (!this.#serves(fence)) return FENCED;
     return [purgeGuard.attemptFloor, this.#look(key, FOR_READ, 0), this.parts.turnGiver.hasRivalOf(from, key)];

@@ -51,6 +51,16 @@ export interface StoreRequest {
   readonly mayUseReserve: boolean;
 }
 
+export interface PrepareRequest {
+  readonly key: Buffer;
+  readonly ballot: Version;
+  readonly all: boolean;
+  readonly needsRoom: boolean;
+  readonly yieldsAbove: number | null;
+  /** A replica knows of another node at work on the key. This may come after the round has its quorum. */
+  readonly onRival: () => void;
+}
+
 /** Makes the four kinds of round: query, store, prepare and stage. */
 export class Rounds {
   constructor(private readonly parts: RoundsParts) {}
@@ -121,28 +131,25 @@ export class Rounds {
     };
   }
 
-  /**
-   * It goes to every replica that is up, or repair would have to bring each promise to the third. `onRival` is called if
-   * a replica says that other nodes take turns on the key, which may be after the round has its quorum.
-   */
-  prepare(
-    key: Buffer,
-    { time, writer }: Version,
-    all: boolean,
-    needsRoom: boolean,
-    onRival: () => void,
-  ): Round<PrepareVote> {
+  /** It goes to every replica that is up, or repair would have to bring each promise to the third. */
+  prepare({ key, ballot: { time, writer }, all, needsRoom, yieldsAbove, onRival }: PrepareRequest): Round<PrepareVote> {
     return {
       partition: partitionOfKey(key),
       all,
       thrifty: false,
       timeoutMs: ROUND_MS,
       ask: (node, fence, done) =>
-        this.parts.peers.send(node, PREPARE, [fence, key, time, writer, needsRoom], ROUND_MS, (error, reply) => {
-          const vote = toPrepareVote(reply);
-          if (vote && vote.hasRival) onRival();
-          done(error, vote);
-        }),
+        this.parts.peers.send(
+          node,
+          PREPARE,
+          [fence, key, time, writer, needsRoom, yieldsAbove],
+          ROUND_MS,
+          (error, reply) => {
+            const vote = toPrepareVote(reply);
+            if (vote && vote.hasRival) onRival();
+            done(error, vote);
+          },
+        ),
     };
   }
 

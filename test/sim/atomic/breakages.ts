@@ -65,7 +65,11 @@ const WITHOUT_A_RULE = {
     put: ['if (false) {', 'invariant(true ||'],
   },
   // 4: a contested attempt counts as chosen.
-  'attempt-contested': { file: ATTEMPTS, find: 'return !isContested(votes, ballot);', put: 'return true;' },
+  'attempt-contested': {
+    file: ATTEMPTS,
+    find: 'return hasQuorum(outcome, this.#all, isUncontested);',
+    put: 'return true;',
+  },
   // 5: a batch that changes nothing answers without an attempt.
   'store-unchanged': {
     file: ATTEMPTS,
@@ -105,6 +109,12 @@ const WITHOUT_A_RULE = {
     file: 'src/replication/router.ts',
     find: 'if (compareVersions(sent.version,',
     put: 'if (false && compareVersions(sent.version,',
+  },
+  // 12: the vote of a replica that yielded to a rival counts as a promise.
+  'yield-is-no-promise': {
+    file: REPLICA,
+    find: 'return [0, this.#look(key, FOR_PUT, NO_VALUE), true, true];',
+    put: 'return [0, this.#look(key, FOR_READ, 0), true, false];',
   },
   // 13: the tombstone of an expired value passes for a delete.
   'expiry-keeps-origin': {

@@ -24,7 +24,8 @@ export async function withCallsTapped(intercept, work) {
   Peers.prototype.send = function (to, method, request, timeoutMs, done) {
     // A node that is about to move asks its old address through a `Peers` that serves nothing.
     if (this.directory instanceof LocalNodeState) peersOf.set(this.directory.self, this);
-    const send = (peers, then) => untapped.call(peers, to, method, request, timeoutMs, then);
+    let sent = request;
+    const send = (peers, then) => untapped.call(peers, to, method, sent, timeoutMs, then);
     const kind = kindOf(method, request);
     if (!kind || !request[1].toString('latin1', SECTION_BYTES).startsWith(ATOMIC_PREFIX)) return send(this, done);
     const [from, { clock }] = [this.directory.self, this];
@@ -32,6 +33,8 @@ export async function withCallsTapped(intercept, work) {
       kind,
       from,
       to,
+      /** A prepare does not yield to a rival's, like one whose patience is over. */
+      insist: () => kind === 'prepare' && (sent = request.with(-1, null)),
       /** `onReply` is given the function that hands the reply to the sender. */
       send: (onReply = (handOver) => handOver()) =>
         clock.soon(() => send(this, (...reply) => onReply(() => clock.soon(() => done(...reply))))),
@@ -53,7 +56,9 @@ export function roughCalls({ clock }, dice) {
   const [delays, losses] = [dice.pick([0.1, 0.3, 0.5]), dice.pick([0, 0.05, 0.2])];
   const longestMs = dice.pick([30, 150]);
   const perhapsLater = (action) => (dice.chance(delays) ? clock.after(dice.spread(2, longestMs), action) : action());
+  const insistence = dice.pick([0, 0.5, 1]);
   return (call) => {
+    if (dice.chance(insistence)) call.insist();
     if (!dice.chance(losses)) return perhapsLater(() => call.send(perhapsLater));
     perhapsLater(call.fail);
     if (dice.chance(0.7)) clock.after(dice.spread(0.5, 3000), call.surface);

@@ -209,7 +209,10 @@ export const STORIES = {
 export async function tellStory(name, { seed = 1, print = undefined } = {}) {
   const world = new World(seed, { print });
   const holds = [];
-  const intercept = (call) => (holds.some((hold) => hold.takes(call)) ? undefined : call.send());
+  function intercept(call) {
+    call.insist();
+    if (!holds.some((hold) => hold.takes(call))) call.send();
+  }
   const failure = await withCallsTapped(intercept, async () => {
     const scene = await sceneOf(world, holds);
     await STORIES[name](scene);

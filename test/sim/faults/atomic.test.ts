@@ -390,6 +390,7 @@ describe('plain operations', () => {
       const key = `race-${i}`;
       await world.pass(i * 50);
       const put = world.pass(i % 5).then(() => b.put(key, '100'));
+      await world.pass(i % 7);
       const sum = await applyAt(a, key, addOne);
       await put;
       return `${sum} then ${await c.get(key)}`;
