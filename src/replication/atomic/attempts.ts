@@ -84,7 +84,8 @@ export class Attempts {
 
   async #untilChosen(): Promise<readonly Answer[]> {
     const { clock, turns, waits } = this.parts;
-    let deadline = clock.now() + waits.retriesMs;
+    let began = clock.now();
+    const isTooLate = (): boolean => clock.now() > began + waits.retriesMs;
     for (;;) {
       let failure: unknown;
       this.#tries++;
@@ -97,16 +98,16 @@ export class Attempts {
       // Once an attempt is out, only a chosen record can tell what became of it, so a failed round is tried again.
       const mayPass =
         !failure || (failure instanceof QuorumError && (this.#hasSentAttempt || this.batch.mayHaveWritten));
-      if (!mayPass || clock.now() > deadline) return this.#giveUp(failure);
+      if (!mayPass || isTooLate()) return this.#giveUp(failure);
       if (!failure) turns.contended.add(this.#key);
       if (failure || this.endTurn) await sleep(clock, waits.backOffMs(this.#tries));
       else {
         const askedAt = clock.now();
         this.endTurn = await turns.take(this.#key);
-        deadline += Math.min(clock.now() - askedAt, waits.queueMs);
+        began += Math.min(clock.now() - askedAt, waits.lineMs);
       }
       // This process may have stood still meanwhile, and its clients may have given up and moved on.
-      if (clock.now() > deadline) return this.#giveUp(failure);
+      if (isTooLate()) return this.#giveUp(failure);
     }
   }
 

@@ -65,7 +65,7 @@ export class KeyQueues {
     while (queue.length > 0) {
       // Rule 12. The batch is formed after the wait, and takes all that has gathered.
       const endTurn = turns.contended.has(key) ? await turns.take(key) : undefined;
-      const tooOld = clock.now() - waits.queueMs;
+      const tooOld = clock.now() - (endTurn ? waits.lineMs : waits.queueMs);
       while (queue[0] && queue[0].since < tooOld) queue[0].resolve(tooBusy(queue.shift()!.call));
       if (queue.length === 0) {
         endTurn?.();

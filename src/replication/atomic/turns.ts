@@ -48,7 +48,7 @@ export class Turns {
     const { localNode, liveness, watched, waits, clock } = this.parts;
     this.#takers.set(name, takers);
     const isWaiting = (): boolean => this.#takers.get(name) === takers;
-    const until = clock.now() + waits.queueMs;
+    const until = clock.now() + waits.lineMs;
     for (const giver of preferredReplicas(localNode.view, partitionOfKey(key))) {
       if (!liveness.isUp(giver)) continue;
       const wasShared = await watched.call(giver, ASK_TURN, key, until - clock.now());

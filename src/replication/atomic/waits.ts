@@ -24,9 +24,14 @@ export class Waits {
     return this.#wait(100, 3);
   }
 
-  /** A call that has waited this long to begin is refused, as its client is about to give up. */
+  /** A call that has waited this long behind this node's own batches is refused, since the key is overloaded. */
   get queueMs(): number {
     return this.#wait(5000, 16);
+  }
+
+  /** Where nodes take turns, a call waits for the batches of all. After this long its client is about to give up. */
+  get lineMs(): number {
+    return this.#wait(10_000, 16);
   }
 
   /** No try of a batch begins later than this after the first, not counting the wait for a turn. */

@@ -33,11 +33,12 @@ export async function withCallsTapped(intercept, work) {
       kind,
       from,
       to,
+      request,
       /** A prepare does not yield to a rival's, like one whose patience is over. */
       insist: () => kind === 'prepare' && (sent = request.with(-1, null)),
-      /** `onReply` is given the function that hands the reply to the sender. */
+      /** `onReply` is given the function that hands the reply to the sender, and the reply. */
       send: (onReply = (handOver) => handOver()) =>
-        clock.soon(() => send(this, (...reply) => onReply(() => clock.soon(() => done(...reply))))),
+        clock.soon(() => send(this, (...reply) => onReply(() => clock.soon(() => done(...reply)), reply[1]))),
       /** The sender hears that its connection broke. */
       fail: () => clock.soon(() => done(new StoreError('UNAVAILABLE', `${to} dropped the connection`))),
       /** The request arrives, even if its sender is gone, and nobody hears the reply. */
