@@ -1,7 +1,7 @@
 import { defineConfig } from 'vitest/config';
 
 // Each of these folders has a mode and a script of its own, such as `npm run test:network`. test/long/ is slow or runs
-// outside programs, test/network/ builds bridges and firewalls, and test/upgrade/ builds the first release.
+// outside programs, test/network/ builds bridges and firewalls, and test/upgrade/ builds the earlier releases.
 const APART = ['long', 'network', 'upgrade'];
 
 export default defineConfig(({ mode }) => ({
