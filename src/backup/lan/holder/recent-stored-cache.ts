@@ -1,3 +1,4 @@
+import { LRUCache } from 'lru-cache';
 import { chunkKey, type ChunkName, type Received } from '../../../protocol/lan-message.js';
 import type { Clock } from '../../../runtime/clock.js';
 import type { Channels } from '../wire/channels.js';
@@ -12,36 +13,24 @@ const MOST_CHUNKS = 8192;
 
 /** Remembers who has lately said STORED for chunks that this peer does not hold yet, even before their PUTCHUNK. */
 export class RecentStoredCache {
-  /** The oldest entry comes first. */
-  readonly #chunks = new Map<string, { holders: Set<number>; at: number }>();
+  readonly #chunks: LRUCache<string, Set<number>>;
 
-  constructor(
-    channels: Channels,
-    private readonly clock: Clock,
-  ) {
+  constructor(channels: Channels, clock: Clock) {
+    this.#chunks = new LRUCache({ max: MOST_CHUNKS, ttl: FRESH_MS, ttlResolution: 0, perf: clock });
     channels.on('STORED', (message) => this.#note(message));
-    channels.on('REMOVED', (message) => void this.#chunks.get(chunkKey(message))?.holders.delete(message.sender));
+    channels.on('REMOVED', (message) => void this.#chunks.get(chunkKey(message))?.delete(message.sender));
     channels.on('DELETE', ({ fileId }) => {
       const id = fileId.toLowerCase();
-      for (const key of this.#chunks.keys()) if (key.startsWith(id)) this.#chunks.delete(key);
+      for (const key of [...this.#chunks.keys()]) if (key.startsWith(id)) this.#chunks.delete(key);
     });
   }
 
   holdersOf(name: ChunkName): number[] {
-    const heard = this.#chunks.get(chunkKey(name));
-    return heard && this.clock.now() - heard.at < FRESH_MS ? [...heard.holders] : [];
+    return [...(this.#chunks.get(chunkKey(name)) ?? [])];
   }
 
   #note(message: Received<'STORED'>): void {
-    const key = chunkKey(message);
-    const holders = new Set(this.holdersOf(message));
-    if (holders.size < MOST_HOLDERS) holders.add(message.sender);
-    this.#chunks.delete(key);
-    const now = this.clock.now();
-    for (const [oldest, { at }] of this.#chunks) {
-      if (now - at < FRESH_MS && this.#chunks.size < MOST_CHUNKS) break;
-      this.#chunks.delete(oldest);
-    }
-    this.#chunks.set(key, { holders, at: now });
+    const holders = [...this.holdersOf(message), message.sender].slice(0, MOST_HOLDERS);
+    this.#chunks.set(chunkKey(message), new Set(holders));
   }
 }

@@ -1,4 +1,5 @@
-import { chunkKey, type ChunkName, type Received } from '../../../protocol/lan-message.js';
+import { LRUCache } from 'lru-cache';
+import { chunkKey, type ChunkName } from '../../../protocol/lan-message.js';
 import type { Clock } from '../../../runtime/clock.js';
 import type { Channels } from './channels.js';
 import { MOST_HOLDERS } from '../db/chunk-table.js';
@@ -12,26 +13,16 @@ const MOST_CHUNKS = 16_384;
  * of these: then it is handing its copy over before it drops it.
  */
 export class RecentRemovedCache {
-  /** The oldest entry comes first. */
-  readonly #chunks = new Map<string, { peers: number[]; at: number }>();
+  readonly #chunks: LRUCache<string, number[]>;
 
-  constructor(
-    channels: Channels,
-    private readonly clock: Clock,
-  ) {
-    channels.on('REMOVED', (message) => this.#note(message));
+  constructor(channels: Channels, clock: Clock) {
+    this.#chunks = new LRUCache({ max: MOST_CHUNKS, ttl: REMEMBER_MS, ttlResolution: 0, perf: clock });
+    channels.on('REMOVED', (message) => {
+      this.#chunks.set(chunkKey(message), [...new Set([message.sender, ...this.of(message)])].slice(0, MOST_HOLDERS));
+    });
   }
 
   of(name: ChunkName): number[] {
-    const heard = this.#chunks.get(chunkKey(name));
-    return heard && this.clock.now() - heard.at < REMEMBER_MS ? heard.peers : [];
-  }
-
-  #note(message: Received<'REMOVED'>): void {
-    const key = chunkKey(message);
-    const peers = [...new Set([message.sender, ...this.of(message)])].slice(0, MOST_HOLDERS);
-    this.#chunks.delete(key);
-    this.#chunks.set(key, { peers, at: this.clock.now() });
-    if (this.#chunks.size > MOST_CHUNKS) this.#chunks.delete(this.#chunks.keys().next().value!);
+    return this.#chunks.get(chunkKey(name)) ?? [];
   }
 }
