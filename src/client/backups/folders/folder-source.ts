@@ -107,7 +107,10 @@ export class FolderSource {
 
   *#file(path: BytePath, stats: BigIntStats): Generator<Entry> {
     const target = this.#firstNames.get(inodeOf(stats) ?? '');
-    if (target !== undefined) return yield { ...entryOf(path, 'hard link', stats), size: Number(stats.size), target };
+    if (target !== undefined) {
+      yield { ...entryOf(path, 'hard link', stats), size: Number(stats.size), target };
+      return;
+    }
     const file = SourceFile.open(this.#locate(path));
     try {
       yield { ...entryOf(path, 'file', file.stats), size: file.size, extents: file.extents, content: file.pieces() };

@@ -69,7 +69,7 @@ export class TreeWriter {
 
   #enter(folder: BytePath): void {
     for (let last; (last = this.#open.at(-1)) && !`${folder}/`.startsWith(`${last.path}/`); this.#open.pop()) {
-      if (last.entry && (last.entry.mode & OWNER_BITS) !== OWNER_BITS) this.#locked.set(last.path, last.entry);
+      if (last.entry && this.#locksOut(last.entry)) this.#locked.set(last.path, last.entry);
       else if (last.entry) this.attributes.setOnFolder(this.#locate(last.path), last.entry);
     }
     const names = folder === '' ? [] : folder.split('/');
@@ -82,6 +82,14 @@ export class TreeWriter {
       }
       this.#open.push({ path });
     }
+  }
+
+  /**
+   * No mode locks root out, except on a share that does not let it set owners either. Root must not wait, for once the tree
+   * is in place, its owners can put links into it.
+   */
+  #locksOut({ mode }: Entry): boolean {
+    return (mode & OWNER_BITS) !== OWNER_BITS && (process.geteuid?.() !== 0 || this.attributes.unset.has('owners'));
   }
 
   async #writeFile(entry: Entry): Promise<void> {
