@@ -16,7 +16,7 @@ PARTS[ATOMIC_FORMAT] = LINEAGE;
 for (const parts of [METADATA, LINEAGE | METADATA, LINEAGE | INTENT, LINEAGE | INTENT | METADATA]) {
   PARTS[PARTS_FORMAT | parts] = parts;
 }
-const HEAD_BYTES = 28;
+export const HEAD_BYTES = 28;
 const FILE_ID_BYTES = 16;
 const VERSION_BYTES = 14;
 /** Where the fields of a lineage begin. */
@@ -94,6 +94,8 @@ export interface TransactionIntent {
   readonly coordinator: string;
 }
 
+/** Whether the record has nothing but its head and its content. */
+export const isBare = ({ format }: Pick<Head, 'format'>): boolean => format === PLAIN_FORMAT;
 /** Whether an atomic operation wrote the record. */
 export const isAttempt = ({ format = 0 }: { format?: number }): boolean => (PARTS[format]! & LINEAGE) !== 0;
 export const hasIntent = ({ format }: Pick<Head, 'format'>): boolean => (PARTS[format]! & INTENT) !== 0;
@@ -283,11 +285,11 @@ function writeLineage(record: Buffer, { type, origin, shown, receipts }: Lineage
   for (const [i, receipt] of receipts.entries()) writeVersion(record, receipt, RECEIPTS_AT + i * VERSION_BYTES);
 }
 
-function writeVersion(record: Buffer, { time, writer }: Version, at: number): void {
+export function writeVersion(record: Buffer, { time, writer }: Version, at: number): void {
   record.writeUIntBE(writer, record.writeDoubleBE(time, at), 6);
 }
 
-function readVersion(record: Buffer, at: number): Version {
+export function readVersion(record: Buffer, at: number): Version {
   return { time: record.readDoubleBE(at), writer: record.readUIntBE(at + 8, 6) };
 }
 

@@ -4,7 +4,7 @@ import type { Liveness } from '../membership/state/liveness.js';
 import type { LocalNode } from '../membership/state/local-node-state.js';
 import type { AccessPoint } from '../protocol/access-point.js';
 import { isInt64 } from '../protocol/integer.js';
-import { checkBound, endOfPrefix, type ListPage } from '../protocol/listing.js';
+import { checkBound, endOfPrefix } from '../protocol/listing.js';
 import { encodeMetadata, type Metadata } from '../protocol/metadata.js';
 import { decodeRecord, formatVersion, LARGEST_INLINE_VALUE, shownVersionOf, TOMBSTONE } from '../protocol/record.js';
 import type { Consistency, LocateReport } from '../protocol/reports.js';
@@ -31,6 +31,7 @@ import type {
   ApplyOptions,
   Body,
   DeleteOptions,
+  DetailedPage,
   KeyValues,
   ListOptions,
   ReadOptions,
@@ -166,11 +167,11 @@ export class Coordinator implements KeyValues {
     return reached.equals(before) ? { entries } : { entries, cursor: reached };
   }
 
-  async list(options: ListOptions = {}): Promise<ListPage> {
+  async list(options: ListOptions = {}): Promise<DetailedPage> {
     return (await this.listIfIndexed(options)) ?? listByScanning(this, options);
   }
 
-  async listIfIndexed(options: ListOptions = {}): Promise<ListPage | undefined> {
+  async listIfIndexed(options: ListOptions = {}): Promise<DetailedPage | undefined> {
     this.#requireMember();
     const { prefix, after, limit } = options;
     checkBound(prefix, 'A prefix');

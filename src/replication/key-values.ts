@@ -72,6 +72,15 @@ export interface ListOptions extends ReadOptions {
   after?: Buffer;
   /** The page has at most this many keys. Without it, the node chooses the size. */
   limit?: number;
+  /** With either, the page has `entries`. Only `metadata` gives them their metadata. Neither reads the values. */
+  details?: 'sizes' | 'metadata' | undefined;
+}
+
+export type ListEntry = Pick<Value, 'type' | 'size' | 'version' | 'expiresAt' | 'metadata'> & { readonly key: Buffer };
+
+export interface DetailedPage extends ListPage {
+  /** One for each key, if `details` were asked for. */
+  entries?: ListEntry[];
 }
 
 export interface ScanPage {
@@ -114,8 +123,8 @@ export interface KeyValues {
   /** Never shows a key whose delete was acknowledged before, and never misses one that existed throughout. */
   scan(options?: ScanOptions): Promise<ScanPage>;
   /** A page of keys in byte order, with the promises of `scan`. Without the sorted index it costs a scan of all keys. */
-  list(options?: ListOptions): Promise<ListPage>;
+  list(options?: ListOptions): Promise<DetailedPage>;
   /** The same, but resolves to undefined rather than scan all keys. */
-  listIfIndexed(options?: ListOptions): Promise<ListPage | undefined>;
+  listIfIndexed(options?: ListOptions): Promise<DetailedPage | undefined>;
   locate(key: Buffer): Promise<LocateReport>;
 }

@@ -1,58 +1,86 @@
 // A listing in byte order. It reads the nodes' sorted indexes, so that its cost follows what it returns. While too few
 // nodes have such an index, each page is picked out of a scan of all keys.
-import { endOfPrefix, SmallestKeys, type ListPage } from '../protocol/listing.js';
+import { endOfPrefix, SmallestKeys } from '../protocol/listing.js';
+import { decodeSummary } from '../protocol/record-summary.js';
+import { formatVersion } from '../protocol/record.js';
 import type { Keyspace } from '../ring/keyspace.js';
 import { keyAfter, SECTION_BYTES } from '../storage/index/stored-key.js';
-import type { KeyValues, ListOptions } from './key-values.js';
-import type { Scan } from './quorum/scan.js';
+import type { DetailedPage, KeyValues, ListEntry, ListOptions } from './key-values.js';
+import type { Scan, ScannedRow } from './quorum/scan.js';
 
 const DEFAULT_PAGE_KEYS = 1000;
 const MOST_PAGE_KEYS = 10_000;
 const PAGE_BYTES = 1024 * 1024;
-/** A page that tombstones have kept from filling in this many rounds is given as it is, so that its work is bounded. */
+/** A page that dead keys have kept from filling in this many rounds is given as it is, so that its work is bounded. */
 const MOST_ROUNDS = 16;
 /** Without the index each page costs a scan of all keys, so it is made as large as a node can afford. */
 const SCANNED_PAGE_BYTES = 4 * 1024 * 1024;
+const GETS_AT_ONCE = 32;
 const NOTHING = Buffer.alloc(0);
 
 /** Resolves to undefined if too few nodes have a complete index. */
 export async function listFromIndex(
   scan: Pick<Scan, 'sortedPage'>,
   keyspace: Keyspace,
-  { prefix = NOTHING, after = NOTHING, limit = DEFAULT_PAGE_KEYS, consistency = 'quorum' }: ListOptions,
-): Promise<ListPage | undefined> {
+  { prefix = NOTHING, after = NOTHING, limit = DEFAULT_PAGE_KEYS, consistency = 'quorum', details }: ListOptions,
+): Promise<DetailedPage | undefined> {
   const wanted = Math.min(limit, MOST_PAGE_KEYS);
   const before = endOfPrefix(prefix);
   const keys: Buffer[] = [];
+  const page: DetailedPage = details ? { keys, entries: [] } : { keys };
   let bytes = 0;
   let from = after.compare(prefix) < 0 ? prefix : keyAfter(after);
-  // One key more than is wanted shows whether this page is the last. Later rounds ask for more, to get past tombstones.
+  // One key more than is wanted shows whether this page is the last. Later rounds ask for more, to get past dead keys.
   for (let round = 0; from.compare(before) < 0; round++) {
     // A node that stops short of the range's end has reached the place just after a key, which is that key and a zero.
-    if (round === MOST_ROUNDS) return { keys, next: from.subarray(0, -1) };
+    if (round === MOST_ROUNDS) return { ...page, next: from.subarray(0, -1) };
     const count = (wanted + 1) * 4 ** round;
-    const page = await scan.sortedPage(keyspace, { from, before, count }, consistency);
-    if (!page) return undefined;
-    for (const { key } of page.rows) {
-      if (keys.length === wanted || bytes >= PAGE_BYTES) return { keys, next: keys.at(-1)! };
-      keys.push(key.subarray(SECTION_BYTES));
-      bytes += key.length;
+    const found = await scan.sortedPage(keyspace, { from, before, count, ...(details && { details }) }, consistency);
+    if (!found) return undefined;
+    for (const row of found.rows) {
+      if (keys.length === wanted || bytes >= PAGE_BYTES) return { ...page, next: keys.at(-1)! };
+      keys.push(row.key.subarray(SECTION_BYTES));
+      page.entries?.push(entryOf(keys.at(-1)!, describe(row), details));
+      bytes += row.key.length + (details === 'metadata' ? (row.summary?.length ?? 0) : 0);
     }
-    from = page.reached;
+    from = found.reached;
   }
-  return { keys };
+  return page;
 }
 
 export async function listByScanning(
-  keyValues: Pick<KeyValues, 'scan'>,
-  { prefix, after, limit = Infinity, consistency }: ListOptions,
-): Promise<ListPage> {
-  const smallest = new SmallestKeys({ after, limit, bytes: SCANNED_PAGE_BYTES });
+  keyValues: Pick<KeyValues, 'scan' | 'get'>,
+  { prefix, after, limit = Infinity, consistency, details }: ListOptions,
+): Promise<DetailedPage> {
+  const most = details ? Math.min(limit, DEFAULT_PAGE_KEYS) : limit;
+  const smallest = new SmallestKeys({ after, limit: most, bytes: SCANNED_PAGE_BYTES });
   let cursor: Buffer | undefined;
   do {
     const page = await keyValues.scan({ prefix, cursor, consistency, count: MOST_PAGE_KEYS });
     for (const { key } of page.entries) smallest.add(key);
     cursor = page.cursor;
   } while (cursor);
-  return smallest.toPage();
+  const page = smallest.toPage();
+  if (!details) return page;
+
+  const entries: ListEntry[] = [];
+  for (let at = 0; at < page.keys.length; at += GETS_AT_ONCE) {
+    const keys = page.keys.slice(at, at + GETS_AT_ONCE);
+    const values = await Promise.all(keys.map((key) => keyValues.get(key, { consistency })));
+    for (const [i, value] of values.entries()) if (value) entries.push(entryOf(keys[i]!, value, details));
+  }
+  return { ...page, keys: entries.map(({ key }) => key), entries };
+}
+
+/** Only a value that no replica can read has no summary. It is listed as empty, so that it can be found and deleted. */
+function describe(row: ScannedRow): Omit<ListEntry, 'key'> {
+  const summary = row.summary
+    ? decodeSummary(row.summary)
+    : { type: 'string' as const, size: 0, version: formatVersion(row) };
+  return { ...summary, expiresAt: row.expiry || undefined };
+}
+
+function entryOf(key: Buffer, value: Omit<ListEntry, 'key'>, details: ListOptions['details']): ListEntry {
+  const { type, size, version, expiresAt } = value;
+  return { key, type, size, version, expiresAt, metadata: details === 'metadata' ? value.metadata : undefined };
 }

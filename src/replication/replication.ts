@@ -29,6 +29,7 @@ import { SyncPuller } from './sync/puller.js';
 import { SyncInitiator } from './sync/initiator.js';
 import { serveSync } from './sync/server.js';
 import { CorruptionRepair } from './workers/corruption-repair.js';
+import { Expiry } from './workers/expiry.js';
 import { Horizon } from './workers/horizon.js';
 import { PurgeMarkPoll } from './local/purge-mark-poll.js';
 import { PurgeGuard } from './local/purge-guard.js';
@@ -157,6 +158,9 @@ export function startReplication(parts: ReplicationParts): Replication {
   const wakeRepair = scheduler.add(repair);
   horizon.aged.listen(
     scheduler.add(new Purge({ localNode, heartbeats, horizon, versions, purgeGuard, records, initiator, scheduler })),
+  );
+  scheduler.add(
+    new Expiry({ localNode, heartbeats, groupCommit: folder.groupCommit, records, scheduler, clock, graceMs }),
   );
   scheduler.add(new Scrub(folder, largeValues, scheduler, clock, random));
 

@@ -66,7 +66,7 @@ test.for([
       for (const { type } of entries) types.add(type);
     }
     expect([...types].sort()).toEqual(replayedTypes);
-    expect(store.records.scans.canSort).toBe(true);
+    expect(store.records.scans.canSort).toBe(false);
 
     const records = await allRecords(store);
     const inKeyspace = (id) => records.filter(({ key }) => key[0] >> 4 === id);

@@ -93,16 +93,14 @@ test('tallies come back as they went in, and a row of a wrong length shows as a 
   fc.assert(property, fuzz(50));
 });
 
-test('a row of the sorted index that holds anything but a section has the index built again', () => {
-  const property = fc.property(anyBytes(4), (content) => {
-    const isSection = content.length === 2;
-    const index = new KeyIndex(databaseOf([metaKey('key-index'), content]));
-    expect(index.builtUpTo).toBe(isSection ? content.readUInt16BE() : 0);
+test('a damaged row of the sorted index, or progress that an earlier format noted, has the index built again', () => {
+  const property = fc.property(anyBytes(4), edits, (progress, changes) => {
+    const index = new KeyIndex(databaseOf([metaKey('key-index'), progress]));
+    expect(index.builtUpTo).toBe(progress[2] === 2 ? progress.readUInt16BE() : 0);
     index.builtUpTo = 9;
-    const stored = index.storedKeyOf(checkedRow(keyIndexKey(0, Buffer.from('key')), content));
-    expect([stored, index.builtUpTo]).toEqual(
-      isSection ? [Buffer.from([...content, ...KEY.subarray(2)]), 9] : [undefined, 0],
-    );
+    const [name, value] = checkedRow(keyIndexKey(0, KEY.subarray(2)), KEY.subarray(0, 2));
+    const found = edited(value, changes);
+    expect([index.open([name, found])?.key, index.builtUpTo]).toEqual(found.equals(value) ? [KEY, 9] : [undefined, 0]);
   });
   fc.assert(property, fuzz(50));
 });

@@ -1,6 +1,6 @@
 // One store with its background work, and no node around it.
 import { expect } from 'vitest';
-import { decodeRecord, encodeRecord } from '../../src/protocol/record.js';
+import { decodeRecord, encodeRecord, isAttempt, TOMBSTONE } from '../../src/protocol/record.js';
 import { DEFAULT_KEYSPACE } from '../../src/ring/keyspace.js';
 import { DataFolder } from '../../src/storage/data-folder.js';
 import { isBlank } from '../../src/storage/index/section-digests.js';
@@ -51,7 +51,9 @@ export async function expectConsistent(store) {
 
   const names = (entries) => entries.filter(({ key }) => key[0] < 0x10).map(({ key }) => key.toString('latin1', 2));
   const sorted = await entriesOf(records.scans.sorted(DEFAULT_KEYSPACE, Buffer.of(), Buffer.of(0xff)));
-  expect([records.scans.canSort, names(sorted)]).toEqual([true, names(heads).sort()]);
+  const byPartition = await entriesOf(records.scans.byPartition(FIRST_KEY, END_OF_KEYS));
+  const listed = names(heads.filter(({ head }) => head.kind !== TOMBSTONE || isAttempt(head)));
+  expect([records.scans.canSort, names(sorted), names(byPartition)]).toEqual([true, listed.toSorted(), listed]);
 
   const live = heads.reduce((sum, { key, segment, length }) => sum + (segment ? 7 + key.length + length : 0), 0);
   expect(folder.groupCommit.store.table.total().live).toBe(live);

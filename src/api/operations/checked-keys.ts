@@ -1,11 +1,11 @@
 import type { AccessPoint } from '../../protocol/access-point.js';
-import type { ListPage } from '../../protocol/listing.js';
 import type { LocateReport } from '../../protocol/reports.js';
 import type { Operation } from '../../replication/atomic/operation.js';
 import type {
   ApplyOptions,
   Body,
   DeleteOptions,
+  DetailedPage,
   KeyValues,
   ListOptions,
   ReadOptions,
@@ -84,32 +84,34 @@ export class CheckedKeys implements KeyValues {
     return cursor ? { entries, cursor } : { entries };
   }
 
-  async list(options: ListOptions = {}): Promise<ListPage> {
+  async list(options: ListOptions = {}): Promise<DetailedPage> {
     return (await this.#list(options, (part) => this.keys.list(part)))!;
   }
 
-  listIfIndexed(options: ListOptions = {}): Promise<ListPage | undefined> {
+  listIfIndexed(options: ListOptions = {}): Promise<DetailedPage | undefined> {
     return this.#list(options, (part) => this.keys.listIfIndexed(part));
   }
 
   /** Lists one prefix after the other, so that the cost does not follow the keys of other users. */
   async #list(
     options: ListOptions,
-    listPart: (part: ListOptions) => Promise<ListPage | undefined>,
-  ): Promise<ListPage | undefined> {
+    listPart: (part: ListOptions) => Promise<DetailedPage | undefined>,
+  ): Promise<DetailedPage | undefined> {
     this.grant.require('read');
     const { after, limit } = options;
     const keys: Buffer[] = [];
+    const page: DetailedPage = options.details ? { keys, entries: [] } : { keys };
     for (const prefix of this.grant.within(options.prefix)) {
       if (after && after.compare(prefix) > 0 && !begins(after, prefix)) continue;
       if (keys.length > 0 && keys.length >= Math.min(limit ?? Infinity, ENOUGH_KEYS))
-        return { keys, next: keys.at(-1)! };
+        return { ...page, next: keys.at(-1)! };
       const part = await listPart({ ...options, prefix, limit: limit === undefined ? limit : limit - keys.length });
       if (!part) return undefined;
       for (const key of part.keys) keys.push(key);
-      if (part.next) return { keys, next: part.next };
+      for (const entry of part.entries ?? []) page.entries?.push(entry);
+      if (part.next) return { ...page, next: part.next };
     }
-    return { keys };
+    return page;
   }
 }
 

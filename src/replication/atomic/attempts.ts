@@ -135,6 +135,7 @@ export class Attempts {
     const isChosen = await this.#withStorable(proposal.value?.content, (content) =>
       this.#attempt(proposal, content, knownAtStart),
     );
+    if (isChosen && !proposal.value) rounds.announceDeleted(this.#key, proposal.ballot);
     return isChosen ? proposal.answers : undefined;
   }
 

@@ -1,6 +1,11 @@
 import { StoreError, UNKNOWN_OUTCOME_ADVICE, type ErrorCode } from '../../runtime/errors.js';
 import { firstUnmet, neededOf, voteOf, type Outcome, type Vote } from './vote-count.js';
 
+const NO_ROOM_TO_AGREE = new Error('the replicas have no room to agree');
+
+/** Whether a get found a value, and failed because full disks could not take its write-back. */
+export const lacksRoom = (error: unknown): boolean => error instanceof Error && error.cause === NO_ROOM_TO_AGREE;
+
 /** A round that did not get its quorum, and why not. */
 export class QuorumError extends Error {
   readonly #codes: (ErrorCode | undefined)[];
@@ -26,7 +31,7 @@ export class QuorumError extends Error {
     const all = (code: ErrorCode): boolean => this.#codes.length > 0 && this.#codes.every((one) => one === code);
     if (all('NO_ROOM') && operation === 'get') {
       const advice = 'The replicas differ, and have no room to agree. Free space there, or use --consistency one.';
-      return new StoreError('UNAVAILABLE', `${failed} ${advice}`);
+      return new StoreError('UNAVAILABLE', `${failed} ${advice}`, { cause: NO_ROOM_TO_AGREE });
     }
     if (all('NO_ROOM'))
       return new StoreError('NO_ROOM', `${failed} Delete something, free space there, or add a node.`);

@@ -2,6 +2,7 @@ import type { Heartbeats } from '../../membership/state/heartbeats.js';
 import type { AccessPoint } from '../../protocol/access-point.js';
 import type { ValueFile, Version } from '../../protocol/record.js';
 import type { Consistency } from '../../protocol/reports.js';
+import { isListedKey } from '../../storage/index/key-index.js';
 import { partitionOfKey } from '../../storage/index/stored-key.js';
 import type { Peers } from '../../transport/peers.js';
 import { standIns } from '../local/stand-ins.js';
@@ -19,6 +20,7 @@ import {
   WRITE,
 } from './replica-rpc.js';
 import type { Intent, PrepareVote, Purpose, Query, QueryVote, Write, WriteVote } from './replica-rpc.js';
+import { CHOSEN } from './scan-rpc.js';
 import { NO_VOTE } from './vote-count.js';
 
 const ROUND_MS = 5000;
@@ -151,6 +153,15 @@ export class Rounds {
           },
         ),
     };
+  }
+
+  /** Tells the replicas that an attempt's tombstone is chosen. One that misses this hears it from the next listing. */
+  announceDeleted(key: Buffer, { time, writer }: Version): void {
+    if (!isListedKey(key)) return;
+    const { localNode, liveness, peers } = this.parts;
+    for (const node of localNode.view.placement(partitionOfKey(key)).nodes) {
+      if (liveness.isUp(node)) peers.send(node, CHOSEN, [{ key, time, writer }], ROUND_MS, () => {});
+    }
   }
 
   stage(key: Buffer, file: ValueFile, holder: AccessPoint, all: boolean): Round<WriteVote> {

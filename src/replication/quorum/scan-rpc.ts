@@ -1,14 +1,15 @@
-// The two calls with which a node is asked for its part of a page of keys, and how it answers them.
+// The calls with which a node is asked for its part of a page of keys, and how it answers them.
 import { z } from 'zod';
 import type { LocalNode } from '../../membership/state/local-node-state.js';
 import { isFormerReplica } from '../../membership/view/former-replica.js';
-import { FILE, isAttempt, TOMBSTONE, VALUE } from '../../protocol/record.js';
+import { isSummary, withoutMetadata } from '../../protocol/record-summary.js';
+import { FILE, hasIntent, isAttempt, TOMBSTONE, VALUE } from '../../protocol/record.js';
 import { KEYSPACES } from '../../ring/keyspace.js';
 import { PARTITIONS } from '../../ring/partition.js';
 import { StoreError } from '../../runtime/errors.js';
+import { isListedKey } from '../../storage/index/key-index.js';
 import { keyAfter, SECTION_BYTES, sectionOf, sectionOfKey } from '../../storage/index/stored-key.js';
-import type { KeyHead } from '../../storage/records/record-reader.js';
-import type { Page } from '../../storage/records/record-scans.js';
+import type { ListedHead, Page } from '../../storage/records/record-scans.js';
 import type { Records } from '../../storage/records/records.js';
 import type { Calls, Method } from '../../transport/method.js';
 import { bufferShape } from '../local/large-values.js';
@@ -34,18 +35,21 @@ const commonShape = z.object({
   from: bufferShape,
   before: bufferShape,
   count: z.int().min(1).max(MOST_ROWS),
+  /** The caller can do without tombstones. A node of version 1.1.0 cannot, and never says so. */
+  liveOnly: z.boolean().optional(),
 });
 /** `from` and `before` are stored keys. */
 const requestShape = commonShape.extend({ prefix: bufferShape, values: z.boolean() });
 /** `from` and `before` are users' keys, and so is `reached` in the answer. Its rows have stored keys. */
-const sortedRequestShape = commonShape.extend({ keyspace: z.int() });
+const sortedRequestShape = commonShape.extend({ keyspace: z.int(), details: z.enum(['sizes', 'metadata']).optional() });
 const rowShape = stampShape.extend({
   key: z.custom<Buffer>(isStoredKey),
   record: bufferShape.nullable(),
   /** An atomic operation wrote the record. */
   isAttempt: z.boolean().optional(),
-  /** The node has a promise above the record, or may have lost one. */
+  /** The node has a promise above the record or may have lost one, or the record has an intent. */
   isContested: z.boolean().optional(),
+  summary: z.custom<Buffer>(isSummary).optional(),
 });
 /** A page covers the keys before `reached`. It may lack some in the sections that are `suspect`. */
 const pageShape = z.object({
@@ -53,6 +57,8 @@ const pageShape = z.object({
   rows: z.array(rowShape),
   reached: bufferShape,
   suspect: z.array(z.number()),
+  /** A key that the page lacks may have a tombstone. */
+  liveOnly: z.boolean().optional(),
 });
 
 export type ScanRequest = z.infer<typeof requestShape>;
@@ -76,6 +82,16 @@ export const SORTED_SCAN: Method<SortedScanRequest, NodePage | typeof FENCED> = 
   response: pageShape.nullable(),
 };
 
+const chosenShape = z.object({ key: z.custom<Buffer>(isStoredKey), time: z.int().min(0), writer: z.int().min(0) });
+
+/** Says that these keys were deleted for good at these versions or later, so that listings need not look at them. */
+export const CHOSEN: Method<z.infer<typeof chosenShape>[], null> = {
+  name: 'chosen',
+  lane: 'quick',
+  request: z.array(chosenShape).max(MOST_ROWS),
+  response: z.null(),
+};
+
 /** A node whose sorted index is incomplete refuses with this code. */
 export const CANNOT_SORT = 'NOT_FOUND';
 
@@ -97,61 +113,83 @@ export function serveScans(
     if (isFormerReplica(localNode.view, localNode.storeId)) return { storeId, rows: [], reached: before, suspect: [] };
     // A section that is repaired during the read may have been read before that.
     const suspectBefore = records.quarantine.all();
-    const { rows, reached } = await read();
+    const rows = await read();
     const suspect = [...new Set([...suspectBefore, ...records.quarantine.all()])];
-    return { storeId, rows, reached, suspect: suspect.filter((section) => covers(section, reached)) };
+    return { ...rows, storeId, suspect: suspect.filter((section) => covers(section, rows.reached)) };
+  }
+
+  /** Resolves to `undefined` unless the index is complete. The read itself may find a damaged row. */
+  async function fromIndex(read: () => Promise<Rows>): Promise<Rows | undefined> {
+    const rows = records.scans.canSort ? await read() : undefined;
+    return rows && records.scans.canSort ? { ...rows, liveOnly: true } : undefined;
   }
 
   calls.serve(SCAN, (request) => {
-    const { from, before, values } = request;
+    const { from, before, count, values, liveOnly } = request;
+    const rowsOf = (pages: Pages): Promise<Rows> => firstRows(records, pages, request, keyAfter);
+    const read = async (): Promise<Rows> =>
+      (liveOnly && !values && isListedKey(from)
+        ? await fromIndex(() =>
+            rowsOf(records.scans.byPartition(from, before, request.prefix.length ? undefined : count)),
+          )
+        : undefined) ?? rowsOf(records.scans[values ? 'records' : 'heads'](from, before));
     return answer(
       request,
-      () => firstRows(records, records.scans[values ? 'records' : 'heads'](from, before), request, keyAfter),
+      read,
       (section, reached) => section >= sectionOfKey(from) && section <= sectionOfKey(reached),
     );
   });
 
-  calls.serve(SORTED_SCAN, ({ fence, keyspace: id, from, before, count }) => {
+  calls.serve(SORTED_SCAN, (request) => {
+    const { keyspace: id, from, before, count, details, liveOnly } = request;
     const keyspace = KEYSPACES.find((known) => known.id === id && known.sorted);
-    const noIndex = (): StoreError => new StoreError(CANNOT_SORT, `${localNode.address} has no complete sorted index`);
-    if (!keyspace) throw noIndex();
-    const read = async (): Promise<Rows> => {
-      if (!records.scans.canSort) throw noIndex();
-      const pages = records.scans.sorted(keyspace, from, before, count);
-      const rows = await firstRows(records, pages, { before, count }, (key) => keyAfter(key.subarray(SECTION_BYTES)));
-      // The read may have found a damaged row, which could stand for any key.
-      if (!records.scans.canSort) throw noIndex();
-      return rows;
+    const noIndex = (): never => {
+      throw new StoreError(CANNOT_SORT, `${localNode.address} has no complete sorted index`);
+    };
+    if (!keyspace || !liveOnly) return noIndex();
+    const read = (): Promise<Rows> => {
+      const pages = records.scans.sorted(keyspace, from, before, count, details !== undefined);
+      return firstRows(records, pages, request, (key) => keyAfter(key.subarray(SECTION_BYTES)));
     };
     return answer(
-      { fence, before },
-      read,
+      request,
+      async () => (await fromIndex(read)) ?? noIndex(),
       (section) => section >= sectionOf(keyspace, 0) && section < sectionOf(keyspace, PARTITIONS),
     );
   });
+
+  calls.serve(CHOSEN, async (deletes) => {
+    // The tombstone may still be on its way to this disk.
+    await records.flushed();
+    for (const { key, ...version } of deletes) records.noteChosen(key, version);
+    return null;
+  });
 }
 
-type Rows = Pick<NodePage, 'rows' | 'reached'>;
+type Pages = AsyncIterable<Page<ListedHead & { record?: Buffer }>>;
+type Wanted = Pick<SortedScanRequest, 'before' | 'count' | 'details'> & { prefix?: Buffer };
+type Rows = Pick<NodePage, 'rows' | 'reached' | 'liveOnly'>;
 
 /** Takes rows until a bound is met. `placeAfter` gives the place in the scan's order that follows a stored key. */
 async function firstRows(
   records: Records,
-  pages: AsyncIterable<Page<KeyHead & { record?: Buffer }>>,
-  { before, count, prefix = NO_PREFIX }: { before: Buffer; count: number; prefix?: Buffer },
+  pages: Pages,
+  { before, count, prefix = NO_PREFIX, details }: Wanted,
   placeAfter: (key: Buffer) => Buffer,
 ): Promise<Rows> {
   const rows: NodeRow[] = [];
   let examined = 0;
   let answered = 0;
   for await (const { entries, bytes, last } of pages) {
-    for (const { key, record = null, head } of entries) {
+    for (const { key, record = null, head, summary } of entries) {
       if (!key.subarray(SECTION_BYTES, SECTION_BYTES + prefix.length).equals(prefix)) continue;
       const { kind, time, writer, expiry } = head;
       const row: NodeRow = { kind, time, writer, expiry, key, record };
       if (isAttempt(head)) row.isAttempt = true;
-      if (promiseAbove(records, key, head)) row.isContested = true;
+      if (hasIntent(head) || promiseAbove(records, key, head)) row.isContested = true;
+      if (summary) row.summary = details === 'metadata' ? summary : withoutMetadata(summary);
       rows.push(row);
-      answered += key.length + (record?.length ?? 0);
+      answered += key.length + (record?.length ?? 0) + (row.summary?.length ?? 0);
       if (rows.length >= count || answered >= ANSWER_BYTES) return { rows, reached: placeAfter(key) };
     }
     if ((examined += bytes) >= EXAMINED_BYTES) return { rows, reached: placeAfter(last) };

@@ -2,7 +2,8 @@ import type { LocalNode } from '../../membership/state/local-node-state.js';
 import type { Placement } from '../../membership/view/quorum.js';
 import type { View } from '../../membership/view/view.js';
 import type { AccessPoint } from '../../protocol/access-point.js';
-import { compareStamps, isLive } from '../../protocol/record.js';
+import { summaryOf } from '../../protocol/record-summary.js';
+import { compareStamps, isLive, TOMBSTONE } from '../../protocol/record.js';
 import type { Consistency } from '../../protocol/reports.js';
 import type { Keyspace } from '../../ring/keyspace.js';
 import { PARTITIONS } from '../../ring/partition.js';
@@ -22,8 +23,10 @@ import type { Done } from '../../transport/method.js';
 import type { Peers } from '../../transport/peers.js';
 import { FanOut, NOT_READY, type FanOutParts } from './fan-out.js';
 import type { Found } from './newest-vote.js';
+import { lacksRoom } from './quorum-error.js';
 import {
   CANNOT_SORT,
+  CHOSEN,
   MOST_ROWS,
   SCAN,
   serveScans,
@@ -31,6 +34,7 @@ import {
   type NodePage,
   type NodeRow,
   type ScanRequest,
+  type SortedScanRequest,
 } from './scan-rpc.js';
 import { firstUnmet, NO_VOTE, type FENCED } from './vote-count.js';
 
@@ -52,16 +56,23 @@ export interface SortedRange {
   readonly from: Buffer;
   readonly before: Buffer;
   readonly count: number;
+  /** With this, each row has a summary. */
+  readonly details?: SortedScanRequest['details'];
 }
 
 /** All in which a scan by partition and a sorted scan differ. */
 interface ScanPlan {
   readonly sorted: boolean;
+  readonly needsSummaries: boolean;
   readonly before: Buffer;
   readonly count: number;
   /** The first and the last section that can have keys of a page which ends at `reached`. */
   sections(reached: Buffer): [first: number, last: number];
-  ask(node: AccessPoint, request: { fence: number; count: number }, done: Done<NodePage | typeof FENCED>): void;
+  ask(
+    node: AccessPoint,
+    request: { fence: number; count: number; liveOnly: true },
+    done: Done<NodePage | typeof FENCED>,
+  ): void;
 }
 
 /** What the nodes hold of one key. */
@@ -70,6 +81,8 @@ interface Newest {
   /** The stores that hold that very record. */
   storeIds: string[];
   isContested: boolean;
+  /** It needed a get, and that failed. */
+  isUndecided?: true;
 }
 
 interface Gathered {
@@ -90,9 +103,10 @@ export interface ScanParts extends FanOutParts {
 }
 
 /**
- * A paged scan across the cluster, by partition or in byte order. Each node gives its first rows of the range, tombstones
- * included. The page ends where the shortest answer ends, so for every key in it a quorum has said what it holds, and the
- * newest of those records decides. Only where an atomic operation may have lost does a scan get the key instead.
+ * A paged scan across the cluster, by partition or in byte order. Each node gives its first rows of the range. The page
+ * ends where the shortest answer ends, so for every key in it a quorum has said what it holds. Nodes leave out the
+ * tombstones that cannot lose, so a live key is in some answer, and a deleted one may be too. Where a quorum does not list
+ * a key alike, or an atomic operation may have lost, a get decides.
  */
 export class Scan {
   constructor(private readonly parts: ScanParts) {
@@ -104,6 +118,7 @@ export class Scan {
     const { from, before, count } = range;
     const plan: ScanPlan = {
       sorted: false,
+      needsSummaries: false,
       before,
       count,
       sections: (reached) => [sectionOfKey(from), sectionOfKey(reached) - (reached.length === SECTION_BYTES ? 1 : 0)],
@@ -116,6 +131,7 @@ export class Scan {
   async sortedPage(keyspace: Keyspace, range: SortedRange, consistency: Consistency): Promise<MergedPage | undefined> {
     const plan: ScanPlan = {
       sorted: true,
+      needsSummaries: range.details !== undefined,
       before: range.before,
       count: range.count,
       // Any range of users' keys may have keys in every partition.
@@ -135,8 +151,15 @@ export class Scan {
       if (cannotSort) return undefined;
       const reached = covered(view, plan, pages, consistency);
       if (reached) {
+        const wall = clock.wall();
         const newest = merge(view, plan, pages, reached, consistency);
-        return { rows: await this.#liveRows(view, newest, consistency), reached };
+        const liveOnly = [...pages].filter(([, page]) => page.liveOnly);
+        const isDoubtful = (one: Newest): boolean =>
+          (consistency !== 'one' && mayHaveLost(view, one, liveOnly.length > 0, consistency, wall)) ||
+          (plan.needsSummaries && !one.row.summary && isLive(one.row, wall));
+        const rows = await this.#liveRows(newest, isDoubtful, consistency, wall);
+        if (consistency !== 'one') for (const [node, page] of liveOnly) this.#unlistDeleted(node, page, newest, rows);
+        return { rows: rows.filter((row) => row !== undefined), reached };
       }
       if (!passing || clock.now() > deadline) {
         const advice = 'Start one of them, or use --consistency one.';
@@ -156,7 +179,7 @@ export class Scan {
     const { liveness, clock } = this.parts;
     const fanOut = new FanOut<NodePage>(
       this.parts,
-      { ask: (node, fence, done) => plan.ask(node, { fence, count }, done) },
+      { ask: (node, fence, done) => plan.ask(node, { fence, count, liveOnly: true }, done) },
       nodes,
       view.fence,
     );
@@ -190,22 +213,44 @@ export class Scan {
     };
   }
 
-  async #liveRows(view: View, newest: Newest[], consistency: Consistency): Promise<ScannedRow[]> {
-    const { clock, get } = this.parts;
-    const wall = clock.wall();
+  /** Resolves to the row of each key that is live, and `undefined` for the others. */
+  async #liveRows(
+    newest: Newest[],
+    isDoubtful: (one: Newest) => boolean,
+    consistency: Consistency,
+    wall: number,
+  ): Promise<(ScannedRow | undefined)[]> {
     const rows = newest.map(({ row }) => (isLive(row, wall) ? row : undefined));
-    const doubtful = consistency === 'one' ? [] : [...newest.keys()].filter((at) => mayHaveLost(view, newest[at]!));
+    const doubtful = [...newest.keys()].filter((at) => isDoubtful(newest[at]!));
     await forEachConcurrent(doubtful, GETS_AT_ONCE, async (at) => {
+      const one = newest[at]!;
       try {
-        const found = await get(newest[at]!.row.key, consistency);
-        rows[at] = found && { ...found.head, key: found.key, record: found.record, holder: found.holder };
+        const found = await this.parts.get(one.row.key, consistency);
+        rows[at] = found && rowOf(found, one.row.record !== null);
       } catch (error) {
-        // A key whose value cannot be read is listed all the same.
-        if (codeOf(error) !== 'DAMAGED') throw error;
+        // A key whose value cannot be read, or cannot be copied to a full disk, is listed all the same.
+        if (codeOf(error) !== 'DAMAGED' && !lacksRoom(error)) throw error;
+        one.isUndecided = true;
       }
     });
-    return rows.filter((row) => row !== undefined);
+    return rows;
   }
+
+  /** Spares later listings the tombstones that this one has found to be final. */
+  #unlistDeleted(node: AccessPoint, page: NodePage, newest: Newest[], live: (ScannedRow | undefined)[]): void {
+    const tombstones = page.rows.filter(({ kind }) => kind === TOMBSTONE);
+    if (tombstones.length === 0) return;
+    const dead = newest.filter(({ isUndecided }, at) => !live[at] && !isUndecided);
+    const names = new Set(dead.map(({ row }) => row.key.toString('latin1')));
+    const chosen = tombstones.filter(({ key }) => names.has(key.toString('latin1')));
+    const request = chosen.map(({ key, time, writer }) => ({ key, time, writer }));
+    if (request.length > 0) this.parts.peers.send(node, CHOSEN, request, SCAN_MS, () => {});
+  }
+}
+
+/** A page that asked for no values holds none, however many of its keys needed a get. */
+function rowOf({ key, head, record, holder }: Found, withRecord: boolean): ScannedRow {
+  return { ...head, key, holder, record: withRecord ? record : null, summary: summaryOf(head, record) };
 }
 
 /** Finds the newest record of each key before `reached`, in the order of the scan. */
@@ -231,17 +276,23 @@ function merge(
       const isContested = row.isContested === true || rival?.isContested === true;
       if (order > 0) byPlace.set(place, { row: { ...row, holder }, storeIds: [storeId], isContested });
       else rival!.isContested = isContested;
-      if (order === 0) rival!.storeIds.push(storeId);
+      if (order !== 0) continue;
+      rival!.storeIds.push(storeId);
+      rival!.row.summary ??= row.summary;
     }
   }
   return [...byPlace.keys()].sort().map((place) => byPlace.get(place)!);
 }
 
-/** Whether the record may never be chosen. A lost delete would hide a key that exists, and a lost put would show one that never did. */
-function mayHaveLost(view: View, { row, storeIds, isContested }: Newest): boolean {
-  if (isContested || !row.isAttempt) return isContested;
+/**
+ * Whether the record may never be chosen, or may have lost to a tombstone that was left out. A lost delete would hide a
+ * key that exists, and a lost put would show one that does not.
+ */
+function mayHaveLost(view: View, newest: Newest, liveOnly: boolean, consistency: Consistency, wall: number): boolean {
+  const { row, storeIds, isContested } = newest;
+  if (isContested || !(row.isAttempt || (liveOnly && isLive(row, wall)))) return isContested;
   const { quorums } = view.placement(partitionOfKey(row.key));
-  return firstUnmet(quorums, false, ({ storeId }) => storeIds.includes(storeId)) !== undefined;
+  return firstUnmet(quorums, consistency === 'all', ({ storeId }) => storeIds.includes(storeId)) !== undefined;
 }
 
 /** Returns how far all the pages reach, if every partition up to there has its quorums among them. */

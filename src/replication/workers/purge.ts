@@ -1,12 +1,13 @@
 import type { Heartbeats } from '../../membership/state/heartbeats.js';
 import type { LocalNode } from '../../membership/state/local-node-state.js';
 import type { View } from '../../membership/view/view.js';
-import { compareStamps, decodeRecord, expiredTombstoneOf, TOMBSTONE, type Head } from '../../protocol/record.js';
+import { TOMBSTONE, type Head } from '../../protocol/record.js';
 import { invariant } from '../../runtime/invariant.js';
 import type { Progress, Scheduler, Worker } from '../../runtime/scheduler.js';
 import { DAMAGED, type Records } from '../../storage/records/records.js';
 import { partitionOfSection, sectionOfKey } from '../../storage/index/stored-key.js';
 import type { SyncInitiator } from '../sync/initiator.js';
+import { bury } from './expiry.js';
 import type { Horizon } from './horizon.js';
 import { isPurgeable } from '../local/late-records.js';
 import type { PurgeGuard } from '../local/purge-guard.js';
@@ -39,11 +40,11 @@ export class Purge implements Worker {
     let due: { key: Buffer; head: Head }[] = [];
     for await (const keys of this.parts.records.scans.gcCandidates()) {
       for (const key of keys) {
-        const entry = this.parts.records.read(key);
-        if (!entry || entry === DAMAGED) continue;
-        if (isPurgeable(entry.head, this.parts.purgeGuard.marks)) due.push({ key, head: entry.head });
+        const head = this.parts.records.head(key);
+        if (!head || head === DAMAGED) continue;
+        if (isPurgeable(head, this.parts.purgeGuard.marks)) due.push({ key, head });
         // The node whose fast clock made this version may be gone. The horizon passes it only if some clock follows.
-        this.parts.versions.observe(entry.head.time);
+        this.parts.versions.observe(head.time);
       }
       await this.parts.scheduler.pace(keys.length * 200);
       if (due.length < AT_ONCE) continue;
@@ -58,7 +59,8 @@ export class Purge implements Worker {
    * so the other replicas are brought up to date once more before anything is forgotten.
    */
   async #erase(view: View, due: { key: Buffer; head: Head }[], progress: Progress): Promise<void> {
-    for (const one of due) one.head = this.#bury(one.key, one.head);
+    // Were an expired value erased as it is, and the clocks then set back, a replica that still had it would revive it.
+    for (const one of due) if (one.head.kind !== TOMBSTONE) one.head = bury(this.parts.records, one.key, one.head);
     await this.parts.records.flushed();
     const sections = [...new Set(due.map(({ key }) => sectionOfKey(key)))];
     const replicas = (section: number): readonly string[] => view.placement(partitionOfSection(section)).nodes;
@@ -70,19 +72,5 @@ export class Purge implements Worker {
       if (!missing.has(sectionOfKey(key))) void this.parts.records.erase(key, head);
     }
     await this.parts.records.flushed();
-  }
-
-  /**
-   * An expired value becomes a tombstone, which the exchange takes to every replica. Were it erased as it is, and the
-   * clocks then set back, a replica that had yet to purge it would bring it to life again.
-   */
-  #bury(key: Buffer, head: Head): Head {
-    if (head.kind === TOMBSTONE) return head;
-    const expired = this.parts.records.read(key);
-    if (!expired || expired === DAMAGED || compareStamps(expired.head, head) !== 0) return head;
-    const record = expiredTombstoneOf(key, expired.head, expired.record);
-    const tombstone = decodeRecord(key, record)!;
-    void this.parts.records.keep({ key, record, head: tombstone });
-    return tombstone;
   }
 }

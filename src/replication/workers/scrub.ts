@@ -36,7 +36,7 @@ export class Scrub implements Worker {
       const files: [Buffer, ValueFile][] = [];
       const { error } = await records.scans.recount(section, async ({ entries, bytes }) => {
         for (const { key, head } of entries) if (head.file) files.push([key, head.file]);
-        records.relist(entries.map(({ key }) => key));
+        records.relist(entries);
         await this.#pace(bytes);
       });
       if (!sameDigest(error, emptySectionDigest())) records.quarantine.add(section);

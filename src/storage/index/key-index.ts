@@ -1,73 +1,123 @@
+import { summaryOf } from '../../protocol/record-summary.js';
+import { isBare, VALUE, type Head } from '../../protocol/record.js';
 import { KEYSPACES, type Keyspace } from '../../ring/keyspace.js';
 import { PARTITIONS } from '../../ring/partition.js';
 import type { Cursor, Row } from '../engine/disk.js';
 import type { BufferedDatabase } from './buffered-database.js';
-import { checkedRow, contentOf, keyIndexKey, metaKey } from './meta-keys.js';
-import { SECTION_BYTES, SECTIONS } from './stored-key.js';
+import { DeletedRows } from './deleted-rows.js';
+import { checkedRow, contentOf, keyIndexKey, metaKey, partitionIndexKey } from './meta-keys.js';
+import { keyspaceIdOfKey, SECTION_BYTES, SECTIONS } from './stored-key.js';
 
 const PROGRESS = metaKey('key-index');
+/** The index of a folder of format 2 has no such number, and lists tombstones too. It is built again. */
+const INDEX_FORMAT = 2;
 const LISTED = new Set(KEYSPACES.filter(({ sorted }) => sorted).map(({ id }) => id));
+/** A shorter record is read as fast as a row, so a counter need not write its row at each step. */
+const SHORTEST_SUMMARIZED = 1024;
+const CHECKSUM_BYTES = 4;
 
-const keyspaceIdOf = (stored: Buffer): number => stored[0]! >> 4;
-const rowKeyOf = (stored: Buffer): Buffer => keyIndexKey(keyspaceIdOf(stored), stored.subarray(SECTION_BYTES));
-
-function sectionIn(row: Row): Buffer | undefined {
-  const content = contentOf(row);
-  return content?.length === SECTION_BYTES ? content : undefined;
-}
+const sortedKeyOf = (stored: Buffer): Buffer => keyIndexKey(keyspaceIdOfKey(stored), stored.subarray(SECTION_BYTES));
 
 export const isListedSection = (section: number): boolean => LISTED.has(Math.floor(section / PARTITIONS));
+export const isListedKey = (stored: Buffer): boolean => LISTED.has(keyspaceIdOfKey(stored));
+
+/** What a row of the index says. */
+export interface ListedKey {
+  readonly key: Buffer;
+  /** The checksum of a record, and then its summary. The key may have another record by now. */
+  readonly note: Buffer;
+}
+
+/** The summary in the row, if it is that of this record. */
+export function summaryIn({ note }: ListedKey, head: Head): Buffer | undefined {
+  return note.length > CHECKSUM_BYTES && note.readInt32BE() === head.checksum
+    ? note.subarray(CHECKSUM_BYTES)
+    : undefined;
+}
 
 /**
- * The keys of each sorted keyspace in byte order, whatever their partition. A row holds the key's section, and changes
- * only when the key appears or is erased. All of it can be worked out again from the records, so it is not logged.
+ * The keys of each sorted keyspace that a listing must look at, twice: in byte order, and in the order of partitions.
+ * `RecordIndex` says which they are. All of it can be worked out again from the records, so it is not logged.
  */
 export class KeyIndex {
+  readonly deleted = new DeletedRows();
   #builtUpTo: number;
 
   constructor(private readonly database: BufferedDatabase) {
     const value = database.get(PROGRESS);
-    this.#builtUpTo = (value && sectionIn([PROGRESS, value]))?.readUInt16BE() ?? 0;
+    const content = value && contentOf([PROGRESS, value]);
+    this.#builtUpTo = content?.[SECTION_BYTES] === INDEX_FORMAT ? content.readUInt16BE() : 0;
   }
 
-  /** The keys of all sections below this one have their rows. Format 1 had no such index, so it begins at 0. */
+  /** The keys of all sections below this one have their rows. */
   get builtUpTo(): number {
     return this.#builtUpTo;
   }
 
   set builtUpTo(section: number) {
     this.#builtUpTo = section;
-    this.database.set(...checkedRow(PROGRESS, Buffer.of(section >> 8, section & 0xff)));
+    this.database.set(...checkedRow(PROGRESS, Buffer.of(section >> 8, section & 0xff, INDEX_FORMAT)));
   }
 
   get isComplete(): boolean {
     return this.#builtUpTo >= SECTIONS;
   }
 
-  add(stored: Buffer): void {
-    if (!LISTED.has(keyspaceIdOf(stored))) return;
-    this.database.set(...checkedRow(rowKeyOf(stored), stored.subarray(0, SECTION_BYTES)));
+  /** Lists the key of a new record. The rows of a key that `wasListed` change only if the record needs a summary. */
+  add(stored: Buffer, head: Head, record: Buffer, wasListed: boolean): void {
+    const needsSummary = head.kind === VALUE && !isBare(head) && record.length >= SHORTEST_SUMMARIZED;
+    if (needsSummary) this.#setSorted(stored, record.subarray(0, CHECKSUM_BYTES), summaryOf(head, record));
+    else if (!wasListed) this.#setSorted(stored);
+    if (!wasListed) this.#setByPartition(stored);
   }
 
-  remove(stored: Buffer): void {
-    if (LISTED.has(keyspaceIdOf(stored))) this.database.set(rowKeyOf(stored), undefined);
+  /** Puts back the rows that the key lacks. */
+  restore(stored: Buffer): void {
+    if (!this.database.get(sortedKeyOf(stored))) this.#setSorted(stored);
+    if (!this.database.get(partitionIndexKey(stored))) this.#setByPartition(stored);
   }
 
-  lacks(stored: Buffer): boolean {
-    return LISTED.has(keyspaceIdOf(stored)) && !this.database.get(rowKeyOf(stored));
+  /** Deleting a row that is not there would leave a marker all the same, so it looks first unless the key `wasListed`. */
+  remove(stored: Buffer, wasListed: boolean): void {
+    for (const row of [sortedKeyOf(stored), partitionIndexKey(stored)]) {
+      if (!wasListed && !this.database.get(row)) continue;
+      this.database.set(row, undefined);
+      this.deleted.note(row);
+    }
   }
 
   /** The rows of the user's keys from `from` up to, not including, `before`. */
-  cursor({ id }: Keyspace, from: Buffer, before: Buffer): Cursor {
+  sorted({ id }: Keyspace, from: Buffer, before: Buffer): Cursor {
     return this.database.cursor(keyIndexKey(id, from), keyIndexKey(id, before));
   }
 
-  /** The stored key that a row names. A damaged row may stand for any key, so the index is then built again. */
-  storedKeyOf(row: Row): Buffer | undefined {
-    const section = sectionIn(row);
-    if (section) return Buffer.concat([section, row[0].subarray(SECTION_BYTES)]);
-    this.database.set(row[0], undefined);
+  /** The same for a range of stored keys. */
+  byPartition(from: Buffer, before: Buffer): Cursor {
+    return this.database.cursor(partitionIndexKey(from), partitionIndexKey(before));
+  }
+
+  /** Reads a row of either cursor. A damaged row may stand for any key, so the index is then built again. */
+  open(row: Row): ListedKey | undefined {
+    const [name] = row;
+    const content = contentOf(row);
+    if (content?.length === 0) return { key: name.subarray(1), note: content };
+    if (content && content.length >= SECTION_BYTES) {
+      const key = Buffer.concat([content.subarray(0, SECTION_BYTES), name.subarray(SECTION_BYTES)]);
+      return { key, note: content.subarray(SECTION_BYTES) };
+    }
+    this.database.set(name, undefined);
     this.builtUpTo = 0;
     return undefined;
+  }
+
+  #setSorted(stored: Buffer, ...note: Buffer[]): void {
+    const section = stored.subarray(0, SECTION_BYTES);
+    this.database.set(
+      ...checkedRow(sortedKeyOf(stored), note.length > 0 ? Buffer.concat([section, ...note]) : section),
+    );
+  }
+
+  #setByPartition(stored: Buffer): void {
+    this.database.set(...checkedRow(partitionIndexKey(stored), stored.subarray(0, 0)));
   }
 }

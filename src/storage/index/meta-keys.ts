@@ -8,6 +8,9 @@ const JOURNAL = 0xf1;
 const GC_INDEX = 0xf2;
 const FILES = 0xf3;
 const KEY_INDEX = 0xf4;
+const PARTITION_INDEX = 0xf5;
+const EXPIRY_INDEX = 0xf6;
+const EXPIRY_BYTES = 8;
 
 /** A named piece of the node's own state, such as its view. */
 export const metaKey = (name: string): Buffer => Buffer.concat([Buffer.of(META), Buffer.from(name)]);
@@ -24,6 +27,22 @@ export function keyIndexKey(keyspaceId: number, key: Buffer): Buffer {
   row[1] = keyspaceId;
   row.set(key, 2);
   return row;
+}
+
+/** The row that lists a key in the order of partitions. */
+export const partitionIndexKey = (stored: Buffer): Buffer => Buffer.concat([Buffer.of(PARTITION_INDEX), stored]);
+
+/** The row that lists a value by the time at which it expires. Doubles that are not negative sort as their bytes do. */
+export function expiryIndexKey(expiry: number, stored?: Buffer): Buffer {
+  const row = Buffer.allocUnsafe(1 + EXPIRY_BYTES + (stored?.length ?? 0));
+  row[0] = EXPIRY_INDEX;
+  row.writeDoubleBE(expiry, 1);
+  if (stored) row.set(stored, 1 + EXPIRY_BYTES);
+  return row;
+}
+
+export function parseExpiryIndexKey(row: Buffer): { expiry: number; key: Buffer } {
+  return { expiry: row.length > EXPIRY_BYTES ? row.readDoubleBE(1) : 0, key: row.subarray(1 + EXPIRY_BYTES) };
 }
 
 /** Whether what is stored is wrong. A failure to read it says nothing of that, and may pass. */

@@ -1,29 +1,37 @@
-import { TOMBSTONE, type Head } from '../../protocol/record.js';
+import { compareVersions, isAttempt, TOMBSTONE, type Head } from '../../protocol/record.js';
+import { KEYSPACES } from '../../ring/keyspace.js';
+import { PARTITIONS } from '../../ring/partition.js';
 import { codeOf } from '../../runtime/errors.js';
 import type { Position } from '../segments/segment-format.js';
 import type { SegmentTable } from '../segments/segment-table.js';
 import type { BufferedDatabase } from './buffered-database.js';
+import { ExpiryIndex } from './expiry-index.js';
 import { HeadCache } from './head-cache.js';
 import { decodeIndexRow, encodePointer, INLINE, staysInline, type IndexEntry } from './index-row.js';
-import { KeyIndex } from './key-index.js';
+import { isListedKey, KeyIndex } from './key-index.js';
 import { fileKey, gcIndexKey } from './meta-keys.js';
 import { SectionDigests } from './section-digests.js';
-import { sectionOfKey } from './stored-key.js';
+import { keyInSection, keyspaceIdOfKey, partitionOfKey, SECTION_BYTES, sectionOfKey } from './stored-key.js';
 
 /** Stands for a record or an index row that fails its checksum. It means "cannot answer", and never "absent". */
 export const DAMAGED = Symbol('damaged');
 
 const NOTHING = Buffer.alloc(0);
+const isValue = (head: Head | undefined): boolean => head !== undefined && head.kind !== TOMBSTONE;
 const needsGcIndex = (head: Head | undefined): boolean =>
   head !== undefined && (head.kind === TOMBSTONE || head.expiry > 0);
 
 /**
- * Each key's head and where its record is, with all that is derived from that: digests, the sorted keys, what is due to
- * be purged, which value files are in use and how much of each segment is live. One call changes them all together.
+ * Each key's head and where its record is, with all that is derived from that: digests, the listed keys, what is due to
+ * expire or be purged, which value files are in use and how much of each segment is live. One call changes them all.
+ *
+ * Listed are the keys of values, and of tombstones that may yet lose to the value beneath them: those that an atomic
+ * operation wrote, or that have a promise above them. Such a tombstone stays listed until it is known to be chosen.
  */
 export class RecordIndex {
   readonly digests: SectionDigests;
   readonly keys: KeyIndex;
+  readonly expiries: ExpiryIndex;
   readonly #cache = new HeadCache();
 
   constructor(
@@ -32,6 +40,7 @@ export class RecordIndex {
   ) {
     this.digests = new SectionDigests(database);
     this.keys = new KeyIndex(database);
+    this.expiries = new ExpiryIndex(database);
   }
 
   lookUp(key: Buffer): IndexEntry | undefined | typeof DAMAGED {
@@ -70,14 +79,44 @@ export class RecordIndex {
     const inline = staysInline(head, record.length);
     const entry = { head, segment: inline ? INLINE : segment, offset, length: record.length };
     const previous = this.#replace(key, entry, inline ? record : encodePointer(key, entry));
-    if (!previous) this.keys.add(key);
+    const isMoved = previous?.checksum === head.checksum && compareVersions(previous, head) === 0;
+    if (isMoved || !isListedKey(key)) return previous;
+    if (this.#needsListing(key, head)) this.keys.add(key, head, record, isValue(previous));
+    else this.keys.remove(key, isValue(previous));
     return previous;
   }
 
   /** Returns the head that it erases. */
   erase(key: Buffer): Head | undefined {
-    this.keys.remove(key);
-    return this.#replace(key, undefined, undefined);
+    const previous = this.#replace(key, undefined, undefined);
+    if (isListedKey(key)) this.keys.remove(key, isValue(previous));
+    return previous;
+  }
+
+  /** Makes the rows that list a key agree with its record. A damaged one is listed. */
+  relist(key: Buffer): void {
+    const entry = this.peek(key);
+    if (!entry || !isListedKey(key)) return;
+    if (entry === DAMAGED || this.#needsListing(key, entry.head)) this.keys.restore(key);
+    else this.keys.remove(key, false);
+  }
+
+  /** Stops listing a tombstone that is known to be chosen. */
+  unlist(key: Buffer, head: Head): void {
+    if (isListedKey(key) && !this.#hasPromiseAbove(key, head)) this.keys.remove(key, false);
+  }
+
+  #needsListing(key: Buffer, head: Head): boolean {
+    return head.kind !== TOMBSTONE || isAttempt(head) || this.#hasPromiseAbove(key, head);
+  }
+
+  #hasPromiseAbove(key: Buffer, head: Head): boolean {
+    const atomic = KEYSPACES.find(({ id }) => id === keyspaceIdOfKey(key))?.atomic;
+    if (!atomic) return false;
+    const section = atomic.promisesId * PARTITIONS + partitionOfKey(key);
+    if (this.digests.of(section).tombstones === 0) return false;
+    const promise = this.peek(keyInSection(section, key.subarray(SECTION_BYTES)));
+    return promise === DAMAGED || (promise !== undefined && compareVersions(promise.head, head) > 0);
   }
 
   #replace(key: Buffer, entry: IndexEntry | undefined, row: Buffer | undefined): Head | undefined {
@@ -93,6 +132,7 @@ export class RecordIndex {
     if (entry) table.count(key, entry, 1);
     if (needsGcIndex(now)) database.set(gcIndexKey(key), NOTHING);
     else if (needsGcIndex(was)) database.set(gcIndexKey(key), undefined);
+    this.expiries.replace(key, was, now);
     if (was?.file) database.set(fileKey(was.file.id), undefined);
     if (now?.file) database.set(fileKey(now.file.id), NOTHING);
     return was;

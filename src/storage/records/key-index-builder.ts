@@ -7,7 +7,7 @@ import type { Records } from './records.js';
 /** What one key costs, in the bytes by which background work is paced. */
 const KEY_COST_BYTES = 200;
 
-/** Adds the keys that a store had before it had a sorted index, or whose rows the disk may have lost. */
+/** Builds the indexes of keys and of expiries for a folder of an older format, or one whose rows the disk may have lost. */
 export class KeyIndexBuilder implements Worker {
   readonly name = 'key-index';
   readonly intervalMs = 10_000;
@@ -34,7 +34,8 @@ export class KeyIndexBuilder implements Worker {
         keyInSection(section + 1),
       )) {
         if (this.groupCommit.store !== store) throw new Error('the store was opened again');
-        for (const key of [...entries.map((entry) => entry.key), ...damaged]) if (store.index.peek(key)) keys.add(key);
+        for (const key of [...entries.map((entry) => entry.key), ...damaged]) store.index.relist(key);
+        for (const { key, head } of entries) store.index.expiries.replace(key, undefined, head);
         await store.checkpointIfDue();
         await this.scheduler.pace(entries.length * KEY_COST_BYTES);
       }

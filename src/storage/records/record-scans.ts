@@ -1,8 +1,11 @@
+import { plainSummaryOf, summaryOf } from '../../protocol/record-summary.js';
+import { isBare, TOMBSTONE } from '../../protocol/record.js';
 import type { Keyspace } from '../../ring/keyspace.js';
 import { sleep, type Clock } from '../../runtime/clock.js';
 import { codeOf, StoreError } from '../../runtime/errors.js';
 import type { Cursor, Row } from '../engine/disk.js';
 import { decodeIndexRow, INLINE, type IndexEntry } from '../index/index-row.js';
+import { summaryIn, type ListedKey } from '../index/key-index.js';
 import { gcIndexKey } from '../index/meta-keys.js';
 import { DAMAGED } from '../index/record-index.js';
 import { count, emptySectionDigest, type SectionDigest } from '../index/section-digests.js';
@@ -21,6 +24,11 @@ export interface Page<T> {
 }
 
 export interface IndexedKey extends KeyHead, IndexEntry {}
+
+export interface ListedHead extends KeyHead {
+  /** A value has it if it was asked for. */
+  readonly summary?: Buffer;
+}
 
 /** A key with what its index row says, or with nothing if that row is damaged. */
 type ScannedRow = readonly [key: Buffer, entry: IndexEntry | undefined, row: Buffer];
@@ -56,34 +64,58 @@ export class RecordScans {
     return this.records(keyInSection(section), keyInSection(section + 1));
   }
 
-  /** Whether `sorted` has every key. It lacks some while the sorted index is being built. */
+  /** Whether `sorted` and `byPartition` have every key. Ask before and after: a scan may find the index damaged. */
   get canSort(): boolean {
     return this.groupCommit.readable.index.keys.isComplete;
   }
 
   /**
-   * The heads of a keyspace in the byte order of the users' keys, from the user's key `from` up to, not including,
-   * `before`. The keys that it gives are stored keys. Ask `canSort` before and after: a scan may find the index damaged.
+   * The listed keys of a keyspace in the byte order of the users' keys, from the user's key `from` up to, not including,
+   * `before`. The keys that it gives are stored keys.
    */
-  async *sorted(
+  sorted(
     keyspace: Keyspace,
     from: Buffer,
     before: Buffer,
     atOnce = ROWS_AT_ONCE,
-  ): AsyncGenerator<Page<KeyHead>> {
+    summaries = false,
+  ): AsyncGenerator<Page<ListedHead>> {
+    return this.#listed(() => this.groupCommit.readable.index.keys.sorted(keyspace, from, before), atOnce, summaries);
+  }
+
+  /** The listed keys in a range of stored keys. */
+  byPartition(from: Buffer, before: Buffer, atOnce = ROWS_AT_ONCE): AsyncGenerator<Page<ListedHead>> {
+    return this.#listed(() => this.groupCommit.readable.index.keys.byPartition(from, before), atOnce, false);
+  }
+
+  async *#listed(cursor: () => Cursor, atOnce: number, summaries: boolean): AsyncGenerator<Page<ListedHead>> {
     const { keys } = this.groupCommit.readable.index;
-    for await (const rows of this.#rows(keys.cursor(keyspace, from, before), Math.min(atOnce, ROWS_AT_ONCE))) {
-      const stored = rows.flatMap((row) => keys.storedKeyOf(row) ?? []);
-      if (stored.length === 0) continue;
-      const page: Page<KeyHead> = { entries: [], damaged: [], last: stored.at(-1)!, bytes: 0 };
-      for (const key of stored) {
+    for await (const rows of this.#rows(cursor(), Math.min(atOnce, ROWS_AT_ONCE))) {
+      const listed = rows.flatMap((row) => keys.open(row) ?? []);
+      if (listed.length === 0) continue;
+      const page: Page<ListedHead> = { entries: [], damaged: [], last: listed.at(-1)!.key, bytes: 0 };
+      for (const one of listed) {
+        const { key } = one;
         const head = this.reader.head(key);
         if (head === DAMAGED) page.damaged.push(key);
-        else if (head) page.entries.push({ key, head });
+        else if (head) {
+          const summary = summaries && head.kind !== TOMBSTONE ? this.#summary(one) : undefined;
+          page.entries.push(summary ? { key, head, summary } : { key, head });
+        }
         page.bytes += key.length;
       }
       yield page;
     }
+  }
+
+  /** It reads a record only if that is short, or if the index has lost its summary. */
+  #summary(listed: ListedKey): Buffer | undefined {
+    const entry = this.groupCommit.readable.index.lookUp(listed.key);
+    if (!entry || entry === DAMAGED) return undefined;
+    const known = isBare(entry.head) ? plainSummaryOf(entry.head, entry.length) : summaryIn(listed, entry.head);
+    if (known) return known;
+    const found = this.reader.read(listed.key);
+    return found && found !== DAMAGED ? summaryOf(found.head, found.record) : undefined;
   }
 
   /** The keys of all tombstones and of all records with an expiry. */

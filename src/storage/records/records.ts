@@ -1,4 +1,4 @@
-import { compareStamps, type Head } from '../../protocol/record.js';
+import { compareStamps, compareVersions, TOMBSTONE, type Head, type Version } from '../../protocol/record.js';
 import type { Clock } from '../../runtime/clock.js';
 import { DAMAGED } from '../index/record-index.js';
 import { encodeCorrection, type SectionDigest } from '../index/section-digests.js';
@@ -7,7 +7,7 @@ import { CORRECTION, ERASURE, RECORD, type Position } from '../segments/segment-
 import type { GroupCommit } from './group-commit.js';
 import type { Mutation } from './log-store.js';
 import { Quarantine } from './quarantine.js';
-import { nameOf, RecordReader, type StoredRecord } from './record-reader.js';
+import { nameOf, RecordReader, type KeyHead, type StoredRecord } from './record-reader.js';
 import { RecordScans } from './record-scans.js';
 
 export { DAMAGED, type StoredRecord };
@@ -126,10 +126,17 @@ export class Records {
     this.#reader.giveUpOn(key);
   }
 
-  /** Puts back the rows that the sorted index has lost of these keys. */
-  relist(keys: Buffer[]): void {
+  /** Puts back the rows that the sorted index has lost of these records. */
+  relist(records: readonly KeyHead[]): void {
     const { index } = this.groupCommit.store;
-    if (index.keys.isComplete)
-      for (const key of keys) if (index.keys.lacks(key) && index.peek(key)) index.keys.add(key);
+    if (index.keys.isComplete) for (const { key, head } of records) if (head.kind !== TOMBSTONE) index.relist(key);
+  }
+
+  /** Listings need not look at the key any more, if it has a tombstone at or below a version that is chosen. */
+  noteChosen(key: Buffer, chosen: Version): void {
+    const { index } = this.groupCommit.store;
+    const entry = index.peek(key);
+    if (!entry || entry === DAMAGED || entry.head.kind !== TOMBSTONE) return;
+    if (compareVersions(entry.head, chosen) <= 0) index.unlist(key, entry.head);
   }
 }

@@ -99,9 +99,13 @@ const WITHOUT_A_RULE = {
   // 9: a scan trusts the newest row.
   'scan-contested': {
     file: 'src/replication/quorum/scan.ts',
-    find: '=> mayHaveLost(',
-    put: '=> false && mayHaveLost(',
+    find: '&& mayHaveLost(',
+    put: '&& false && mayHaveLost(',
   },
+  // 9: the tombstone of an attempt leaves the sorted index before it is chosen.
+  'lost-delete-listed': { file: 'src/storage/index/record-index.ts', find: ' || isAttempt(head)', put: '' },
+  // 9: a scan shows a value that one replica lists, although the others have left out its tombstone.
+  'listed-alone': { file: 'src/replication/quorum/scan.ts', find: 'liveOnly.length > 0', put: 'false' },
   // 10: a contested plain write counts as done.
   'write-contested': { file: REGISTER, find: 'isContested: isContested(votes, version)', put: 'isContested: false' },
   // 10: a contested plain write starts again even if it took effect.

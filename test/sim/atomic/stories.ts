@@ -195,6 +195,28 @@ export const STORIES = {
   },
 
   /** A scan meets the tombstone of a conditional delete that is about to lose. */
+  async 'lost-delete-listed'({ world, a, b, x, y, z, run, add, hold, onlyAtX }) {
+    // `y` misses the value that the delete replaces at `x`, and the scan does not hear `z`.
+    await run(x, { kind: 'delete', consistency: 'all' });
+    hold('write', a, [y]);
+    const { version } = (await run(a, { kind: 'put', value: '100' })).answer;
+    const erase = await onlyAtX(a, { kind: 'delete', ifVersion: version });
+    world.network.cut(x, z);
+    await run(x, { kind: 'scan' });
+    world.network.heal();
+    hold('prepare', b, [x]);
+    await add(b, 2);
+    await erase.resume();
+  },
+
+  async 'listed-alone'({ world, a, x, y, z, run, hold }) {
+    hold('write', a, [z]);
+    await run(a, { kind: 'delete' });
+    world.network.cut(x, y);
+    await run(x, { kind: 'scan' });
+    world.network.heal();
+  },
+
   async 'scan-contested'({ a, b, x, version, run, prepared, hold, onlyAtX }) {
     const erase = await onlyAtX(a, { kind: 'delete', ifVersion: version });
     hold('prepare', b, [x]);

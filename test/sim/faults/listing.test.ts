@@ -1,6 +1,7 @@
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { RecordScans } from '../../../src/storage/records/record-scans.js';
-import { ALL, fill, ONE, stage } from './stage.js';
+import { RecordReader } from '../../../src/storage/records/record-reader.js';
+import { ALL, fill, HOUR_MS, ONE, stage } from './stage.js';
 
 const pageAt = (host, { prefix = '', after = '', ...options }) =>
   host.ask(async ({ operations }) => {
@@ -76,4 +77,84 @@ test.for([1, 2, 4])('a listing is the same while %i of 4 nodes are building thei
     expect(await listAt(hosts[2], { limit: 25, consistency })).toEqual(keys);
   const indexed = await hosts[2].ask(({ operations }) => operations.keys.listIfIndexed());
   expect(indexed?.keys.length).toBe(building === 1 ? keys.length : undefined);
+});
+
+/** Counts the keys that the nodes look at for listings and scans. */
+function countLooks() {
+  const looks = { count: 0 };
+  for (const name of ['sorted', 'byPartition']) {
+    const real = RecordScans.prototype[name];
+    spy(name).mockImplementation(async function* (...range) {
+      for await (const page of real.apply(this, range)) {
+        looks.count += page.entries.length;
+        yield page;
+      }
+    });
+  }
+  return looks;
+}
+
+test.each([{}, { ifPresent: true }])('no listing or scan looks at keys that were deleted with %o', async (options) => {
+  const { world, hosts } = await stage(3, { tombstoneGraceMs: HOUR_MS });
+  const [kept, ...keys] = Object.keys(await fill(hosts[0], 200));
+  await Promise.all(keys.map((key) => hosts[1].delete(key, { ...options, ...ALL })));
+  await world.pass(100);
+  const looks = countLooks();
+  expect([await listAt(hosts[2], ALL), await hosts[2].list()]).toEqual([[kept], [kept]]);
+  await world.pass(100);
+  expect(looks.count).toBe(2 * 3);
+});
+
+test('tombstones that came by repair cost one listing, and no later one', async () => {
+  const { world, cluster, hosts } = await stage(3, { tombstoneGraceMs: HOUR_MS });
+  hosts[2].kill();
+  for (let i = 0; i < 20; i++) await hosts[0].put(`key-${i}`, 'value');
+  for (let i = 0; i < 20; i++) await hosts[0].delete(`key-${i}`, { ifPresent: true });
+  await hosts[2].start();
+  await cluster.settle();
+  await world.until(() => hosts[2].stored().size === 20, { everyMs: 100 });
+  const looks = countLooks();
+  for (let listings = 0; listings < 2; listings++) {
+    expect(await listAt(hosts[2], ALL)).toEqual([]);
+    await world.pass(100);
+    expect(looks.count).toBe(20);
+  }
+});
+
+test('a key that one replica of the quorum still holds is not listed after its delete', async () => {
+  const { hosts, network } = await stage(3);
+  const [a, b, c] = hosts;
+  await fill(a, 2);
+  network.cut(a, c);
+  await a.delete('key-0');
+  a.kill();
+  expect([c.stored().get('key-0').head.kind, await listAt(b, {}), await c.list()]).toEqual([0, ['key-1'], ['key-1']]);
+});
+
+test('a listing gives what gets would say of each key, reads no long value for it, and needs no index', async () => {
+  const { hosts } = await stage(4);
+  const metadata = { etag: 'abc' };
+  const puts = [{}, { metadata }, { ifAbsent: true }, { ifAbsent: true, metadata, ttlMs: HOUR_MS }].flatMap((options) =>
+    [0, 2000, 1_100_000].map((size) => [size, options]),
+  );
+  const keys = puts.map((_, i) => `key-${i.toString(16)}`);
+  for (const [i, [size, options]] of puts.entries())
+    await hosts[0].put(keys[i], Buffer.alloc(size), { ...options, ...ALL });
+  const expected = await hosts[1].ask(({ operations }) =>
+    Promise.all(
+      keys.map(async (name) => {
+        const { type, size, version, expiresAt, metadata } = await operations.keys.get(Buffer.from(name));
+        return { key: Buffer.from(name), type, size, version, expiresAt, metadata };
+      }),
+    ),
+  );
+  const entries = (details) =>
+    hosts[2].ask(async ({ operations }) => (await operations.keys.list({ details })).entries);
+  const load = vi.spyOn(RecordReader.prototype, 'load');
+  onTestFinished(() => load.mockRestore());
+  expect(await entries('metadata')).toEqual(expected);
+  expect(await entries('sizes')).toEqual(expected.map((entry) => ({ ...entry, metadata: undefined })));
+  expect(Math.max(...load.mock.calls.map(([, { length }]) => length))).toBeLessThan(1024);
+  spy('canSort', 'get').mockReturnValue(false);
+  expect(await entries('metadata')).toEqual(expected);
 });
