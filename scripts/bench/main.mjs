@@ -54,7 +54,10 @@ const program = new Command('npm run bench --')
     "pass a flag to the nodes' runtime, as in --node-flag=--cpu-prof; repeatable",
     (flag, /** @type {string[]} */ flags = []) => [...flags, flag],
   )
-  .option('--against [checkout]', "measure the last release, or another checkout's build, in the put and get rows")
+  .option(
+    '--against [checkout]',
+    "measure the last release, or another checkout's build, in the put, get and counter rows",
+  )
   .addOption(
     new Option('--write', 'put the figures of the rows that ran into docs/').conflicts(['quick', 'peers', 'nodeFlag']),
   )

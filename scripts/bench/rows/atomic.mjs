@@ -2,16 +2,17 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { codeOf } from '../../../dist/runtime/errors.js';
 import { keyOf, valueOf } from '../dataset.mjs';
+import { THIS_BUILD } from '../builds.mjs';
 import { IN_FLIGHT, judgeFailures } from '../driver.mjs';
 import { compared } from '../findings.mjs';
 import { repeat } from '../repeat.mjs';
 import { describeRun, paceOf, ratios, RUN_COLUMNS, takeTurns } from '../rounds.mjs';
 import { startEtcd } from '../systems/etcd.mjs';
-import { corked, replicated, startRedis } from '../systems/redis.mjs';
-import { sharedRingstore, usualKeys } from '../systems/ringstore.mjs';
+import { connect, corked, replicated, startRedis } from '../systems/redis.mjs';
+import { pidsOf, sharedRingstore, startCluster, usualKeys } from '../systems/ringstore.mjs';
 
 /** @import { Etcd3 } from 'etcd3' */
-/** @import { Bench, Pace, Result } from '../types.js' */
+/** @import { Bench, Build, Pace, Result } from '../types.js' */
 /** @import { Operation } from '../repeat.mjs' */
 /** @import { Entrant } from '../rounds.mjs' */
 /** @import { Ringstore } from '../systems/ringstore.mjs' */
@@ -25,6 +26,9 @@ import { sharedRingstore, usualKeys } from '../systems/ringstore.mjs';
  */
 
 const COUNTER = 'counter';
+
+/** @type {(bench: Bench, target: number) => Record<string, number>} */
+const againstBaseline = ({ baseline }, target) => (baseline ? { [baseline.name]: target } : {});
 
 /** @param {Bench} bench */
 const sharedEtcd = (bench) => bench.shared('etcd', (scope) => startEtcd(scope, usualKeys(bench)));
@@ -187,15 +191,15 @@ async function counter(bench) {
     bench.hasPeer('etcd') && sharedEtcd(bench),
     bench.hasPeer('Redis') && sharedRedis(bench),
   ]);
-  const { store } = ours;
-  const entrants = [
+  const builds = bench.baseline ? [ours, await sharedRingstore(bench, bench.baseline)] : [ours];
+  const entrants = builds.map((system) =>
     counting(
-      ours,
+      system,
       'the library',
-      () => store.increment(COUNTER, 1),
-      () => store.get(COUNTER),
+      () => system.store.increment(COUNTER, 1),
+      () => system.store.get(COUNTER),
     ),
-  ];
+  );
   if (etcd) {
     const { read, swap } = versionedEtcd(etcd.leader);
     const attempt = async () => {
@@ -213,7 +217,33 @@ async function counter(bench) {
     };
     entrants.push(counting(redis, 'INCR and WAIT, a connection each', increment, () => redis.pool[0].get(COUNTER)));
   }
-  const result = await compare(entrants, paceOf(bench.quick), { etcd: 5 });
+  const result = await compare(entrants, paceOf(bench.quick), { etcd: 5, ...againstBaseline(bench, 0.9) });
+  for (const { check } of entrants) await check();
+  return result;
+}
+
+/**
+ * The connections are spread over the Redis ports of three nodes, which must take turns on the key.
+ * @param {Bench} bench
+ * @returns {Promise<Result>}
+ */
+async function spreadCounter(bench) {
+  const { scope, baseline } = bench;
+  /** @param {Build} build */
+  async function entrantOf(build) {
+    const { nodes, respPorts } = await startCluster(scope, bench, { resp: true, build });
+    const pool = await Promise.all(
+      Array.from({ length: IN_FLIGHT }, (_, lane) => connect(scope, respPorts[lane % respPorts.length])),
+    );
+    return counting(
+      { name: build.name, pids: pidsOf(nodes) },
+      'INCR, a connection each',
+      (lane) => pool[lane].incr(COUNTER),
+      () => pool[0].get(COUNTER),
+    );
+  }
+  const entrants = await Promise.all((baseline ? [THIS_BUILD, baseline] : [THIS_BUILD]).map(entrantOf));
+  const result = await compare(entrants, paceOf(bench.quick), againstBaseline(bench, 0.6));
   for (const { check } of entrants) await check();
   return result;
 }
@@ -221,4 +251,5 @@ async function counter(bench) {
 export const atomicRows = [
   { name: 'cas', title: 'Compare-and-set over 10,000 keys, 64 in flight', run: compareAndSet },
   { name: 'counter', title: 'Increments of one key, 64 in flight', run: counter },
+  { name: 'counter-ports', title: 'Increments of one key through three Redis ports, 64 in flight', run: spreadCounter },
 ];

@@ -86,7 +86,7 @@ function startServer(scope, port, ...more) {
  * @param {number} port
  * @param {{ enableAutoPipelining?: boolean }} options
  */
-async function connect(scope, port, options = {}) {
+export async function connect(scope, port, options = {}) {
   const redis = new Redis(port, '127.0.0.1', { lazyConnect: true, retryStrategy: () => null, ...options });
   // A lost connection fails the commands on it, and they report it.
   redis.on('error', () => {});

@@ -28,7 +28,11 @@ export const untilRested = ({ quick }, nodes) => untilQuiet(pidsOf(nodes), quick
  * @param {Scope} scope
  * @param {Bench} bench
  */
-export async function startCluster(scope, { nodeFlags }, { size = 3, tls = false, build = THIS_BUILD } = {}) {
+export async function startCluster(
+  scope,
+  { nodeFlags },
+  { size = 3, tls = false, resp = false, build = THIS_BUILD } = {},
+) {
   const cluster = new build.LocalCluster(scope.folder('ringstore'), { host: LOCAL_GROUP, port: await scope.port() });
   scope.defer(
     // A profile is written only at a clean stop.
@@ -43,8 +47,13 @@ export async function startCluster(scope, { nodeFlags }, { size = 3, tls = false
   const folder = path.join(cluster.dir, 'certs');
   if (tls) await scope.run(process.execPath, [STORE, 'certs', folder, HOST]);
   const [options, certs] = tls ? [['--certs', path.join(folder, HOST)], path.join(folder, 'client')] : [[], undefined];
+  /** @type {number[]} */
+  const respPorts = [];
   async function plan() {
-    const node = cluster.add({ host: HOST, port: await scope.port() }, options, certs);
+    const respPort = resp && (await scope.port());
+    if (respPort) respPorts.push(respPort);
+    const ports = respPort ? ['--resp-port', String(respPort)] : [];
+    const node = cluster.add({ host: HOST, port: await scope.port() }, [...options, ...ports], certs);
     node.execArgv = nodeFlags;
     return node;
   }
@@ -56,7 +65,7 @@ export async function startCluster(scope, { nodeFlags }, { size = 3, tls = false
     await node.start();
     return node;
   }
-  return { cluster, nodes, certs, addNode };
+  return { cluster, nodes, certs, respPorts, addNode };
 }
 
 /**
