@@ -1,8 +1,7 @@
 // The numbers of rules are those of docs/internals/atomic.md.
 import type { LocalNode } from '../membership/state/local-node-state.js';
 import type { Metadata } from '../protocol/metadata.js';
-import { compareVersions, decodeRecord, encodeRecord, formatVersion, lineageOf } from '../protocol/record.js';
-import { parseVersion } from '../protocol/record.js';
+import { compareVersions, formatVersion, lineageOf } from '../protocol/record.js';
 import type { Consistency } from '../protocol/reports.js';
 import { sleep, type Clock } from '../runtime/clock.js';
 import { codeOf, messageOf } from '../runtime/errors.js';
@@ -13,7 +12,7 @@ import { unknownOutcome, type OperationCall } from './atomic/batch.js';
 import { DELETE, GET, PUT, type WriteResult } from './atomic/built-in-operations.js';
 import { FloorHold } from './atomic/floor-hold.js';
 import type { KeyQueues } from './atomic/key-queues.js';
-import type { Content, TypedValue } from './atomic/operation.js';
+import type { Content } from './atomic/operation.js';
 import { RecentKeys } from './atomic/recent-keys.js';
 import type { Turns } from './atomic/turns.js';
 import type { Waits } from './atomic/waits.js';
@@ -91,8 +90,8 @@ export class Router {
   /** Rules 9 and 11. */
   async #readContested(key: Buffer, consistency: Consistency): Promise<Found | undefined> {
     const { register, queues } = this.parts;
-    const queued = async (): Promise<Found | undefined> =>
-      foundOf(key, await queues.run({ key, operation: GET, args: null, all: consistency === 'all' }));
+    const queued = (): Promise<Found | undefined> =>
+      queues.run({ key, operation: GET, args: null, all: consistency === 'all' });
     if (this.#hot.has(key)) {
       const found = await queued().catch((error: unknown): typeof CONTESTED => unlessQueueCannot(error) ?? CONTESTED);
       if (found !== CONTESTED) return found;
@@ -167,14 +166,4 @@ const resultOf = ({ version, replaced }: Written): WriteResult => ({ version: fo
 export function unlessQueueCannot(error: unknown): undefined {
   if (codeOf(error) === 'DAMAGED' || codeOf(error) === 'NO_ROOM') return undefined;
   throw error;
-}
-
-/** What a queued get saw, as the record that a read would have found. It is never stored. */
-function foundOf(key: Buffer, seen: { value: TypedValue; version: string } | null): Found | undefined {
-  if (!seen) return undefined;
-  const { type, content, expiresAt = 0, metadata } = seen.value;
-  const shown = parseVersion(seen.version);
-  const lineage = { type, shown, origin: shown, receipts: [] };
-  const record = encodeRecord(key, { ...shown, expiry: expiresAt }, content, lineage, metadata);
-  return { key, record, head: decodeRecord(key, record)!, holder: Buffer.isBuffer(content) ? '' : content.holder };
 }

@@ -85,7 +85,7 @@ export class Attempts {
   async #untilChosen(): Promise<readonly Answer[]> {
     const { clock, turns, waits } = this.parts;
     let began = clock.now();
-    const isTooLate = (): boolean => clock.now() > began + waits.retriesMs;
+    let hasLost = false;
     for (;;) {
       let failure: unknown;
       this.#tries++;
@@ -98,16 +98,16 @@ export class Attempts {
       // Once an attempt is out, only a chosen record can tell what became of it, so a failed round is tried again.
       const mayPass =
         !failure || (failure instanceof QuorumError && (this.#hasSentAttempt || this.batch.mayHaveWritten));
-      if (!mayPass || isTooLate()) return this.#giveUp(failure);
+      if (!mayPass) return this.#giveUp(failure);
       if (!failure) turns.contended.add(this.#key);
-      if (failure || this.endTurn) await sleep(clock, waits.backOffMs(this.#tries));
+      if (failure || hasLost) await sleep(clock, waits.backOffMs(this.#tries));
       else {
-        const askedAt = clock.now();
-        this.endTurn = await turns.take(this.#key);
-        began += Math.min(clock.now() - askedAt, waits.lineMs);
+        hasLost = true;
+        this.endTurn ??= await turns.take(this.#key);
+        // Neither a slow first try nor the line uses up the retries. A process that has stood still for long does give up.
+        began = Math.min(clock.now(), began + waits.lineMs);
       }
-      // This process may have stood still meanwhile, and its clients may have given up and moved on.
-      if (isTooLate()) return this.#giveUp(failure);
+      if (clock.now() > began + waits.retriesMs) return this.#giveUp(failure);
     }
   }
 
@@ -143,6 +143,7 @@ export class Attempts {
     const now = Math.floor(this.parts.clock.wall());
     return this.batch.propose({
       base: stateOf(newest, purgedBelow, now),
+      found: newest,
       versions,
       now,
       holdsFloor: this.#floor.isEffective,

@@ -4,6 +4,7 @@ import { compareVersions, formatVersion, isCount, type Version } from '../../pro
 import { StoreError, toStoreError, UNKNOWN_OUTCOME_ADVICE } from '../../runtime/errors.js';
 import { invariant } from '../../runtime/invariant.js';
 import { LIMITS } from '../../runtime/limits.js';
+import type { Found } from '../quorum/newest-vote.js';
 import { tooLargeToCompute } from './operation.js';
 import type { Content, LargeContent, Operation, OperationInput, TypedValue } from './operation.js';
 
@@ -41,6 +42,8 @@ export interface Proposal extends KeyState {
 
 export interface ProposalInput {
   readonly base: KeyState;
+  /** The record that `base` is from. */
+  readonly found: Found | undefined;
   /** One for each call, ascending. The last is the ballot. */
   readonly versions: readonly Version[];
   readonly now: number;
@@ -152,11 +155,12 @@ class Evaluation {
   }
 
   async apply({ operation, args, body }: OperationCall, at: number): Promise<Answer> {
-    const { versions, now } = this.input;
+    const { base, versions, now } = this.input;
+    const found = base.value && this.input.found;
     const nextVersion = formatVersion(versions[at]!);
     try {
       if (operation.readsBytes) await this.#load(operation);
-      const input: OperationInput = { value: this.#value, version: this.#version, nextVersion, now, body };
+      const input: OperationInput = { value: this.#value, version: this.#version, nextVersion, now, found, body };
       const { result, write, final } = await operation.evaluate(args, input);
       if (write !== undefined) {
         this.#value = write ? storable(write, now) : undefined;

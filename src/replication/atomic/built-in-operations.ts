@@ -3,6 +3,7 @@ import { isInt64, LONGEST_INTEGER, parseInteger } from '../../protocol/integer.j
 import type { Metadata } from '../../protocol/metadata.js';
 import type { ValueType } from '../../protocol/record.js';
 import { StoreError } from '../../runtime/errors.js';
+import type { Found } from '../quorum/newest-vote.js';
 import { bytesOf, sizeOf, type Operation, type OperationInput, type TypedValue } from './operation.js';
 
 export interface Condition {
@@ -91,10 +92,11 @@ export function increment(value: TypedValue | undefined, by: bigint): { result: 
 
 export const INCREMENT: Operation<bigint, bigint> = { evaluate: (by, { value }) => increment(value, by) };
 
-export const GET: Operation<null, { value: TypedValue; version: string } | null> = {
+/** It takes effect ahead of the other calls of its batch, so its answer is a stored record, as that of a plain get is. */
+export const GET: Operation<null, Found | undefined> = {
   neverGrows: true,
   failsAsGet: true,
-  evaluate: (_, { value, version }) => ({ result: value ? { value, version } : null }),
+  evaluate: (_, { found }) => ({ result: found }),
 };
 
 /**

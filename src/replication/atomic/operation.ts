@@ -4,6 +4,7 @@ import type { Metadata } from '../../protocol/metadata.js';
 import type { ValueFile, ValueType } from '../../protocol/record.js';
 import { StoreError } from '../../runtime/errors.js';
 import { LIMITS } from '../../runtime/limits.js';
+import type { Found } from '../quorum/newest-vote.js';
 
 /** A value whose bytes are in a file on `holder`. An operation can see its size, and keep or drop it. */
 export interface LargeContent extends ValueFile {
@@ -38,6 +39,8 @@ export interface OperationInput {
   readonly nextVersion: string;
   /** Milliseconds since 1970, by the clock that has decided whether the value is expired. */
   readonly now: number;
+  /** The record that the whole batch began from, if it is live. Only a queued get has use for it. */
+  readonly found?: Found | undefined;
   /** The body that the caller passed along, which may have any size. */
   readonly body: Content | undefined;
 }

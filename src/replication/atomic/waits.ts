@@ -34,7 +34,7 @@ export class Waits {
     return this.#wait(10_000, 16);
   }
 
-  /** No try of a batch begins later than this after the first, not counting the wait for a turn. */
+  /** No try of a batch begins later than this after the first, or after the turn that follows its first loss. */
   get retriesMs(): number {
     return this.#wait(4000, 8);
   }

@@ -2,6 +2,7 @@ import { describe, expect, test } from 'vitest';
 import { parseVersion } from '../../../src/protocol/record.js';
 import { INCREMENT } from '../../../src/replication/atomic/built-in-operations.js';
 import { bytesOf } from '../../../src/replication/atomic/operation.js';
+import { Peers } from '../../../src/transport/peers.js';
 import { promisesOn } from '../atomic/history.js';
 import { ALL, expectContents, HOUR_MS, ONE, stage, untilSeenDown } from './stage.js';
 
@@ -222,6 +223,15 @@ describe('an attempt', () => {
     await expectContents(cluster, { k: '2' });
   });
 
+  test('that was slow and lost is made again', async () => {
+    const { world, hosts } = await stage(3);
+    const { resume, outcome } = await pausedIncrement(hosts[0], 'k');
+    await increment(hosts[1], 'k');
+    await world.pass(6000);
+    resume();
+    expect(String(await outcome)).toBe('2');
+  });
+
   test('is warned by a promise that has moved to other replicas', async () => {
     const { cluster, hosts } = await stage(4, { spares: 3 });
     const replicas = cluster.replicasOf('k');
@@ -230,7 +240,7 @@ describe('an attempt', () => {
     expect(await applyAt(replicas[0], 'k', addOne)).toBe('1');
     await Promise.all([...hosts.slice(4).map((host) => host.join()), ...replicas.map((host) => host.leave())]);
     await cluster.settle();
-    await cluster.world.pass(10_000);
+    await cluster.world.pass(20_000);
     resume();
     // It is past its deadline, so it cannot try again. Without the promise it would answer 1 as well.
     expect(await outcome).toBe('OUTCOME_UNKNOWN');
@@ -367,6 +377,7 @@ describe('plain operations', () => {
       return { result: null, write: null };
     });
     await world.until(() => a.stored().get('k').head.format === 2, { everyMs: 1 });
+    await world.pass(a.machine.drive.syncMs);
     a.crash();
     expect(await codeOf(deleting)).toBe('OUTCOME_UNKNOWN');
     for (const other of [b, c]) network.reset(a, other);
@@ -414,6 +425,16 @@ describe('plain operations', () => {
     expect(before.flat()).toHaveLength(3);
     expect(ballots()).toEqual(before);
   });
+});
+
+test('an operation that a node of version 1.1.0 forwards is declined, so that it runs it itself', async () => {
+  const { world, hosts } = await stage(2);
+  const [a, b] = hosts;
+  const { network, clock } = world.machine('10.9.0.1').environment;
+  const peers = new Peers('10.9.0.1:9000', b.settings.cluster, network, clock);
+  const apply = { name: 'apply', lane: 'quick', response: { parse: (reply) => reply } };
+  const request = { key: Buffer.from('\0\0k'), name: 'increment', args: '1', all: false, onlyIfHot: false };
+  expect(await world.run(peers.call(a.name, apply, request))).toBeNull();
 });
 
 test('a get that fails in the queue of a hot key is refused as a get', async () => {
