@@ -49,16 +49,18 @@ async function start(settings: Settings, around: ProcessSettings, logger: Logger
     ? await secureNetwork(certs, settings, logger, accepted)
     : { network: plainNetwork(host, logger, accepted) };
   const environment = { clock, random, ...links, disk: boundedDisk(localDisk, descriptors), logger, descriptors };
+  // Loading the doors' code holds up the process, and clients would take a node that serves by then for frozen.
+  const further = httpPort === undefined && respPort === undefined ? undefined : await import('./doors.js');
+  if (httpPort !== undefined) await import('../api/http/door.js');
   const node = await startNode(settings, environment);
   // Only now has a folder that was moved here its name.
   await makePrivate(join(settings.dataDir, fileNameOf(node.self)), logger);
   await makePrivate(join(settings.logDir, `${fileNameOf(node.self)}.log`), logger);
   node.admission.intake.watch(systemBusyMs());
-  if (httpPort === undefined && respPort === undefined) return node;
+  if (!further) return node;
 
   try {
-    const { openDoors } = await import('./doors.js');
-    const doors = await openDoors(
+    const doors = await further.openDoors(
       { ...around, host, tombstoneGraceMs: settings.tombstoneGraceMs, encrypted: certs !== undefined },
       node,
       environment,
