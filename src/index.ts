@@ -1,4 +1,5 @@
 export type { BackupOptions, Backups, BackupStream, ReclaimOptions } from './client/backups/backups.js';
+export type { Verification, VerifyOptions } from './client/backups/verify.js';
 export type { FolderEntry, RestoreOptions } from './client/backups/restore.js';
 export type { ValueStream } from './client/keys.js';
 export type { Bytes, DeleteOptions, ListOptions, ReadOptions, UpdateOptions, WriteOptions } from './client/options.js';
@@ -11,6 +12,12 @@ export type { LockOptions } from './client/locks.js';
 export type { ChangeOptions, NodeControl } from './client/node-control.js';
 export type { ConnectOptions } from './client/connection/connection-pool.js';
 export { connect, type ExportStream, type ImportOptions, type Store } from './client/store.js';
-export type { BackupOutcome, BackupReport, BackupSummary, ReclaimOutcome } from './protocol/backup-reports.js';
+export type {
+  BackupOutcome,
+  BackupReport,
+  BackupSummary,
+  ListedBackup,
+  ReclaimOutcome,
+} from './protocol/backup-reports.js';
 export type { ChangeReport, Consistency, LocateReport, MovementReport, NodeReport } from './protocol/reports.js';
 export { StoreError, type ErrorCode } from './runtime/errors.js';

@@ -3,7 +3,14 @@
 // backups in the cluster's own replicated keys, and lan/ speaks the multicast protocol with other peers. Both keep the
 // bytes in the store of chunks/.
 import type { FileDescription, StreamEnd } from '../protocol/backup-chunks.js';
-import type { BackupOutcome, BackupState, BackupSummary, ReclaimOutcome } from '../protocol/backup-reports.js';
+import type {
+  BackupOutcome,
+  BackupState,
+  BackupSummary,
+  ListedBackup,
+  ReclaimOutcome,
+  RunCheck,
+} from '../protocol/backup-reports.js';
 import type { Consistency } from '../protocol/reports.js';
 import type { Progress } from '../runtime/scheduler.js';
 
@@ -53,6 +60,8 @@ export interface Download {
   readonly window?: number;
   /** Returns the verified bytes of a run. */
   read(index: number): Promise<Buffer>;
+  /** Has every holder read its copy of a run back. The LAN protocol has no way to ask for that. */
+  check?(index: number): Promise<RunCheck>;
 }
 
 /**
@@ -63,7 +72,7 @@ export interface BackupOperations {
   backup(file: FileDescription, options?: Form & { fresh?: boolean }): Promise<Upload>;
   restore(name: string, options?: Form & Lookup): Promise<Download>;
   delete(name: string, options?: Form & Pick<Lookup, 'mayUse'>): Promise<void>;
-  list(options?: { consistency?: Consistency }): Promise<BackupSummary[]>;
+  list(options?: { consistency?: Consistency }): Promise<ListedBackup[]>;
   /** Sets the lasting limit, in bytes, and resolves when it is met. The client is shown `progress`, in bytes. */
   reclaim(capacity: number, options?: Form & { force?: boolean; progress?: Progress }): Promise<ReclaimOutcome>;
   state(): Promise<BackupState>;

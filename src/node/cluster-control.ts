@@ -32,7 +32,7 @@ export interface ControlParts {
   traffic: Traffic;
   access(): AccessReport;
   revokedKeys(): readonly string[];
-  backups: Pick<ClusterBackups, 'isSalvaging'>;
+  backups: Pick<ClusterBackups, 'isSalvaging' | 'refill' | 'health'>;
   certificate?: Pick<NodeCertificate, 'warnings'>;
 }
 
@@ -40,16 +40,20 @@ export interface ControlParts {
 export class Control implements ClusterControl {
   constructor(private readonly parts: ControlParts) {}
 
-  join({ force }: { force: boolean }): Promise<ChangeReport> {
-    return this.parts.membership.join.run(force ? 'force' : 'operator');
+  async join({ force }: { force: boolean }): Promise<ChangeReport> {
+    const report = await this.parts.membership.join.run(force ? 'force' : 'operator');
+    this.parts.backups.refill.request();
+    return report;
   }
 
   leave(): Promise<ChangeReport> {
     return this.parts.membership.leaveAndEvict.leave();
   }
 
-  evict(node: AccessPoint, { force }: { force: boolean }): Promise<ChangeReport> {
-    return this.parts.membership.leaveAndEvict.evict(node, force);
+  async evict(node: AccessPoint, { force }: { force: boolean }): Promise<ChangeReport> {
+    const report = await this.parts.membership.leaveAndEvict.evict(node, force);
+    this.parts.backups.refill.request();
+    return report;
   }
 
   movement(): MovementReport {
@@ -58,6 +62,11 @@ export class Control implements ClusterControl {
     // Operators delete what was moved aside once their join has returned, so the join lasts until its chunks are saved.
     if (movement.finished && localNode.isMember && this.parts.backups.isSalvaging) {
       return { ...movement, finished: false, blocked: this.parts.scheduler.lastingProblem('chunk salvage') };
+    }
+    // They go on to the next disk as well, so a join or an eviction also lasts until backups have their copies again.
+    if (movement.finished && localNode.isMember) {
+      const { phase, warning } = this.parts.backups.refill.advance();
+      return { ...movement, finished: phase === 'finished', blocked: null, copying: phase === 'copying', warning };
     }
     const stuck = ['depart', 'drain', 'refill']
       .map((worker) => this.parts.scheduler.lastingProblem(worker))
@@ -131,6 +140,7 @@ export class Control implements ClusterControl {
       tombstones: total(inDefault, 'tombstones'),
       strays: total(strays, 'values') + total(strays, 'tombstones'),
       damaged: new Set(records.quarantine.all().map(partitionOfSection)).size + this.parts.replication.brokenFiles(),
+      backups: this.parts.backups.health,
       repairBacklog: this.parts.replication.repair.backlog,
       horizonAgeMs: this.parts.replication.horizon.ageMs,
       disk: { ...diskSpace.space, full: diskSpace.full },

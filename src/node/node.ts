@@ -133,6 +133,8 @@ async function assemble(
     });
   });
   folder.afterRenewal.push(() => backups.reset());
+  membership.join.guards.push((members) => backups.lastCopies.guardJoin(members));
+  membership.leaveAndEvict.guards.push((node) => backups.lastCopies.guardEviction(node));
 
   const { file, gossip, check, users } = await startUsers({
     certificate,

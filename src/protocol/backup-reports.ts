@@ -13,6 +13,35 @@ export interface BackupSummary extends FileDescription {
   keptFor?: string;
 }
 
+/** A line of the listing. A LAN peer knows neither the time nor the copies. */
+export interface ListedBackup extends BackupSummary {
+  /** When the backup was begun, in milliseconds since 1970. */
+  madeAt?: number;
+  /** The lowest number of copies that any chunk has on the nodes that answer. At 0 it cannot be restored now. */
+  copies?: number;
+}
+
+/** How all of the cluster's backups stand, as one node last counted. Only copies on nodes that answer count. */
+export interface BackupHealth {
+  total: number;
+  /** So many backups have a chunk with fewer copies than their degree. That includes the unrestorable ones. */
+  belowDegree: number;
+  /** So many have a chunk with no copy. */
+  unrestorable: number;
+  chunksBelowDegree: number;
+  /** In milliseconds since 1970. */
+  checkedAt: number;
+}
+
+/** What the holders of one run found when they read it back. */
+export interface RunCheck {
+  copies: number;
+  /** This can be true with no good copy, if damaged ones can be pieced together. */
+  restorable: boolean;
+  damaged: string[];
+  unreachable: string[];
+}
+
 export interface BackupOutcome {
   id: string;
   /** This is the lowest number of copies that any chunk has, and is at least 1. */

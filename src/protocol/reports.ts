@@ -1,6 +1,7 @@
 // What a node tells clients about itself and the cluster. Scripts rely on these JSON fields: add, never rename.
 import type { WorkerStatus } from '../runtime/scheduler.js';
 import type { AccessPoint } from './access-point.js';
+import type { BackupHealth } from './backup-reports.js';
 import type { NodeName } from './node-name.js';
 
 export const CONSISTENCIES = ['one', 'quorum', 'all'] as const;
@@ -80,6 +81,8 @@ export interface NodeReport extends ReportedNode {
   strays: number;
   /** Partitions with damage that is not yet repaired. */
   damaged: number;
+  /** This is null while the node is outside, and until it has first counted. */
+  backups: BackupHealth | null;
   /** Partitions that the last repair could not bring to every replica. */
   repairBacklog: number;
   /** Time since the horizon last moved; null before the first. */
@@ -105,6 +108,10 @@ export interface MovementReport {
   owed: number;
   /** Set while the move cannot go on, such as for nodes that are down. Names the next step. */
   blocked: string | null;
+  /** The keys have moved, and backups are regaining their copies. */
+  copying?: boolean;
+  /** What a finished join or eviction could not make good for backups, with the next step. */
+  warning?: string | null;
 }
 
 /** The answer to join, leave and evict. */
@@ -113,6 +120,8 @@ export interface ChangeReport {
   changed: boolean;
   /** Something that the user should read, such as that the node founded a cluster of one. */
   notice: string | null;
+  /** A client that has waited takes this from the last `MovementReport`. */
+  warning?: string;
 }
 
 /** What a client needs to compute the ring for itself. */

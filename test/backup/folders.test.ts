@@ -87,7 +87,7 @@ describe('a folder', () => {
     });
     expect(await box.must(nodes[1], 'restore', 'photos')).toBe('restored/photos');
     expect(survey(box.file('restored/photos'))).toEqual(survey(root));
-    expect(await box.must(home, 'backups')).toMatch(/degree 2 {2}\S+photos {2}\(folder\)/);
+    expect(await box.must(home, 'backups')).toMatch(/2 of 2 copies {2}\S+photos {2}\(folder\)/);
     expect((await box.must(home, 'backups', 'photos')).split('\n').slice(0, 4)).toEqual([
       '-line\\x0abreak\\ ',
       'caf\\xe8',

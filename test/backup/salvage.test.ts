@@ -11,9 +11,9 @@ async function soleHolder(options?) {
   await Promise.all([setRoom(0), reclaim(holder, PLENTY)]);
   const file = fileOf('f', SIZE, 1);
   const { id } = await backUp(home, file);
-  async function evict(how?) {
+  async function evict() {
     await scene.crash(holder);
-    await home.evict(holder, how);
+    await home.evict(holder, { force: true });
     await scene.cluster.settle();
   }
   async function expectSaved() {
@@ -24,22 +24,12 @@ async function soleHolder(options?) {
 }
 
 describe('an evicted node', () => {
-  test.each([false, true])('hands its only copies over, and stays out (forced: %s)', async (force) => {
+  test('hands its only copies over, and stays out', async () => {
     const { holder, soon, setRoom, evict, expectSaved } = await soleHolder();
     await setRoom(PLENTY);
-    await evict({ force });
+    await evict();
     await holder.start();
     await soon('it is outside', () => holder.phase === 'outside');
-    await expectSaved();
-  });
-
-  test('that boots late after a power cut breaks no backup, under --evict-after', async () => {
-    const { hosts, home, holder, others, soon, expectSaved } = await soleHolder({ evictAfterMs: 5000 });
-    for (const host of hosts) host.crash();
-    await Promise.all([home, ...others].map((host) => host.start()));
-    await soon('it is evicted', () => home.report.members.length === 3 && home.report.settled);
-    await holder.start({ join: true });
-    await soon('it is back', () => home.report.members.length === 4 && holder.phase === 'member');
     await expectSaved();
   });
 

@@ -50,7 +50,7 @@ describe('placement', () => {
   test('short of nodes or room it warns, and catches up when a node joins or makes room', async () => {
     const { hosts, soon, reaches } = await stage(3, { spares: 1 });
     const [home, full, , spare] = hosts;
-    const below = () => hosts.reduce((sum, { node }) => sum + node.backups.figures().chunksBelowDegree, 0);
+    const below = () => home.report.backups.chunksBelowDegree;
     await reclaim(full, 0);
     const { id, degree, warning } = await backUp(home, fileOf('f', SIZE, 3));
     expect([degree, warning]).toEqual([1, expect.stringMatching(/degree 1 of 3.* chunks 0-3\./)]);
@@ -99,7 +99,7 @@ describe('placement', () => {
     const file = fileOf('f', SIZE, 1);
     const { id } = await backUp(home, file);
     await crash(evicted);
-    await home.evict(evicted);
+    await home.evict(evicted, { force: true });
     await heir.join();
     await cluster.settle();
     await expect(restore(home, 'f')).rejects.toThrow(`${evicted.name} (no member)`);

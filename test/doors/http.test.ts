@@ -343,16 +343,22 @@ describe('monitoring', () => {
         'ringstore_members_up 1',
         'ringstore_keys 1',
         'ringstore_disk_free_bytes 1000000000',
-        'ringstore_backup_chunks_below_degree 7',
       ]),
     );
     expect(lines.filter((line) => /^ringstore_(request_errors|horizon|backup_limit)/.test(line))).toEqual([
       'ringstore_request_errors_total{door="resp",operation="get",code="UNAVAILABLE"} 2',
     ]);
     const report = memory.cluster.report();
-    memory.cluster.report = () => ({ ...report, horizonAgeMs: 2500, repairBacklog: 3 });
+    const backups = { total: 4, belowDegree: 2, unrestorable: 1, chunksBelowDegree: 7, checkedAt: 0 };
+    memory.cluster.report = () => ({ ...report, horizonAgeMs: 2500, repairBacklog: 3, backups });
     expect(await scrape()).toEqual(
-      expect.arrayContaining(['ringstore_horizon_age_seconds 2.5', 'ringstore_repair_backlog_partitions 3']),
+      expect.arrayContaining([
+        'ringstore_horizon_age_seconds 2.5',
+        'ringstore_repair_backlog_partitions 3',
+        'ringstore_backups_below_degree 2',
+        'ringstore_backups_unrestorable 1',
+        'ringstore_backup_chunks_below_degree 7',
+      ]),
     );
   });
 

@@ -47,7 +47,7 @@ export async function memoryDoors() {
   const admission = new Admission(clock, { ...silentLogger, warn: (_, message) => warnings.push(message) });
   const backups = {
     state: async () => ({ capacity: null, used: 0, files: [], held: [] }),
-    figures: () => ({ capacity: null, used: 128_000, chunksBelowDegree: 7 }),
+    figures: () => ({ capacity: null, used: 128_000 }),
   };
   const currency = { isCompared: true, requireCompared() {}, comparison() {} };
   const users = new TableFile(undefined, '', UserTable.EMPTY);

@@ -75,7 +75,7 @@ test('files are backed up, outlive their home and a holder, move on reclaim, and
   expect(await box.must(home, 'state')).toMatch(
     new RegExp(`id ${big.id}, desired degree 2\n +chunks 0-156: 10000.001 kB, degree 2`),
   );
-  expect(await box.must(other, 'backups')).toMatch(/10\.0 MB {2}degree 2 {2}.*relatório final\.pdf/);
+  expect(await box.must(other, 'backups')).toMatch(/10\.0 MB {2}2 of 2 copies {2}.*relatório final\.pdf/);
 
   expect(await box.must(reclaimer, 'RECLAIM', 0)).toBe('0 kB used of 0 kB');
   for (const file of [empty, exact, big]) await expectDegree(file, file.degree);

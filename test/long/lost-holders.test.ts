@@ -39,12 +39,46 @@ test('a node that returns after its eviction hands over its only copies', async 
   const { box, home, holder, other, restores } = await backedUp();
   await box.must(other, 'reclaim', 1e6);
   await holder.kill();
-  await box.must(home, 'evict', holder.accessPoint);
+  expect(await box.testclient(home, 'evict', holder.accessPoint)).toMatchObject({
+    code: 4,
+    err: expect.stringMatching(/last copy .*ledger/),
+  });
+  expect(await box.testclient(home, 'evict', holder.accessPoint, '--force')).toMatchObject({
+    code: 0,
+    err: expect.stringMatching(/Warning: Some chunks of .*ledger" have no copy/),
+  });
+  expect((await other.state()).problem).toMatch(/1 backup cannot be restored/);
+  expect(await box.must(other, 'backups')).toMatch(
+    /^\d{4}-\S+Z +300.* 0 of 1 copies .*ledger {2}\(cannot be restored\)$/,
+  );
   expect(await restores(home)).toBe(false);
   await holder.start();
   await until('it is outside', async () => (await holder.state()).phase === 'outside');
   await holder.kill();
   expect(await restores(home)).toBe(true);
+});
+
+test('verify names a damaged copy, and exits with 4 if it was the last', async () => {
+  const { box, home, holder } = await backedUp();
+  expect(await box.must(home, 'verify')).toMatch(/^ok +1 of 1 copies {2}\S+ledger$/);
+  const chunks = path.join(holder.folder, 'current/chunks');
+  fs.truncateSync(
+    path.join(
+      chunks,
+      fs.readdirSync(chunks).find((name) => name.includes('.2.1.')),
+    ),
+    100,
+  );
+  expect(await box.testclient(home, 'verify', 'ledger')).toMatchObject({
+    code: 4,
+    out: expect.stringContaining(`(no good copy of chunks 2; damaged on ${holder.accessPoint})`),
+    err: '1 backup cannot be restored. Back up again.',
+  });
+  expect((await box.testclient(home, 'verify', 'nothing')).code).toBe(1);
+  await box.must(home, 'backup', 'ledger', 1);
+  expect(await (await box.connect([home])).backups.verify()).toMatchObject([
+    { restorable: true, copies: 1, damaged: [] },
+  ]);
 });
 
 test('the chunks beside a damaged database are back when join returns', async () => {

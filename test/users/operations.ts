@@ -94,8 +94,8 @@ export const OPERATIONS: Row[] = [
   native('read', 'RESTORE LENGTH', { body: 'AREA/file' }),
   inSession(`BACKUP-OFFER SESSION 0 ${EMPTY_SHA256}`),
   inSession(`BACKUP-PUT SESSION 0 ${EMPTY_SHA256} LENGTH`, { body: '' }),
-  ...['BACKUP-FINISH SESSION', 'RESTORE-GET SESSION 0', 'SESSION-PROGRESS SESSION'].map((request) =>
-    inSession(request),
+  ...['BACKUP-FINISH SESSION', 'RESTORE-GET SESSION 0', 'RESTORE-CHECK SESSION 0', 'SESSION-PROGRESS SESSION'].map(
+    (request) => inSession(request),
   ),
   native('write', 'PUT AREA/k LENGTH', { body: '1' }),
   native('write', 'PUT AREA/new LENGTH if=absent', { body: '1' }),

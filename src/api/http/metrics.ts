@@ -5,7 +5,6 @@ import type { Admission } from '../connection/admission.js';
 export interface BackupFigures {
   used: number;
   capacity: number | null;
-  chunksBelowDegree: number;
 }
 
 /** The buckets span everything from a cached read to a large upload. */
@@ -36,9 +35,11 @@ const GAUGES: [string, string, (report: NodeReport, backup: BackupFigures) => nu
   ['backup_limit_bytes', "This node's limit for chunks.", (_, { capacity }) => capacity],
   [
     'backup_chunks_below_degree',
-    'Chunks with too few copies. Each is counted by one node.',
-    (_, backup) => backup.chunksBelowDegree,
+    "The cluster's chunks with too few copies within reach.",
+    ({ backups }) => backups?.chunksBelowDegree ?? null,
   ],
+  ['backups_below_degree', 'Backups that have such a chunk.', ({ backups }) => backups?.belowDegree ?? null],
+  ['backups_unrestorable', 'Backups that have a chunk with no copy.', ({ backups }) => backups?.unrestorable ?? null],
 ];
 
 /** The node's figures in the text format of Prometheus. Requests are counted at all of its doors. */

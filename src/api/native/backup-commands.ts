@@ -95,6 +95,17 @@ export function backupCommands(
         return streamReply(bytes.length, Readable.from([bytes]));
       },
     },
+    'RESTORE-CHECK': {
+      operands: ['session', 'run'],
+      async run(request) {
+        const download = downloads.get(sessionIn(request));
+        if (download.check) return jsonReply(await download.check(runIn(request, download.backup)));
+        throw new StoreError(
+          'NOT_ALLOWED',
+          'LAN peers cannot check their copies on request. Restore the file instead.',
+        );
+      },
+    },
     'SESSION-PROGRESS': {
       operands: ['session'],
       run(request) {

@@ -5,9 +5,19 @@
 // `ChunkPlacement` send each run to other nodes, whose `LocalCopies` store it and write a holder record.
 // `CommitProtocol.commit` then writes the manifest and confirms it. A restore reads the manifest, and `ClusterDownload`
 // gets each run through `ChunkFetcher`, which checks it against the manifest's hash.
+//
+// `BackupAudit` counts the copies of all backups. On its findings `LastCopies` refuses a join or an eviction that would
+// lose some, and `ChunkRefill` finishes one.
 import type { ClusterInfo } from '../../membership/cluster-info.js';
 import { runsOf, type FileDescription } from '../../protocol/backup-chunks.js';
-import { spansOf, type BackupState, type BackupSummary, type ReclaimOutcome } from '../../protocol/backup-reports.js';
+import {
+  spansOf,
+  type BackupHealth,
+  type BackupState,
+  type BackupSummary,
+  type ListedBackup,
+  type ReclaimOutcome,
+} from '../../protocol/backup-reports.js';
 import type { KeyValues, ReadOptions } from '../../replication/key-values.js';
 import { every, type Clock } from '../../runtime/clock.js';
 import { codeOf, messageOf, StoreError } from '../../runtime/errors.js';
@@ -17,7 +27,10 @@ import type { Progress, Scheduler } from '../../runtime/scheduler.js';
 import type { Disk } from '../../storage/engine/disk.js';
 import type { Calls } from '../../transport/method.js';
 import { AsideStores } from './holder/aside-stores.js';
-import { Catalog } from './catalog/catalog.js';
+import { BackupAudit } from './audit.js';
+import { ChunkRefill } from './chunk-refill.js';
+import { LastCopies } from './last-copies.js';
+import { Catalog, timeOf } from './catalog/catalog.js';
 import { CENSUS_TIMEOUT_MS, countCopies } from './copies/copy-count.js';
 import { ChunkStore } from '../chunks/chunk-store.js';
 import { ClusterDownload } from './download.js';
@@ -59,6 +72,9 @@ interface BackupParts {
 
 /** Carries out clients' backup commands on a cluster node. */
 export class ClusterBackups implements BackupOperations {
+  readonly lastCopies: LastCopies;
+  readonly refill: ChunkRefill;
+  readonly #audit: BackupAudit;
   readonly #clusterInfo: ClusterInfo;
   readonly #calls: Calls;
   readonly #clock: Clock;
@@ -79,9 +95,9 @@ export class ClusterBackups implements BackupOperations {
   private constructor(parts: BackupParts, store: ChunkStore) {
     const { clusterInfo, records, calls, scheduler, clock, random, logger } = parts;
     [this.#clusterInfo, this.#calls, this.#clock, this.#store] = [clusterInfo, calls, clock, store];
-    this.#catalog = new Catalog(records);
+    const catalog = (this.#catalog = new Catalog(records));
     const abandonAfterMs = Math.max(SHORTEST_ABANDON_MS, parts.abandonAfterMs);
-    const commitProtocol = (this.#commitProtocol = new CommitProtocol(this.#catalog, clock, random, abandonAfterMs));
+    const commitProtocol = (this.#commitProtocol = new CommitProtocol(catalog, clock, random, abandonAfterMs));
     const holders = (this.#holders = new HolderRecords(records, clusterInfo));
     const placement = (this.#placement = new ChunkPlacement(clusterInfo, calls, clock));
     const chunkFetcher = (this.#chunkFetcher = new ChunkFetcher(clusterInfo, placement, holders));
@@ -100,6 +116,9 @@ export class ClusterBackups implements BackupOperations {
       random,
       logger,
     });
+    const audit = (this.#audit = new BackupAudit({ catalog, clusterInfo, calls, scheduler, clock }));
+    this.lastCopies = new LastCopies(audit, store, holders, clusterInfo, calls);
+    this.refill = new ChunkRefill({ ...shared, audit, catalog, clusterInfo, scheduler, clock });
     commitProtocol.removed.listen((id) => {
       const hint = placement.hint(CHECK_FILE, id).then(() => void this.#hints.delete(hint));
       this.#hints.add(hint);
@@ -134,6 +153,7 @@ export class ClusterBackups implements BackupOperations {
     const { id } = manifest.backup;
     return new ClusterDownload(manifest, { consistency }, this.#chunkFetcher, {
       holders: this.#holders,
+      placement: this.#placement,
       addressOf: (node) => this.#clusterInfo.addressOf(node),
       countCopies: () => countCopies(this.#clusterInfo, this.#calls, [id]),
       isGone: async () => !(await this.#catalog.read(id, 'manifest', { consistency })),
@@ -146,10 +166,11 @@ export class ClusterBackups implements BackupOperations {
     await Promise.all(this.#hints);
   }
 
-  async list({ consistency }: ReadOptions = {}): Promise<BackupSummary[]> {
+  async list({ consistency }: ReadOptions = {}): Promise<ListedBackup[]> {
     this.#mustBeInside();
-    const backups = await this.#catalog.all({ consistency });
-    return backups.map((backup) => ({ ...backup, home: this.#clusterInfo.addressOf(backup.home) }));
+    return (await this.#audit.listed({ consistency })).map(({ backup, copies }) => {
+      return { ...backup, home: this.#clusterInfo.addressOf(backup.home), madeAt: timeOf(backup.id), copies };
+    });
   }
 
   reclaim(capacity: number, options: { force?: boolean; progress?: Progress } = {}): Promise<ReclaimOutcome> {
@@ -163,7 +184,8 @@ export class ClusterBackups implements BackupOperations {
   }
 
   async state(): Promise<BackupState> {
-    const files = await this.#filesBegunHere();
+    await this.#refresh();
+    const files = this.#begunHere;
     const ids = [...files.map(({ id }) => id), ...this.#store.fileIds()];
     const copies = await countCopies(this.#clusterInfo, this.#calls, ids);
     return {
@@ -179,12 +201,12 @@ export class ClusterBackups implements BackupOperations {
   }
 
   /** Returns the figures for metrics, without asking the disk or another node. */
-  figures(): { capacity: number | null; used: number; chunksBelowDegree: number } {
-    return {
-      capacity: this.#store.capacity,
-      used: this.#store.used,
-      chunksBelowDegree: this.#holder.chunksBelowDegree(),
-    };
+  figures(): { capacity: number | null; used: number } {
+    return { capacity: this.#store.capacity, used: this.#store.used };
+  }
+
+  get health(): BackupHealth | null {
+    return this.#audit.health;
   }
 
   /** Moves a leaving node's chunks to the members. It throws, with the reason, while the node has a last copy. */
@@ -208,20 +230,16 @@ export class ClusterBackups implements BackupOperations {
   }
 
   /**
-   * Falls back on the last list if no quorum answers, because operators need `state` most when the cluster is in
-   * trouble.
+   * Reads the files begun here and audits the backups. It leaves what was last known if no quorum answers promptly,
+   * because operators need `state` most when the cluster is in trouble.
    */
-  async #filesBegunHere(): Promise<BackupSummary[]> {
-    if (this.#clusterInfo.phase() === 'outside') return [];
+  async #refresh(): Promise<void> {
+    if (this.#clusterInfo.phase() === 'outside') return void (this.#begunHere = []);
     await new Promise<void>((resolve) => {
       const timer = this.#clock.after(CENSUS_TIMEOUT_MS, resolve);
-      void this.#catalog
-        .begunAt(this.#clusterInfo.self)
-        .then((files) => (this.#begunHere = files))
-        .catch(() => {})
-        .finally(() => (timer.cancel(), resolve()));
+      const reading = this.#catalog.begunAt(this.#clusterInfo.self).then((files) => (this.#begunHere = files));
+      void Promise.allSettled([reading, this.#audit.refresh()]).then(() => (timer.cancel(), resolve()));
     });
-    return this.#begunHere;
   }
 
   #mustBeInside(): void {

@@ -1,5 +1,5 @@
 import { runAt, runsOf } from '../../protocol/backup-chunks.js';
-import { describeChunks, type BackupSummary } from '../../protocol/backup-reports.js';
+import { describeChunks, type BackupSummary, type RunCheck } from '../../protocol/backup-reports.js';
 import type { ReadOptions } from '../../replication/key-values.js';
 import { StoreError } from '../../runtime/errors.js';
 import type { CopyCounts } from './copies/copy-count.js';
@@ -7,13 +7,15 @@ import type { FileRun } from '../chunks/chunk-store.js';
 import type { HolderRecords } from './catalog/holder-records.js';
 import type { Download } from '../operations.js';
 import { hashAt, type Manifest } from './catalog/record-codec.js';
+import type { ChunkPlacement } from './copies/placement.js';
 import type { ChunkFetcher } from './copies/chunk-fetcher.js';
 
 /** A failed restore looks up the holders of this many missing runs, to name the nodes that it needs. */
 const RUNS_LOOKED_UP = 16;
 
-/** A failed restore uses these to explain what is missing. */
-interface FailureLookups {
+/** These check copies, and explain what a failed restore is missing. */
+interface Lookups {
+  placement: Pick<ChunkPlacement, 'ask'>;
   holders: HolderRecords;
   addressOf(node: string): string;
   countCopies(): Promise<CopyCounts>;
@@ -30,7 +32,7 @@ export class ClusterDownload implements Download {
     private readonly manifest: Manifest,
     private readonly options: ReadOptions,
     private readonly chunkFetcher: ChunkFetcher,
-    private readonly lookups: FailureLookups,
+    private readonly lookups: Lookups,
   ) {
     this.backup = { ...manifest.backup, home: lookups.addressOf(manifest.backup.home) };
   }
@@ -43,6 +45,30 @@ export class ClusterDownload implements Download {
     const bytes = (await fetch()) ?? (this.#failure ? undefined : await fetch());
     if (bytes) return bytes;
     throw await (this.#failure ??= this.#explain(run));
+  }
+
+  async check(index: number): Promise<RunCheck> {
+    const run = { fileId: this.backup.id, ...runAt(this.backup, index) };
+    const hash = hashAt(this.manifest.hashes, index);
+    const { holders, placement } = this.lookups;
+    const staying = async (): Promise<string[]> =>
+      holders
+        .counted(await holders.of(run, this.options), hash)
+        .flatMap(({ node, dropping }) => (dropping ? [] : node));
+    const asked = await staying();
+    const { good, away } = await placement.ask(asked, run, true);
+    const denying = asked.filter((node) => !good.includes(node) && !away.includes(node));
+    // A holder also denies a copy that it has just moved to another node.
+    const now = denying.length > 0 ? await staying() : asked;
+    const newcomers = now.filter((node) => !asked.includes(node));
+    const copies = good.length + (await placement.ask(newcomers, run, true)).good.length;
+    const addresses = (nodes: string[]): string[] => nodes.map((node) => this.lookups.addressOf(node));
+    return {
+      copies,
+      restorable: copies > 0 || !!(await this.chunkFetcher.fetch(this.manifest.backup, run, hash, this.options)),
+      damaged: addresses(denying.filter((node) => now.includes(node))),
+      unreachable: addresses(away),
+    };
   }
 
   /** Names all that is missing, so that the user does not learn of it one run at a time. */

@@ -1,4 +1,5 @@
-import { singleChunks, type BackupState, type Span } from '../../protocol/backup-reports.js';
+import { singleChunks, type BackupState, type ListedBackup, type Span } from '../../protocol/backup-reports.js';
+import { formatBytes } from './progress.js';
 
 /** Longer lists are summed up unless --verbose is given. */
 const LISTED = 8;
@@ -25,6 +26,26 @@ export function backupRows({ capacity, used, files, held }: BackupState, verbose
     ],
     ['chunks held', ...limited(held, ({ id, spans }) => [`of ${id}`, ...chunkLines(spans)])],
   ];
+}
+
+/** A line of `testclient backups`. */
+export function describeBackup(backup: ListedBackup, verbose = false): string {
+  const { id, madeAt, size, copies, degree, name, kind, missed, keptFor } = backup;
+  const notes = [
+    kind === 'folder' && 'folder',
+    missed && 'incomplete',
+    keptFor && 'previous',
+    copies === 0 && 'cannot be restored',
+  ].filter(Boolean);
+  const columns = [
+    verbose && id,
+    madeAt !== undefined && `${new Date(madeAt).toISOString().slice(0, 16)}Z`,
+    formatBytes(size).padStart(9),
+    copies === undefined ? `degree ${degree}` : `${copies} of ${degree} copies`,
+    oneLine(name),
+    notes.length > 0 && `(${notes.join(', ')})`,
+  ];
+  return columns.filter(Boolean).join('  ');
 }
 
 /** A name with a line break or the like in it is quoted, so that it cannot pass for further lines. */

@@ -9,10 +9,9 @@ import type { BackupOutcome, BackupSummary } from '../../protocol/backup-reports
 import { wholeNumber } from '../../protocol/request.js';
 import { codeOf, ERROR_CODES, StoreError } from '../../runtime/errors.js';
 import { tuneMemory } from '../../runtime/memory.js';
-import { oneLine } from './backup-state.js';
+import { describeBackup } from './backup-state.js';
 import { withOutputOf } from './command-output.js';
 import { listingOf } from './folder-listing.js';
-import { formatBytes } from './progress.js';
 import { isStandardOutput, standardInput, toStandardOutput } from '../standard-streams.js';
 import type { Context } from './context.js';
 
@@ -95,12 +94,7 @@ export async function backups(context: Context, name?: string): Promise<void> {
   if (name !== undefined) return toStandardOutput(listingOf((await open(context, name)).contents(), context.options));
   if (context.options.only) throw new StoreError('MALFORMED', "--only needs the name of a folder's backup.");
   const all = await backupsOf(context).list({ consistency: context.options.consistency });
-  const lines = all.map(({ id, size, degree, name, kind, missed }) => {
-    const shownId = context.options.verbose ? `${id}  ` : '';
-    const note = kind === 'folder' ? `  (folder${missed ? ', incomplete' : ''})` : '';
-    return `${shownId}${formatBytes(size).padStart(9)}  degree ${degree}  ${oneLine(name)}${note}`;
-  });
-  context.print(lines.join('\n'), all);
+  context.print(all.map((one) => describeBackup(one, context.options.verbose)).join('\n'), all);
 }
 
 export async function reclaim(context: Context, kB: string): Promise<void> {

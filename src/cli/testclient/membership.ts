@@ -61,12 +61,14 @@ async function change(
     },
   );
   showNotice(report);
+  if (report.warning) context.tell(`Warning: ${report.warning}`);
   context.print(`${subject} ${report.changed ? (wait ? done : begun) : needless}.`, { node: subject, ...report });
 }
 
-function describeWait({ finished, blocked, waitingFor, owed }: MovementReport): string {
+function describeWait({ finished, blocked, waitingFor, owed, copying }: MovementReport): string {
   if (finished) return '';
   if (blocked) return blocked;
+  if (copying) return 'Waiting for backups to regain their copies.';
   if (waitingFor.length > 0) return `Waiting for ${waitingFor.join(', ')} to hand over data.`;
   return owed ? `Waiting for the data of ${owed} partitions.` : '';
 }

@@ -105,6 +105,12 @@ const OPERATIONS: Readonly<Record<string, Operation>> = {
     does: "list the cluster's backups, or what a folder's backup contains",
     run: async (context, name) => (await backups()).backups(context, name),
   },
+  verify: {
+    operands: ['[name]'],
+    options: ['consistency'],
+    does: 'have the holders check every copy of a backup, or of all',
+    run: async (context, name) => (await import('./verify.js')).verify(context, name),
+  },
   reclaim: {
     operands: ['<kB>'],
     options: ['force'],

@@ -1,6 +1,6 @@
 import { stat } from 'node:fs/promises';
 import { checkCapacity, checkDegree, checkDescription, checkName } from '../../protocol/backup-chunks.js';
-import type { BackupOutcome, BackupSummary, ReclaimOutcome } from '../../protocol/backup-reports.js';
+import type { BackupOutcome, BackupSummary, ListedBackup, ReclaimOutcome } from '../../protocol/backup-reports.js';
 import { StoreError } from '../../runtime/errors.js';
 import { checkOptions } from '../arguments.js';
 import type { Requests } from '../connection/requests.js';
@@ -12,6 +12,7 @@ import { byNameOrPath, nameOf } from './names.js';
 import { checkStrings, listBackups, Restore, type FolderEntry, type RestoreOptions } from './restore.js';
 import { poll, type OnProgress } from './session.js';
 import { uploadStream, type StreamSource } from './stream-upload.js';
+import { verifyBackups, type Verification, type VerifyOptions } from './verify.js';
 
 export interface BackupOptions {
   /** The default is `<host name>:<absolute path>`. */
@@ -129,9 +130,15 @@ export class Backups {
   }
 
   /** Lists the cluster's backups, sorted by name. */
-  async list(options: Pick<RestoreOptions, 'consistency'> = {}): Promise<BackupSummary[]> {
+  async list(options: Pick<RestoreOptions, 'consistency'> = {}): Promise<ListedBackup[]> {
     checkOptions(options, 'list', ['consistency']);
     return listBackups(this.requests, options.consistency);
+  }
+
+  /** Has the holders check every copy of a backup, or of all. One that cannot be restored is reported, not thrown. */
+  async verify(name?: string, options: VerifyOptions = {}): Promise<Verification[]> {
+    checkOptions(options, 'verify', ['consistency', 'onProgress']);
+    return verifyBackups(this.requests, name, options);
   }
 
   /** Sets the node's lasting limit for chunks, and resolves when it is met. */

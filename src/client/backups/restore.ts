@@ -1,4 +1,4 @@
-import type { BackupSummary } from '../../protocol/backup-reports.js';
+import type { BackupSummary, ListedBackup } from '../../protocol/backup-reports.js';
 import type { Consistency } from '../../protocol/reports.js';
 import { codeOf, StoreError } from '../../runtime/errors.js';
 import type { Requests } from '../connection/requests.js';
@@ -34,7 +34,7 @@ export interface FolderEntry {
   hardLinkTo?: string;
 }
 
-export function listBackups(requests: Requests, consistency: Consistency | undefined): Promise<BackupSummary[]> {
+export function listBackups(requests: Requests, consistency: Consistency | undefined): Promise<ListedBackup[]> {
   return requests.json({ verb: 'BACKUPS', options: { consistency }, patient: true });
 }
 
@@ -137,7 +137,7 @@ export class Restore {
   }
 }
 
-async function find(
+export async function find(
   typed: string,
   open: (name: string) => Promise<Opened>,
   names: () => Promise<string[]>,

@@ -1,6 +1,6 @@
 import type { AccessPoint } from '../../protocol/access-point.js';
 import { isIn } from '../../protocol/membership-log.js';
-import { whoeverIsAt } from '../../protocol/node-name.js';
+import { whoeverIsAt, type NodeName } from '../../protocol/node-name.js';
 import type { ChangeReport } from '../../protocol/reports.js';
 import type { Clock } from '../../runtime/clock.js';
 import { messageOf, StoreError } from '../../runtime/errors.js';
@@ -59,6 +59,8 @@ export interface JoinParts {
 export class Join {
   /** These fetch what a member must have before it serves, from the members that answered. What they throw ends the join. */
   readonly preparations: ((members: readonly AccessPoint[]) => Promise<void>)[] = [];
+  /** These throw if replacing this node's store would lose something besides keys. A forced join passes them over. */
+  readonly guards: ((members: readonly NodeName[]) => Promise<void>)[] = [];
   #underWay: Promise<ChangeReport> | undefined;
 
   constructor(private readonly parts: JoinParts) {}
@@ -94,6 +96,7 @@ export class Join {
     if (!force && !localNode.ownsEntry) await this.#refuseBesideOldFolder(findings);
     await this.#refuseIfUnreachable(findings);
     for (const prepare of this.preparations) await prepare(findings.answered);
+    if (!force && this.#replacedStores().length > 0) for (const guard of this.guards) await guard(witnesses);
     await this.#finishLeaving();
 
     const founds = findings.answered.length === 0 && !localNode.isReplica;

@@ -13,6 +13,9 @@ const UNCHANGED: ChangeReport = { changed: false, notice: null };
 
 /** Takes nodes out of the log: this one by a leave, a dead one by an eviction. The drain then moves their data. */
 export class LeaveAndEvict {
+  /** These throw if evicting a member would lose something besides keys. A forced eviction passes them over. */
+  readonly guards: ((node: NodeName) => Promise<void>)[] = [];
+
   constructor(
     private readonly localNode: LocalNode<'entry' | 'canVote' | 'coordinates' | 'isMember' | 'diskProblem'>,
     private readonly viewStore: ViewStore,
@@ -53,6 +56,8 @@ export class LeaveAndEvict {
   /** Without force the store still counts toward quorums, so that two evictions, each safe alone, cannot shrink one. */
   async #evict(node: NodeName, force: boolean): Promise<ChangeReport> {
     const { self } = this.localNode;
+    // The guards may take a while, so the probe comes after them.
+    if (!force) for (const guard of this.guards) await guard(node);
     if (node === self || (await this.failureDetector.probe(node))) {
       if (!isIn(this.viewStore.view.log.entries.get(node)) && !force) return UNCHANGED;
       const address = this.viewStore.view.addresses.addressOf(node);

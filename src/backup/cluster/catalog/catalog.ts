@@ -23,9 +23,14 @@ const TAG_DIGITS = 32;
  * age whatever the clocks say, and a holder finds all that bears on a chunk from the chunk's id alone.
  */
 export function nextFileId(name: string, earlier: readonly CatalogEntry[], wallMs: number, randomBits: Buffer): string {
-  const highest = parseInt(earlier.at(-1)?.id.slice(0, SEQUENCE_DIGITS) ?? '0', 16);
+  const highest = timeOf(earlier.at(-1)?.id ?? '0');
   const sequence = Math.max(highest + 1, Math.floor(wallMs));
   return sequence.toString(16).padStart(SEQUENCE_DIGITS, '0') + randomBits.toString('hex') + tagOf(name);
+}
+
+/** When the backup was begun, in milliseconds since 1970. */
+export function timeOf(id: string): number {
+  return parseInt(id.slice(0, SEQUENCE_DIGITS), 16);
 }
 
 export function isFinished(entry: CatalogEntry): entry is CatalogEntry & { manifest: Value; confirmed: Value } {

@@ -35,6 +35,14 @@ export const VOUCH = method('chunks.vouch', 'quick', z.object({ run, read: z.boo
 /** Asks which runs of these files a node holds. The answer names each run by its first chunk. */
 export const CENSUS = method('chunks.census', 'quick', z.array(fileId).max(CENSUS_FILES), z.array(z.array(z.int())));
 
+/** Asks which backups would lose a last copy if this node's store were given up. */
+export const LAST_COPIES = method(
+  'chunks.last-copies',
+  'quick',
+  z.string(),
+  z.array(z.object({ id: fileId, name: z.string() })),
+);
+
 // The calls below are hints. No copy is dropped on a hint alone, so one that is lost, late or wrong only costs time.
 
 /** This backup may be gone. */

@@ -37,14 +37,6 @@ export class CheckScheduler {
     this.#nextStepAt = clock.now() + PATROL_REST_MS;
   }
 
-  /** Each chunk is counted by one of its holders only. */
-  chunksBelowDegree(): number {
-    let chunks = 0;
-    for (const { run, health } of this.#unhealthy.values())
-      if (health === 'short' && this.#holds(run)) chunks += run.count;
-    return chunks;
-  }
-
   /**
    * Queues a check, and returns whether there is one to make. Until a backup has a manifest, its runs are left to the
    * uploader.

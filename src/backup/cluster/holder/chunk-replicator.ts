@@ -19,12 +19,8 @@ interface HeldRun extends ExpectedCopy {
  */
 export type CheckReason = 'change' | 'asked' | 'patrol';
 
-/**
- * A run is `even` at exactly its degree. Below it, only the first live holder in ring order reports `short`, so that
- * the metric counts the run once. The other holders report `uneven`, as all do for a surplus, and for copies
- * that share a zone while another zone has none.
- */
-export type RunHealth = 'even' | 'short' | 'uneven' | 'damaged';
+/** A run is `even` at exactly its degree, unless copies share a zone while another zone has none. */
+export type RunHealth = 'even' | 'uneven' | 'damaged';
 
 /**
  * Says when a copy may be dropped. `surplus`: the run has its degree without it. `move`: other nodes take enough copies
@@ -80,7 +76,7 @@ export class ChunkReplicator {
       const { nodes: added, failures } = await this.#spread(held, nodes, wanted);
       await pace(added.length * run.size);
       if (added.length < wanted && failures.length > 0) throw new Error(`chunks cannot be copied: ${failures[0]}`);
-      if (added.length < wanted) return 'short';
+      if (added.length < wanted) return 'uneven';
       nodes.push(...added);
     }
     const inNewZones = isFirst ? await this.#reachMissingZones(held, nodes) : [];

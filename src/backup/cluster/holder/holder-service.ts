@@ -98,7 +98,10 @@ export class HolderService {
       salvage: worker('chunk salvage', SALVAGE_EVERY_MS, (progress) => this.#asides.pass(progress)),
     };
 
-    localCopies.toCheck.listen((run) => checkScheduler.check(run) && this.#wake.checkScheduler());
+    localCopies.toCheck.listen((run) => {
+      // Damage that is found before the manifest is known must not be passed over with the rest of a good upload.
+      if (checkScheduler.check(run, localCopies.isDamaged(run) ? 'asked' : 'change')) this.#wake.checkScheduler();
+    });
     gc.finished.listen((fileId) => {
       checkScheduler.takeOver(fileId);
       this.#wake.checkScheduler();
@@ -107,10 +110,6 @@ export class HolderService {
     clusterInfo.onChange(() => this.#membersChanged());
     this.#membersChanged();
     this.#serve(calls);
-  }
-
-  chunksBelowDegree(): number {
-    return this.#checkScheduler.chunksBelowDegree();
   }
 
   /**
