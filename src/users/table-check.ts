@@ -70,9 +70,10 @@ export class TableCheck implements Currency, Worker {
     return isDue && localNode.coordinates ? this.#begin() : undefined;
   }
 
-  async run(): Promise<void> {
+  run(): Promise<void> {
     if (this.parts.isGuarded()) void this.comparison();
     this.#noteAwake();
+    return Promise.resolve();
   }
 
   #noteAwake(): void {

@@ -11,9 +11,9 @@ const isOpen = (file) => ((fs.statSync(file, { throwIfNoEntry: false })?.mode ??
 
 test('what a node writes is private, and so is a folder that an earlier release left open', async () => {
   const box = await sandbox();
-  const [node] = await box.cluster(1, { args });
+  const [other, node] = await box.cluster(2);
   await (await box.connect([node])).put('large', Buffer.alloc(100_000));
-  await box.must(node, 'backup', box.file('file', 'content'), 1);
+  await box.must(other, 'backup', box.file('file', 'content'), 1);
   const inside = fs.readdirSync(node.folder, { recursive: true }).map((name) => path.join(node.folder, name));
   expect([node.folder, node.membershipLog, ...inside].filter(isOpen)).toEqual([]);
 
