@@ -89,6 +89,16 @@ export const STORIES = {
     await sum;
   },
 
+  /** A condition fails on an attempt that only one replica has, and that replica dies. */
+  async 'store-unchanged'({ a, b, x, y, z, version, run, hold, onlyAtX }) {
+    await onlyAtX(a, { kind: 'increment', by: 1 });
+    a.kill();
+    hold('prepare', b, [z]);
+    await run(b, { kind: 'put', value: '200', ifVersion: version });
+    x.kill();
+    await run(y, { kind: 'get' });
+  },
+
   /** An attempt reaches every replica after a rival has read the key, and a get finds it before the rival stores. */
   async 'read-contested'({ world, a, b, x, run, hold, prepared }) {
     const first = await prepared(a, 1);
