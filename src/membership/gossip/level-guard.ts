@@ -41,7 +41,11 @@ export class LevelGuard {
   /** Throws unless the peer may be shown this node's view. */
   requireReadableBy(peer: Peer): void {
     const { address: self, view } = this.localNode;
-    if (peer.release.level < view.level) throw this.#refusal(tooOld(peer, self, view.level));
+    if (peer.release.level >= view.level) return;
+    const reason = tooOld(peer, self, view.level);
+    // A node of this cluster that is too old may never broadcast, so its calls are all that shows it.
+    if (view.addresses.nameAt(peer.node)) this.#keptApart = { reason, at: this.clock.now(), fence: view.fence };
+    throw this.#refusal(reason);
   }
 
   /** Throws unless every node that the merged view would count on supports the level of that view. */
