@@ -60,7 +60,9 @@ test('keys, expiries and backups open whole, and an unfinished backup resumes', 
 
   const { backups } = upgraded;
   expect(await backups.list()).toMatchObject([{ name: 'finished', size: 700_000 }]);
-  const resumed = await backups.backup(box.file('unfinished'), 1, { name: 'unfinished' });
+  // A client of this version also sends the file's owner, and so begins a new backup.
+  const resumer = await libraryOf(box, LAST, [home]);
+  const resumed = await resumer.backups.backup(box.file('unfinished'), 1, { name: 'unfinished' });
   expect(resumed.id).toBe(begun.slice(0, 64));
   for (const name of ['finished', 'unfinished']) {
     await box.must(holder, 'restore', name, '-o', `${name}.copy`);
