@@ -218,7 +218,8 @@ test('a cluster stored in format 2 opens whole, and goes on from there', async (
   expect(await redis('HINCRBY hash born 1', 'SADD set red green')).toEqual([':1816', ':1']);
   const lock = await store.lock('lock', { waitMs: 0 });
   expect([lock.token > LOCK_TOKEN, await lock.release()]).toEqual([true, true]);
-  await store.backups.backupStream(['a new pipe'], 1, { name: 'pipe' });
+  await store.backups.backupStream(['a new pipe'], 1, { name: 'pipe', force: true });
+  expect(await store.backups.verify('pipe~')).toMatchObject([{ size: 70_000, restorable: true }]);
   await store.backups.restore('pipe', restored('pipe'));
   expect(fs.readFileSync(restored('pipe'), 'utf8')).toBe('a new pipe');
 
