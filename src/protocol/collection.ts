@@ -1,6 +1,7 @@
 // The bytes of a hash or a set. docs/internals/formats.md describes them.
 import { StoreError } from '../runtime/errors.js';
 import { LIMITS } from '../runtime/limits.js';
+import { Slices } from './resp-slices.js';
 
 export type CollectionType = 'hash' | 'set';
 /** A hash's field and its value, or a set's member and an empty value. */
@@ -35,7 +36,7 @@ export class Collection {
     const collection = new Collection(type, bytes);
     checkSize(type, bytes.length);
     if (collection.size === 0) throw collection.#damaged('it is empty');
-    const names = new Set(collection.names().map((name) => name.toString('latin1')));
+    const names = new Set(collection.entries().map(([name]) => name.toString('latin1')));
     if (names.size < collection.size) throw collection.#damaged('it has a name twice');
   }
 
@@ -51,10 +52,20 @@ export class Collection {
     return entries;
   }
 
-  names(): Buffer[] {
-    const names: Buffer[] = [];
-    this.#walk((start, nameEnd) => names.push(this.bytes.subarray(start + NUMBER_BYTES, nameEnd)));
-    return names;
+  /** Names, values or both in turn, of the entries whose name is wanted. */
+  slices(parts: 'names' | 'values' | 'both', isWanted?: (name: Buffer) => boolean): Slices {
+    const offsets = new Uint32Array(this.size * (parts === 'both' ? 4 : 2));
+    let count = 0;
+    const add = (start: number, end: number): void => {
+      offsets[count++] = start + NUMBER_BYTES;
+      offsets[count++] = end;
+    };
+    this.#walk((start, nameEnd, end) => {
+      if (isWanted && !isWanted(this.bytes.subarray(start + NUMBER_BYTES, nameEnd))) return;
+      if (parts !== 'values') add(start, nameEnd);
+      if (parts !== 'names') add(nameEnd, end);
+    });
+    return new Slices(this.bytes, offsets.subarray(0, count));
   }
 
   /** The entries at these positions, which count from 0 and may repeat. */

@@ -173,6 +173,12 @@ export class Pipeline {
     return true;
   }
 
+  /** What the first of the earlier replies that have found no room is waiting for. */
+  claimedBefore(slot: Slot): number {
+    const [first] = this.#claims;
+    return first && first.slot.place < slot.place ? first.bytes : 0;
+  }
+
   /** Resolves once the `claim` has succeeded. It rejects if the connection closes, or other clients leave no room. */
   claimLater(slot: Slot, bytes: number): Promise<void> {
     this.standAside();

@@ -7,8 +7,11 @@ import type { ReplyRoom } from '../connection/reply-room.js';
  */
 export type Need = 'head' | 'stream' | 'whole';
 
-/** Whether a result of this size has room. If not, the operation must change nothing, and is made again later. */
-export type Fits = (bytes: number) => boolean;
+/**
+ * Whether a result of this size has room. If not, the operation must change nothing, and is made again later. Without a
+ * size it guesses, so that dear work is not done for nothing.
+ */
+export type Fits = (bytes?: number) => boolean;
 
 /** One request of a connection on one key. */
 export interface KeyRequest {

@@ -51,7 +51,7 @@ export class OrderedKeys {
   async apply<Args, Result>(
     key: Buffer,
     operation: Operation<Args, Result>,
-    args: Args,
+    argsOf: (fits: Fits) => Args,
     options: OrderedApplyOptions<Result>,
   ): Promise<Result> {
     const { body } = options;
@@ -59,7 +59,7 @@ export class OrderedKeys {
     const weigh = (result: Result): number => (bytes = options.weigh(result));
     const room = new ReplyRoom(this.pipeline);
     const start = (fits: Fits): Promise<unknown> =>
-      this.keys.apply(key, ifItFits(operation, weigh, fits), args, { body });
+      this.keys.apply(key, ifItFits(operation, weigh, fits), argsOf(fits), { body });
     const result = await this.#enqueue<Result>('apply', key, body, options, start, room);
     room.shrink(bytes);
     return result;

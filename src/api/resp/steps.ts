@@ -6,6 +6,7 @@ import type { Operation } from '../../replication/atomic/operation.js';
 import { StoreError } from '../../runtime/errors.js';
 import { LIMITS } from '../../runtime/limits.js';
 import type { WholeReply } from '../connection/pipeline.js';
+import type { Fits } from '../operations/key-request.js';
 import type { Client, Step } from './command.js';
 import { inItsTurn, LARGE_BYTES } from './large-work.js';
 import { runScript } from './scripts/run.js';
@@ -19,6 +20,7 @@ interface Work {
   /** The step whose value is the call's body. */
   readonly bodyIn: number;
   readonly hasChanged: HasChanged | undefined;
+  readonly fits: Fits;
 }
 
 /** A reply for each step. Otherwise nothing has changed: `null` if the watched key had, or the error of a script. */
@@ -27,7 +29,7 @@ export type Outcome = RespValue[] | { readonly error: string } | null;
 const STEPS: Operation<Work, Outcome> = {
   readsBytes: true,
   onlyReads: ({ steps }) => !steps.some(writes),
-  async evaluate({ steps, bodyIn, hasChanged }, input) {
+  async evaluate({ steps, bodyIn, hasChanged, fits }, input) {
     if (hasChanged?.(input)) return { result: null };
     const { now, nextVersion: seed } = input;
     const draft = new Draft({ value: input.value, now, seed });
@@ -38,7 +40,7 @@ const STEPS: Operation<Work, Outcome> = {
       const size = value && Buffer.isBuffer(value.content) ? value.content.length : 0;
       checkPassedBytes((passedBytes += size));
       if ('script' in step) {
-        const { reply, write, wasRefused, wasStopped } = await runScript(step.script, { value, now, seed });
+        const { reply, write, wasRefused, wasStopped } = await runScript(step.script, { value, now, seed }, fits);
         if (wasRefused) return { result: reply as { error: string }, final: wasStopped };
         draft.take(write);
         result.push(reply);
@@ -72,7 +74,11 @@ export function applySteps(
   if (large && 'command' in large)
     steps = steps.with(bodyIn, { ...large, operands: large.operands.with(large.command.bodyAt!, NO_BYTES) });
   const alone = steps.length !== 1 || 'script' in steps[0]! || !writes(steps[0]!);
-  return keys.apply(key, STEPS, { steps, bodyIn, hasChanged }, { body: large && bodyOf(large), alone, weigh });
+  return keys.apply(key, STEPS, (fits) => ({ steps, bodyIn, hasChanged, fits }), {
+    body: large && bodyOf(large),
+    alone,
+    weigh,
+  });
 }
 
 /** Runs a command or a script that is not part of a transaction. */

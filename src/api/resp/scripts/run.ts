@@ -8,8 +8,8 @@ import type { ScriptCall, ScriptOutcome } from './script.js';
 const workers = new ScriptWorkers();
 
 /** Hands a worker the key's value, and takes back a reply and a write. */
-export async function runScript(call: ScriptCall, start: DraftStart): Promise<ScriptOutcome> {
-  const outcome = await workers.run({ ...call, start }, start.now);
+export async function runScript(call: ScriptCall, start: DraftStart, isWanted?: () => boolean): Promise<ScriptOutcome> {
+  const outcome = await workers.run({ ...call, start }, start.now, isWanted);
   return { ...outcome, write: outcome.write && keepingContent(outcome.write, start.value?.content) };
 }
 

@@ -21,10 +21,11 @@ export class ScriptWorkers {
 
   /**
    * `since` is when the job began to wait, in milliseconds since 1970. Scripts that share a batch share that time, so
-   * no number of slow ones can hold their key for long.
+   * no number of slow ones can hold their key for long. `isWanted` is asked when its turn has come.
    */
-  run(job: ScriptJob, since: number): Promise<ScriptOutcome> {
+  run(job: ScriptJob, since: number, isWanted = (): boolean => true): Promise<ScriptOutcome> {
     return this.#turns.add(async () => {
+      if (!isWanted()) return { reply: { error: 'ERR The script did not run.' }, wasRefused: true };
       if (Date.now() - since > LIMITS.scriptWaitMs)
         throw new StoreError('UNAVAILABLE', 'The script did not run, because others took too long. Try again.');
       const worker = this.#idle.pop() ?? (await ScriptWorker.start());

@@ -52,10 +52,10 @@ export function scanCommand(type: CollectionType): ValueCommand {
       const [isNumber, digits = '0'] = /^(?:[+-]?(\d+))?$/.exec(textOf(cursor)) ?? [];
       if (isNumber === undefined || BigInt(digits) >= 2n ** 64n) throw invalid('invalid cursor');
       if (!value) return { reply: [LAST_CURSOR, []] };
-      const entries = collectionIn(type, value).entries();
+      const collection = collectionIn(type, value);
       const { glob } = scanOptionsIn(options, false);
-      const found = entries.filter(([name]) => !glob || glob.matches(name));
-      return { reply: [LAST_CURSOR, type === 'hash' ? found.flat() : found.map(([name]) => name)] };
+      const found = collection.slices(type === 'hash' ? 'both' : 'names', glob && ((name) => glob.matches(name)));
+      return { reply: [LAST_CURSOR, found] };
     },
   };
 }

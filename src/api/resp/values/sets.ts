@@ -62,7 +62,7 @@ export const SET_COMMANDS = {
   },
   SMEMBERS: {
     arity: 2,
-    evaluate: (_, { value }) => ({ reply: { set: setIn(value).names() } }),
+    evaluate: (_, { value }) => ({ reply: { set: setIn(value).slices('names') } }),
   },
   SRANDMEMBER,
   SSCAN: scanCommand('set'),
