@@ -52,7 +52,7 @@ export const LIMITS = {
   /** One Redis command, which is held whole because its options follow the value. Larger values take another door. */
   respCommandBytes: 16 * MiB,
   respCommandWords: 65_536,
-  /** The replies of one Redis command or transaction that computes on a value. They must fit a frame between nodes. */
+  /** The replies of one Redis command or transaction that computes on a value. They are held whole. */
   respComputedReplyBytes: 4 * MiB,
   /** A transaction's commands times the size of the value that they run on. For a set it takes about two seconds. */
   respPassedBytes: 512 * MiB,

@@ -1,4 +1,4 @@
-import { setTimeout } from 'node:timers/promises';
+import { setImmediate, setTimeout } from 'node:timers/promises';
 import PQueue from 'p-queue';
 
 /** Work on fewer bytes takes less time than a turn of the event loop. */
@@ -22,7 +22,7 @@ export function inItsTurn<T>(work: () => T, isUrgent = false): Promise<T> {
       if (spentMs >= STRETCH_MS) {
         await setTimeout(spentMs * REST_SHARE);
         spentMs = 0;
-      }
+      } else await setImmediate();
       const began = performance.now();
       try {
         return work();
