@@ -93,6 +93,22 @@ test('many slow readers share one bound, and are dropped in the end', async () =
   expect(new Set(readers.map(({ closed }) => closed))).toEqual(new Set(['destroyed']));
 });
 
+test('large replies that find the node full wait and are then refused, while small ones go on', async () => {
+  const { connect, pass, admission } = scriptedDoor();
+  await connect().send(put('k', 'x'.repeat(120_000)) + put('small', 'v'));
+  const readers = Array.from({ length: 800 }, () => Object.assign(connect(), { reading: false }));
+  for (const reader of readers) reader.push('GET k\n');
+  const [refused, served] = [connect(), connect()];
+  await pass(1);
+  expect(admission.unreadBytes).toBeLessThan(2.3 * LIMITS.unreadReplyBytes);
+  expect([await refused.send('GET k\n'), await served.send('GET small\n')]).toEqual(['', '200 1\r\nv']);
+  await pass(LIMITS.transferWaitMs + 1);
+  expect(await refused.send()).toMatch(/^503 .*no room for a large reply/);
+  expect(await served.send('GET k\n')).toBe('');
+  for (const reader of readers) reader.hangUp();
+  expect(await served.send()).toHaveLength(120_012);
+});
+
 test('a reader that takes a slice now and then is kept, and gets every reply before the connection ends', async () => {
   const { connect, pass } = scriptedDoor();
   const client = connect();

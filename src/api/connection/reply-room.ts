@@ -38,11 +38,11 @@ export class ReplyRoom {
 
   /** For a reply that can be made again with no harm. */
   async fit(make: () => WholeReply | Promise<WholeReply>): Promise<WholeReply> {
-    for (;;) {
-      let reply: WholeReply | undefined = await make();
-      if (this.take(sizeOf(reply))) return reply;
-      reply = undefined;
-      await this.wait();
+    // A reply without room is out of reach during the wait.
+    const ifItFits = (reply: WholeReply): WholeReply | undefined => (this.take(sizeOf(reply)) ? reply : undefined);
+    for (; ; await this.wait()) {
+      const reply = await Promise.resolve(make()).then(ifItFits);
+      if (reply !== undefined) return reply;
     }
   }
 
