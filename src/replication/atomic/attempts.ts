@@ -205,8 +205,10 @@ export class Attempts {
   /** Rule 12: a batch undoes a rival's prepare only in its turn, and once its patience is over. */
   #yieldsAbove({ time }: Version): number | null {
     const { waits, clock } = this.parts;
-    if (!this.endTurn) return Math.max(0, time - Math.ceil(waits.patienceMs * 1000));
-    return clock.now() < this.#firstYieldedAt + waits.patienceMs ? time : null;
+    if (this.endTurn && clock.now() >= this.#firstYieldedAt + waits.patienceMs) return null;
+    // Where turns go round undisturbed, a recent promise is that of the previous holder, who is done.
+    const isUndisturbed = this.endTurn && this.#tries === 1;
+    return isUndisturbed ? time : Math.max(0, time - Math.ceil(waits.patienceMs * 1000));
   }
 
   /** Rules 4 and 5. Resolves to whether the record is chosen. */
