@@ -14,7 +14,8 @@ async function crashAtEveryStep({ prepare, begin, isOver, watched, victims, fini
     const first = drive.commits;
     const hasWritten = () => drive.commits - first >= step;
     const begun = begin(story).catch(tolerate);
-    await world.until(hasWritten);
+    // Like a client, this keeps asking how far the move has come. The last step of a join begins only when asked.
+    await world.until(() => (isOver(story), hasWritten()));
     const wasOver = isOver(story);
     for (const host of victims(story)) host.crash();
     await Promise.all(victims(story).map((host) => host.start()));
