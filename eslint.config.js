@@ -35,7 +35,7 @@ const importDirection = LAYERS.flatMap((row, depth) =>
 
 // The same holds for the sub-folders of each folder here.
 const SUB_FOLDERS = {
-  api: [['native', 'http', 'resp'], ['operations'], ['connection']],
+  api: [['s3'], ['native', 'http', 'resp'], ['operations'], ['connection']],
   backup: [['cluster', 'lan'], ['chunks']],
   'backup/cluster': [['holder'], ['copies'], ['catalog']],
   'backup/lan': [['owner'], ['holder'], ['wire'], ['db']],

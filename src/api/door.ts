@@ -1,4 +1,4 @@
-// The front doors are the protocols that clients speak: native/ on the store port, http/ and resp/ (Redis). Each one
+// The front doors are the protocols that clients speak: native/ on the store port, http/, s3/ and resp/ (Redis). Each
 // parses requests and calls the same `Operations` (operations/), which also keeps one connection's requests on a key in
 // order. connection/ has what they share below that. A connection takes a place in `ConnectionLimits`, a `Session` reads
 // its requests, `Admission` bounds how many run in the node, and a `Pipeline` sends the replies in order.

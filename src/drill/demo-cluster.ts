@@ -14,12 +14,13 @@ const NODE_NAME = /^127\.0\.0\.1_90\d\d$/;
 const DOORS = [
   { name: 'http', option: '--http-port', firstPort: 8001 },
   { name: 'redis', option: '--resp-port', firstPort: 7001 },
+  { name: 's3', option: '--s3-port', firstPort: 9101 },
 ] as const;
 
 export interface DemoNode {
   process: NodeProcess;
-  /** These are the node's HTTP and Redis ports. A port that another program is using is left out. */
-  doors: { http?: number; redis?: number };
+  /** These are the node's HTTP, Redis and S3 ports. A port that another program is using is left out. */
+  doors: { http?: number; redis?: number; s3?: number };
 }
 
 /** The cluster of `store cluster`: fixed ports, and data that the next start finds again. */

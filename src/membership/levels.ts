@@ -5,6 +5,7 @@
 export const FEATURE_LEVELS = {
   'atomic backup records': 3,
   'S3 keys': 3,
+  'S3 objects': 3,
   metadata: 3,
 } as const;
 

@@ -12,6 +12,7 @@ export interface DoorSettings {
   host: string;
   httpPort: number | undefined;
   respPort: number | undefined;
+  s3Port: number | undefined;
   /** Whether the node runs with certificates. */
   encrypted: boolean;
   insecure: boolean;
@@ -27,7 +28,7 @@ interface ServedNode {
 
 /** Opens the further front doors of a running node: all that are asked for, or none. */
 export async function openDoors(
-  { host, httpPort, respPort, encrypted, ...redis }: DoorSettings,
+  { host, httpPort, respPort, s3Port, encrypted, ...redis }: DoorSettings,
   node: ServedNode,
   { network, clock }: Pick<Environment, 'network' | 'clock'>,
 ): Promise<Listener> {
@@ -41,6 +42,10 @@ export async function openDoors(
   try {
     if (httpPort !== undefined) await open(await loadHttpDoor(node, clock, encrypted), httpPort);
     if (respPort !== undefined) await open(respDoor({ ...node, ...redis, clock }), respPort);
+    if (s3Port !== undefined) {
+      const { S3Door } = await import('../api/s3/door.js');
+      await open(new S3Door({ ...node, clock, encrypted }), s3Port);
+    }
   } catch (error) {
     await close();
     throw error;

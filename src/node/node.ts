@@ -1,6 +1,6 @@
 // This folder turns settings into a running node. `run.ts` gives it real sockets, a real disk and signals, and the
 // simulator gives it imitations, both as an Environment. This file then builds the layers from the bottom up: storage,
-// membership, replication, backups, users and the native door. They stop in the reverse order. `doors.ts` adds HTTP and the
+// membership, replication, backups, users and the native door. They stop in the reverse order. `doors.ts` adds HTTP, S3 and the
 // Redis protocol, `cluster-control.ts` answers operators, and `lan-peer.ts` assembles the LAN backup peer instead.
 import { join } from 'node:path';
 import { Admission } from '../api/connection/admission.js';
@@ -16,7 +16,7 @@ import { ClusterBackups } from '../backup/cluster/cluster-backups.js';
 import { Membership } from '../membership/membership.js';
 import { formatAccessPoint, type AccessPoint } from '../protocol/access-point.js';
 import { startReplication } from '../replication/replication.js';
-import { BACKUP_KEYSPACE, DEFAULT_KEYSPACE } from '../ring/keyspace.js';
+import { BACKUP_KEYSPACE, DEFAULT_KEYSPACE, UPLOAD_KEYSPACE } from '../ring/keyspace.js';
 import { sleep } from '../runtime/clock.js';
 import { messageOf, StoreError } from '../runtime/errors.js';
 import { Scheduler } from '../runtime/scheduler.js';
@@ -155,6 +155,7 @@ async function assemble(
     users,
     backups,
     keys: replication.keyspace(DEFAULT_KEYSPACE),
+    objects: { uploads: replication.keyspace(UPLOAD_KEYSPACE), levels: membership.levels },
     cluster: new Control({
       cluster: settings.cluster,
       membership,

@@ -27,6 +27,7 @@ export interface ProcessSettings {
   certs: string | undefined;
   httpPort: number | undefined;
   respPort: number | undefined;
+  s3Port: number | undefined;
   insecure: boolean;
   splitsTransactions: boolean;
   logLevel: string;
@@ -42,7 +43,7 @@ export async function runNode(settings: Settings, around: ProcessSettings): Prom
 
 async function start(settings: Settings, around: ProcessSettings, logger: Logger): Promise<Service> {
   const { host } = settings.address;
-  const { certs, httpPort, respPort } = around;
+  const { certs, httpPort, respPort, s3Port } = around;
   const descriptors = budgetFor(descriptorLimit());
   const { accepted } = descriptors;
   const links = certs
@@ -50,8 +51,9 @@ async function start(settings: Settings, around: ProcessSettings, logger: Logger
     : { network: plainNetwork(host, logger, accepted) };
   const environment = { clock, random, ...links, disk: boundedDisk(localDisk, descriptors), logger, descriptors };
   // Loading the doors' code holds up the process, and clients would take a node that serves by then for frozen.
-  const further = httpPort === undefined && respPort === undefined ? undefined : await import('./doors.js');
+  const further = (httpPort ?? respPort ?? s3Port) === undefined ? undefined : await import('./doors.js');
   if (httpPort !== undefined) await import('../api/http/door.js');
+  if (s3Port !== undefined) await import('../api/s3/door.js');
   const node = await startNode(settings, environment);
   // Only now has a folder that was moved here its name.
   await makePrivate(join(settings.dataDir, fileNameOf(node.self)), logger);

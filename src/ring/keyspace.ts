@@ -35,8 +35,11 @@ export const BACKUP_KEYSPACE: Keyspace = {
   partitionOfPrefix: partitionOfGroup,
 };
 
+/** S3's multipart uploads and their parts, which are no keys of the user's. */
+export const UPLOAD_KEYSPACE: Keyspace = { id: 4, sorted: true, partitionOf, partitionOfPrefix: () => undefined };
+
 /** Every keyspace that a node stores, by id. Whatever is listed here is replicated, repaired and purged. */
-export const KEYSPACES: readonly Keyspace[] = [DEFAULT_KEYSPACE, BACKUP_KEYSPACE]
+export const KEYSPACES: readonly Keyspace[] = [DEFAULT_KEYSPACE, BACKUP_KEYSPACE, UPLOAD_KEYSPACE]
   .flatMap(withPromises)
   .sort((a, b) => a.id - b.id);
 

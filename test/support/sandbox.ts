@@ -19,6 +19,8 @@ export interface NodeOptions {
   ownIp?: boolean;
   /** Opens the HTTP and Redis doors, on the node's `httpPort` and `respPort`. */
   doors?: boolean;
+  /** Opens the S3 door, on the node's `s3Port`. */
+  s3?: boolean;
   /** A folder written by `store certs`, with the node's IP address in it. */
   certs?: string;
 }
@@ -32,7 +34,7 @@ export interface RunOptions {
   detached?: boolean;
 }
 
-type TestNode = NodeProcess & { httpPort?: number; respPort?: number };
+type TestNode = NodeProcess & { httpPort?: number; respPort?: number; s3Port?: number };
 
 /** A sandbox that closes when the running test ends. If that fails, the nodes' last words are printed. */
 export async function sandbox() {
@@ -77,16 +79,18 @@ export class Sandbox extends LocalCluster {
   }
 
   /** A node that is not started yet. */
-  async node({ args = [], ownIp, doors, certs }: NodeOptions = {}): Promise<TestNode> {
+  async node({ args = [], ownIp, doors, s3, certs }: NodeOptions = {}): Promise<TestNode> {
     const host = `127.0.0.${ownIp ? ++this.#lastIp : 1}`;
     const port = await (ownIp ? (this.#commonPort ??= this.freePort()) : this.freePort());
     const doorPorts = doors ? { httpPort: await this.freePort(), respPort: await this.freePort() } : undefined;
+    const s3Port = s3 ? await this.freePort() : undefined;
     const options = [
+      ...(s3 ? ['--s3-port', `${s3Port}`] : []),
       ...(doorPorts ? ['--http-port', `${doorPorts.httpPort}`, '--resp-port', `${doorPorts.respPort}`] : []),
       ...(certs ? ['--certs', path.join(certs, host)] : []),
       ...args,
     ];
-    return Object.assign(this.add({ host, port }, options, certs && path.join(certs, 'client')), doorPorts);
+    return Object.assign(this.add({ host, port }, options, certs && path.join(certs, 'client')), doorPorts, { s3Port });
   }
 
   /** Nodes that listen, and are outside. */

@@ -1,8 +1,6 @@
-import { createServer, type RequestListener, type Server } from 'node:http';
 import Fastify, { type FastifyReply, type FastifyRequest } from 'fastify';
 import type { Clock } from '../../runtime/clock.js';
 import { codeOf, StoreError, toStoreError } from '../../runtime/errors.js';
-import { LIMITS } from '../../runtime/limits.js';
 import type { Admission } from '../connection/admission.js';
 import { ClientConnection, type Door } from '../connection/client-connection.js';
 import type { Callers } from '../operations/callers.js';
@@ -14,8 +12,9 @@ import { KEYS, routeOf } from './key-request.js';
 import { KeyRoutes } from './key-routes.js';
 import { Metrics, type BackupFigures } from './metrics.js';
 import { checkOrigin } from './origin.js';
-import { problemWithHead, toOriginForm } from './request-head.js';
+import { problemWithHead } from './request-head.js';
 import { resticRouteOf, ResticRoutes } from './restic-routes.js';
+import { HEADER_BYTES, serverFor } from './server.js';
 import { addStatusRoutes, HEALTH } from './status-routes.js';
 import { Transfers } from './transfers.js';
 
@@ -28,7 +27,6 @@ export interface HttpDoorParts {
   encrypted: boolean;
 }
 
-const HEADER_BYTES = 16 * 1024;
 const METHODS = ['GET', 'HEAD', 'PUT', 'POST', 'DELETE'] as const;
 /** Unless a response overrides them, these keep a browser from running, sniffing, embedding or caching it. */
 const GUARD_HEADERS = new Map([
@@ -46,7 +44,7 @@ const GUARD_HEADERS = new Map([
 export async function httpDoor(parts: HttpDoorParts): Promise<Door> {
   const { callers, admission, clock, backupFigures, encrypted } = parts;
   const app = Fastify({
-    serverFactory: serverFor,
+    serverFactory: (route) => serverFor((request, response) => route(request, response.setHeaders(GUARD_HEADERS))),
     rewriteUrl: ({ url = '' }) => resticRouteOf(routeOf(url)),
     routerOptions: { ignoreTrailingSlash: true },
     frameworkErrors: (_, __, reply) => void sendError(reply, new StoreError('MALFORMED', 'The path is not valid.')),
@@ -90,20 +88,6 @@ export async function httpDoor(parts: HttpDoorParts): Promise<Door> {
     },
     refusal: lastResponse,
   };
-}
-
-/** This server never listens. It is handed the network's connections. */
-function serverFor(route: RequestListener): Server {
-  const take: RequestListener = (request, response) => {
-    toOriginForm(request);
-    (request.socket as unknown as ClientSocket).inTurn(response, () =>
-      route(request, response.setHeaders(GUARD_HEADERS)),
-    );
-  };
-  // Clients are told a shorter time than they have, so that they never send into a connection that is closing.
-  const server = createServer({ maxHeaderSize: HEADER_BYTES, keepAliveTimeout: LIMITS.httpIdleMs - 5000 }, take);
-  // Connections may be half open, so that a client which has sent all and closed its side still gets its answer.
-  return Object.assign(server.on('checkContinue', take), { httpAllowHalfOpen: true });
 }
 
 /** Ends the connection with this response, and does not read the request's body. */

@@ -13,8 +13,16 @@ const PRIVATE_NAME = /^[^.]+$|\.(?:localhost|local|internal|home\.arpa)$/;
  */
 const PAGE_FILE = /^\/status\/\w+\.(?:js|css|svg)$/;
 
-export function checkOrigin({ headers, method, url }: IncomingMessage, encrypted: boolean): void {
-  const { host, origin, 'sec-fetch-site': site } = headers;
+type Head = Pick<IncomingMessage, 'headers'>;
+
+/** The HTTP port's rule, by which any page may link to the status page. */
+export function checkOrigin(request: IncomingMessage, encrypted: boolean): void {
+  const { headers, method, url } = request;
+  const followsLinkToStatusPage = method === 'GET' && url === '/' && headers['sec-fetch-dest'] === 'document';
+  (followsLinkToStatusPage || PAGE_FILE.test(url!) ? checkHost : checkSameOrigin)(request, encrypted);
+}
+
+export function checkHost({ headers: { host } }: Head, encrypted: boolean): void {
   if (!encrypted && host !== undefined && couldBeRebound(host)) {
     throw new StoreError(
       'NOT_ALLOWED',
@@ -22,12 +30,16 @@ export function checkOrigin({ headers, method, url }: IncomingMessage, encrypted
         'Use its IP address, or start it with --certs.',
     );
   }
+}
+
+export function checkSameOrigin({ headers }: Head, encrypted: boolean): void {
+  checkHost({ headers }, encrypted);
+  const { host, origin, 'sec-fetch-site': site } = headers;
   const foreign =
     (origin !== undefined && origin !== `${encrypted ? 'https' : 'http'}://${host}`) ||
     site === 'cross-site' ||
     site === 'same-site';
-  const followsLinkToStatusPage = method === 'GET' && url === '/' && headers['sec-fetch-dest'] === 'document';
-  if (foreign && !followsLinkToStatusPage && !PAGE_FILE.test(url!)) {
+  if (foreign) {
     throw new StoreError(
       'NOT_ALLOWED',
       'Pages of another origin may not use the store. Call it from a server instead.',

@@ -23,6 +23,8 @@ export class Transfers {
   constructor(
     private readonly admission: Admission,
     private readonly clock: Clock,
+    /** The port under which the metrics count the requests. */
+    private readonly door = 'http',
   ) {}
 
   /** Answers a GET or HEAD with what its conditions and its range select of the value. */
@@ -55,7 +57,7 @@ export class Transfers {
 
   /** A failure before the first piece is thrown. A later one breaks the connection, short of the body's end. */
   stream(pieces: AsyncGenerator<Buffer>, begin: () => FastifyReply['raw']): Promise<void> {
-    return this.#inTurn(async () => {
+    return this.inTurn(async () => {
       const first = await pieces.next();
       try {
         await pipeline(sliced(first, pieces), begin());
@@ -79,7 +81,7 @@ export class Transfers {
     if (length !== undefined && length <= LIMITS.inlineBodyBytes) {
       return this.admitted('put', length, async () => store(await whole(body)));
     }
-    return this.admitted('put', 0, () => this.#inTurn(() => store(body)));
+    return this.admitted('put', 0, () => this.inTurn(() => store(body)));
   }
 
   /** Runs `work` once the node has room for a request that holds `bytes`, and tells the metrics. */
@@ -102,11 +104,12 @@ export class Transfers {
       ));
     } finally {
       admission.leave(bytes);
-      admission.finished('http', operation, started, error?.code);
+      admission.finished(this.door, operation, started, error?.code);
     }
   }
 
-  async #inTurn<T>(work: () => Promise<T>): Promise<T> {
+  /** Runs `work` as one of the node's streamed transfers. */
+  async inTurn<T>(work: () => Promise<T>): Promise<T> {
     const endTurn = await this.admission.transfer();
     return work().finally(endTurn);
   }

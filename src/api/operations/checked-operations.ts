@@ -1,9 +1,10 @@
-// Every permission is checked here or in checked-keys.ts. Each set names its operations one by one, so an operation
-// that is added to an interface does not compile until it has its rule.
+// Every permission is checked here, in checked-keys.ts or in checked-objects.ts. Each set names its operations one by
+// one, so an operation that is added to an interface does not compile until it has its rule.
 import type { BackupOperations } from '../../backup/operations.js';
 import { StoreError } from '../../runtime/errors.js';
 import type { UserControl } from '../../users/users.js';
 import { CheckedKeys } from './checked-keys.js';
+import { checkedObjects } from './checked-objects.js';
 import type { Grant } from './grant.js';
 import type { ClusterControl, NodeOperations, Operations } from './operations.js';
 
@@ -16,6 +17,7 @@ export function checkedOperations(node: NodeOperations, grant: Grant): Operation
     cluster: checkedCluster(node.cluster, grant),
     backups: checkedBackups(node.backups, grant),
     users: checkedUsers(node.users, grant),
+    objects: checkedObjects(node.keys, node.objects, grant),
     checkHealth: () => checkHealth(node.cluster, grant),
     permit(role, keys) {
       grant.require(role);

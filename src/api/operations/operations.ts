@@ -3,6 +3,7 @@ import type { AccessPoint } from '../../protocol/access-point.js';
 import type { ChangeReport, MovementReport, NodeReport, RingReport } from '../../protocol/reports.js';
 import type { KeyValues } from '../../replication/key-values.js';
 import type { UserControl } from '../../users/users.js';
+import type { ObjectOperations, ObjectStorage } from './checked-objects.js';
 
 /** Membership changes return once they are recorded and announced. Callers who wait for the data poll `movement`. */
 export interface ClusterControl {
@@ -22,10 +23,12 @@ export interface NodeOperations {
   readonly cluster: ClusterControl;
   readonly backups: BackupOperations;
   readonly users: UserControl;
+  readonly objects: ObjectStorage;
 }
 
 /** What every front door is a thin layer over: the node's operations, bound by one caller's role and prefixes. */
-export interface Operations extends NodeOperations {
+export interface Operations extends Omit<NodeOperations, 'objects'> {
+  readonly objects: ObjectOperations;
   /** Throws what a read or a write of these keys would, so that a request of several steps is refused before the first. */
   permit(role: 'read' | 'write', keys: readonly Buffer[]): void;
   /** Throws unless the node serves in full. Anybody may ask, but only a caller who may read the state is told why not. */

@@ -5,6 +5,7 @@ import { PARTITIONS } from '../../ring/partition.js';
 import { messageOf, StoreError } from '../../runtime/errors.js';
 import { LIMITS } from '../../runtime/limits.js';
 import { pick, systemRandom } from '../../runtime/random.js';
+import { begins } from '../operations/grant.js';
 import type { KeyCommand } from './command.js';
 import { writeEach } from './each-key.js';
 import { cursorAt } from './scan.js';
@@ -16,8 +17,8 @@ const PAGE_KEYS = 10_000;
 const CANDIDATES = 32;
 /** What a key costs in a reply that is being gathered, apart from its bytes. */
 const KEY_OVERHEAD_BYTES = 16;
-/** These keys are backups. A cache that clears itself must not take them along. */
-const KEPT_BY_FLUSH = Buffer.from('restic/');
+/** These keys are backups and objects. A cache that clears itself must not take them along. */
+const KEPT_BY_FLUSH = ['restic/', 's3/'].map((prefix) => Buffer.from(prefix));
 
 export function keyspaceCommands(insecure: boolean): Record<string, KeyCommand> {
   const flush: KeyCommand = {
@@ -103,7 +104,7 @@ async function deleteAll(keyspace: KeyValues): Promise<void> {
   let deleted = 0;
   try {
     for await (const page of pagesOf(keyspace)) {
-      const keys = page.filter((key) => !KEPT_BY_FLUSH.equals(key.subarray(0, KEPT_BY_FLUSH.length)));
+      const keys = page.filter((key) => !KEPT_BY_FLUSH.some((prefix) => begins(key, prefix)));
       deleted += (await writeEach(keys, (key) => keyspace.delete(key))).length;
     }
   } catch (cause) {

@@ -85,13 +85,14 @@ function describeCluster(nodes: DemoNode[], { testclient }: Commands): string {
     String(process.pid),
     doors.http ? `http://127.0.0.1:${doors.http}/` : '-',
     doors.redis ? `127.0.0.1:${doors.redis}` : '-',
+    doors.s3 ? `http://127.0.0.1:${doors.s3}` : '-',
   ]);
   const [first, last] = [nodes[0]!, nodes.at(-1)!].map((node) => node.process.plan.address.port);
   const { http } = nodes.find(({ doors }) => doors.http)?.doors ?? {};
   const { redis } = nodes.find(({ doors }) => doors.redis)?.doors ?? {};
   return [
     '\nThe cluster is ready.\n',
-    ...table([['node', 'pid', 'HTTP and status page', 'Redis protocol'], ...rows]).map((line) => `  ${line}`),
+    ...table([['node', 'pid', 'HTTP and status page', 'Redis protocol', 'S3'], ...rows]).map((line) => `  ${line}`),
     '\nTry these in another terminal, in this folder:\n',
     `  echo hello | ${testclient} ${first} put - --key greeting`,
     `  ${testclient} ${last} get --key greeting`,

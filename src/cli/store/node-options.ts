@@ -26,6 +26,7 @@ export function nodeOptions(): Option[] {
     new Option('--http-port <port>', 'also serve HTTP, metrics and the status page'),
     new Option('--resp-port <port>', 'also serve the Redis protocol'),
     new Option('--resp-split-transactions', 'run a MULTI over several keys atomically for each key, not as a whole'),
+    new Option('--s3-port <port>', 'also serve S3'),
     new Option('--accept-rollback', 'serve from a disk that was restored from a snapshot'),
     new Option('--log-level <level>', 'debug, info, warn or error').default('info'),
   ];

@@ -43,14 +43,17 @@ export async function readSettings(operands: Operands, options: GivenOptions): P
     certs: options.value('--certs', parsePath),
     httpPort: options.value('--http-port', parsePort),
     respPort: options.value('--resp-port', parsePort),
+    s3Port: options.value('--s3-port', parsePort),
     insecure: options.isOn('--insecure'),
     splitsTransactions: options.isOn('--resp-split-transactions'),
     logLevel: options.value('--log-level', parseLogLevel)!,
   };
 
-  const ports = [port, around.httpPort, around.respPort].filter((each) => each !== undefined);
+  const ports = [port, around.httpPort, around.respPort, around.s3Port].filter((each) => each !== undefined);
   if (new Set(ports).size < ports.length) {
-    throw wrongUsage('The store port, --http-port and --resp-port must differ. Give each a port of its own.');
+    throw wrongUsage(
+      'The store port, --http-port, --resp-port and --s3-port must differ. Give each a port of its own.',
+    );
   }
   const { insecure } = around;
   if (insecure && around.certs) throw wrongUsage('--certs and --insecure contradict each other. Give only one.');

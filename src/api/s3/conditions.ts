@@ -1,0 +1,117 @@
+// The conditions of reads, and of writes, where they are atomic with the write.
+import type { Metadata } from '../../protocol/metadata.js';
+import type { Operation, OperationInput } from '../../replication/atomic/operation.js';
+import type { Body, KeyValues } from '../../replication/key-values.js';
+import { noSuchKey, notImplemented, S3Error } from './errors.js';
+import { etagOf, modifiedAt, storable, type Stored } from './object-metadata.js';
+import type { S3Request } from './request.js';
+
+export const READ_CONDITIONS = ['if-match', 'if-none-match', 'if-modified-since', 'if-unmodified-since'];
+export const WRITE_CONDITIONS = ['if-match', 'if-none-match'];
+/** In an object's metadata: what tells a repeat of the conditional write or the completion that made it from a rival. */
+export const WRITE_ID = 'write-id';
+
+export const preconditionFailed = (header: string): S3Error =>
+  new S3Error('PreconditionFailed', `The condition ${header} does not hold. Nothing changed.`);
+
+/** S3 takes ETags with or without their quotes. */
+function names(list: string, etag: string, comparison: 'strong' | 'weak' = 'strong'): boolean {
+  const forms = ['*', etag, `"${etag}"`, ...(comparison === 'weak' ? [`W/"${etag}"`] : [])];
+  return list.split(',').some((entry) => forms.includes(entry.trim()));
+}
+
+/**
+ * Throws if If-Match or If-Unmodified-Since fails, and otherwise says whether the client has the object already
+ * (RFC 9110, section 13.2.2). The conditions on the source of a copy have a prefix.
+ */
+export function isUnchanged({ headers }: S3Request, object: Stored, prefix = ''): boolean {
+  const [match, noneMatch, modifiedSince, unmodifiedSince] = READ_CONDITIONS.map((name) => headers.get(prefix + name));
+  // A date that cannot be read makes both comparisons false, as the RFC wants.
+  const secondsAfter = (date: string): number => Math.floor(+modifiedAt(object) / 1000) - Date.parse(date) / 1000;
+  if (match !== undefined && !names(match, etagOf(object))) throw preconditionFailed(`${prefix}If-Match`);
+  if (match === undefined && unmodifiedSince && secondsAfter(unmodifiedSince) > 0) {
+    throw preconditionFailed(`${prefix}If-Unmodified-Since`);
+  }
+  if (noneMatch !== undefined) return names(noneMatch, etagOf(object), 'weak');
+  return modifiedSince !== undefined && secondsAfter(modifiedSince) <= 0;
+}
+
+export interface WriteCondition {
+  readonly ifMatch?: string | undefined;
+  readonly ifAbsent?: boolean;
+  /** It is the same for all tries of one request. */
+  readonly writeId?: string | undefined;
+}
+
+export function writeConditionOf({ headers }: S3Request): WriteCondition | undefined {
+  const [ifMatch, ifNoneMatch] = WRITE_CONDITIONS.map((name) => headers.get(name));
+  if (ifMatch === undefined && ifNoneMatch === undefined) return undefined;
+  if (ifNoneMatch !== undefined && ifNoneMatch !== '*') throw notImplemented('any If-None-Match on a write but *');
+  return { ifMatch, ifAbsent: ifNoneMatch === '*', writeId: headers.get('amz-sdk-invocation-id')?.slice(0, 64) };
+}
+
+export const storedIn = ({ value, version }: OperationInput): Stored | undefined =>
+  value && { version, metadata: value.metadata };
+
+export function requireMet({ ifMatch, ifAbsent }: WriteCondition, present: Stored | undefined): void {
+  if (ifMatch !== undefined && !present) throw noSuchKey();
+  if (ifMatch !== undefined && !names(ifMatch, etagOf(present!))) throw preconditionFailed('If-Match');
+  if (ifAbsent && present) throw preconditionFailed('If-None-Match');
+}
+
+/** An SDK repeats a write whose answer it did not get. If that had won, it must not now be told that it lost. */
+export const isOwnWrite = ({ writeId }: WriteCondition, present: Stored | undefined): boolean =>
+  writeId !== undefined && present?.metadata?.[WRITE_ID] === writeId;
+
+/** Saves moving a large body for nothing. The write checks again. */
+export async function checkAhead(keys: KeyValues, key: Buffer, condition: WriteCondition | undefined): Promise<void> {
+  if (!condition) return;
+  const present = await keys.get(key);
+  if (!isOwnWrite(condition, present)) requireMet(condition, present);
+}
+
+const PUT_IF: Operation<{ condition: WriteCondition; describe: () => Metadata }, Metadata> = {
+  evaluate({ condition, describe }, input) {
+    const [present, metadata] = [storedIn(input), describe()];
+    if (isOwnWrite(condition, present) && etagOf(present!) === metadata.etag) return { result: present!.metadata! };
+    requireMet(condition, present);
+    return { result: metadata, write: { type: 'string', content: input.body!, expiresAt: undefined, metadata } };
+  },
+};
+
+const DELETE_IF: Operation<WriteCondition, null> = {
+  neverGrows: true,
+  evaluate(condition, input) {
+    requireMet(condition, storedIn(input));
+    return { result: null, write: null };
+  },
+};
+
+/** Resolves to the object's metadata, which `describe` gives once the body has ended. */
+export async function storeObject(
+  keys: KeyValues,
+  key: Buffer,
+  body: Body,
+  describe: () => Metadata,
+  condition: WriteCondition | undefined,
+): Promise<Metadata> {
+  const writeId = condition?.writeId;
+  let metadata: Metadata | undefined;
+  const once = (): Metadata => (metadata ??= writeId ? storable({ ...describe(), [WRITE_ID]: writeId }) : describe());
+  if (condition) return keys.apply(key, PUT_IF, { condition, describe: once }, { body });
+  await keys.put(key, body, { metadata: once });
+  return once();
+}
+
+export async function removeObject(keys: KeyValues, key: Buffer, ifMatch: string | undefined): Promise<void> {
+  await (ifMatch === undefined ? keys.delete(key) : keys.apply(key, DELETE_IF, { ifMatch }));
+}
+
+/** Gives an object other metadata, and leaves its bytes where they are. The result is that metadata. */
+export const REDESCRIBE: Operation<(present: Stored) => Metadata, Metadata> = {
+  evaluate(describe, input) {
+    if (input.value?.type !== 'string') throw noSuchKey();
+    const metadata = storable(describe(storedIn(input)!));
+    return { result: metadata, write: { ...input.value, metadata } };
+  },
+};
