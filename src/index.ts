@@ -2,7 +2,17 @@ export type { BackupOptions, Backups, BackupStream, ReclaimOptions } from './cli
 export type { Verification, VerifyOptions } from './client/backups/verify.js';
 export type { FolderEntry, RestoreOptions } from './client/backups/restore.js';
 export type { ValueStream } from './client/keys.js';
-export type { Bytes, DeleteOptions, ListOptions, ReadOptions, UpdateOptions, WriteOptions } from './client/options.js';
+export type {
+  Abortable,
+  Bytes,
+  DeleteOptions,
+  ListOptions,
+  RangeOptions,
+  ReadOptions,
+  UpdateOptions,
+  WriteOptions,
+} from './client/options.js';
+export type { ListedEntry } from './client/prefixes.js';
 export type { Entry } from './client/routing/get-value.js';
 export type { Written } from './client/routing/put-value.js';
 export type { ExportTotals } from './client/export/export.js';

@@ -69,7 +69,7 @@ const program = new Command('testclient')
   .addOption(new Option('--role <role>', 'what a new user may do').choices(ROLES))
   .option(
     '--prefix <prefix>',
-    'keep a new user to the keys and backups that begin so; repeatable',
+    'keep a new user, or an import, to the names that begin so; repeatable',
     (prefix: string, earlier: string[] = []) => [...earlier, prefix],
   )
   .option('--no-wait', 'return from join, leave or evict before the data has moved; have lock try only once')

@@ -2,6 +2,7 @@
 import { isInt64 } from '../protocol/integer.js';
 import { checkKey } from '../protocol/key.js';
 import { checkBound } from '../protocol/listing.js';
+import { withContentType } from '../protocol/metadata.js';
 import { CONSISTENCIES } from '../protocol/reports.js';
 import { isVersion } from '../protocol/version.js';
 import { StoreError } from '../runtime/errors.js';
@@ -47,6 +48,17 @@ export function checkSize(size: number): void {
   }
 }
 
+export function toRange({ start = 0, end = Infinity }: { start?: number | undefined; end?: number | undefined }): {
+  start: number;
+  length: number;
+} {
+  const isOffset = (offset: number): boolean => Number.isSafeInteger(offset) && offset >= 0;
+  if (isOffset(start) && (isOffset(end) || end === Infinity) && start <= end) {
+    return { start, length: end < LIMITS.valueBytes ? end + 1 - start : Infinity };
+  }
+  throw new StoreError('MALFORMED', 'start and end must be whole numbers from 0 on, and end not below start.');
+}
+
 export function toStep(by: unknown): bigint {
   if (typeof by === 'bigint' ? isInt64(by) : Number.isSafeInteger(by)) return BigInt(by as bigint | number);
   throw new StoreError('MALFORMED', 'The step must be a signed 64-bit integer. Beyond 2^53, give it as a bigint.');
@@ -77,7 +89,8 @@ export function checkOptions(options: object | undefined, method: string, known:
     if (known.includes(name) || (options as Record<string, unknown>)[name] === undefined) continue;
     throw new StoreError('MALFORMED', `${method} does not take ${JSON.stringify(name)}. It takes ${known.join(', ')}.`);
   }
-  const { consistency, ttlMs, signal } = options as { consistency?: unknown; ttlMs?: number; signal?: unknown };
+  const { consistency, ttlMs, signal, contentType } = options as Record<string, unknown> & { ttlMs?: number };
+  withContentType(contentType);
   if (consistency !== undefined && !CONSISTENCIES.some((level) => level === consistency)) {
     throw new StoreError('MALFORMED', 'consistency must be one, quorum or all.');
   }

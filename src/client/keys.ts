@@ -1,38 +1,38 @@
 import { Readable } from 'node:stream';
-import type { ReplyLine } from '../protocol/reply.js';
+import { fieldOf, type ReplyLine } from '../protocol/reply.js';
 import type { LocateReport } from '../protocol/reports.js';
-import { decodeWord, encodeOptions, encodeWord, type RequestOptions } from '../protocol/request.js';
+import { encodeOptions, encodeWord, type RequestOptions } from '../protocol/request.js';
 import { partitionOf } from '../ring/partition.js';
+import { abortable, onAbort, untilAborted } from '../runtime/abort.js';
 import { StoreError } from '../runtime/errors.js';
-import { decodeLosslessly } from '../runtime/text.js';
-import {
-  checkKeyArgument,
-  checkLimit,
-  checkOptions,
-  checkSize,
-  conditionOf,
-  toBound,
-  toBytes,
-  toStep,
-} from './arguments.js';
+import { checkKeyArgument, checkOptions, checkSize, conditionOf, toBytes, toRange, toStep } from './arguments.js';
 import { clientClosed, collect, parseJson, refusalOf } from './connection/connection-pool.js';
-import type { Call } from './connection/requests.js';
 import {
   KEY_OPTIONS,
+  type Abortable,
   type Bytes,
   type DeleteOptions,
   type ListOptions,
+  type RangeOptions,
   type ReadOptions,
   type UpdateOptions,
   type WriteOptions,
 } from './options.js';
+import { Prefixes, type EncodedListOptions, type ListedEntry } from './prefixes.js';
 import { absent, ENTRY, getValue, VALUE, type Entry, type Reading } from './routing/get-value.js';
 import { putValue, type Written } from './routing/put-value.js';
 import type { Router } from './routing/router.js';
 import { downloadValue, transfer } from './routing/streamed-request.js';
 import { LOST, lostIfConflict, untilWon } from './update.js';
 
-export type ValueStream = Readable & { readonly size: number; readonly version: string };
+export interface ValueStream extends Readable, Readonly<Omit<Entry, 'value'>> {
+  /** How many bytes the stream has. */
+  readonly size: number;
+  /** How many the whole value has. */
+  readonly totalSize: number;
+}
+
+type Updated = Pick<Entry, 'value' | 'version'>;
 
 /** The new value, `null` to delete the key, or `undefined` to leave it as it is. */
 type Change = Bytes | null | undefined;
@@ -41,13 +41,24 @@ type Change = Bytes | null | undefined;
 export class Keys {
   #closed = false;
 
-  constructor(private readonly router: Router) {}
+  readonly #prefixes: Prefixes;
+
+  constructor(private readonly router: Router) {
+    this.#prefixes = new Prefixes({ router, keys: this, checkOpen: () => this.checkOpen() });
+  }
 
   /** Leave the bytes unchanged until the promise has settled. */
   put(key: Bytes, value: Bytes, options?: WriteOptions): Promise<Written> {
     try {
       const partition = this.#admit('put', key, options);
-      return putValue(this.router, key, partition, toBytes(value, 'A value'), options && putOptionsOf(options));
+      return putValue(
+        this.router,
+        key,
+        partition,
+        toBytes(value, 'A value'),
+        options && putOptionsOf(options),
+        options?.signal,
+      );
     } catch (error) {
       return Promise.reject(error as StoreError);
     }
@@ -57,7 +68,7 @@ export class Keys {
     return this.#read('get', key, options, VALUE);
   }
 
-  /** The value together with its version and expiry. */
+  /** The value together with its version, expiry and content type. */
   getEntry(key: Bytes, options?: ReadOptions): Promise<Entry | undefined> {
     return this.#read('getEntry', key, options, ENTRY);
   }
@@ -75,6 +86,7 @@ export class Keys {
       keyed: true,
       changes: true,
       atomic,
+      signal: options?.signal,
       interpret: existed,
     });
   }
@@ -90,6 +102,7 @@ export class Keys {
       keyed: true,
       changes: true,
       atomic: true,
+      signal: options?.signal,
       interpret: sumIn,
     });
   }
@@ -102,91 +115,127 @@ export class Keys {
     key: Bytes,
     change: (old: Buffer | undefined) => Change | Promise<Change>,
     options: UpdateOptions = {},
-  ): Promise<Omit<Entry, 'expiresAt'> | undefined> {
+  ): Promise<Updated | undefined> {
     this.#admit('update', key, options);
     if (typeof change !== 'function') throw new StoreError('MALFORMED', 'update needs a function of the old value.');
-    const { consistency, ttlMs, attempts } = options;
+    const { consistency, signal, ttlMs, contentType } = options;
     if (consistency === 'one') throw new StoreError('MALFORMED', 'update needs consistency quorum or all.');
-    const attempt = async (): Promise<Omit<Entry, 'expiresAt'> | undefined | typeof LOST> => {
-      const old = await this.getEntry(key, { consistency });
-      const next = await change(old?.value);
+    const attempt = async (): Promise<Updated | undefined | typeof LOST> => {
+      const old = await this.getEntry(key, { consistency, signal });
+      const next = await untilAborted(signal, change(old?.value));
       if (next === undefined) return old && { value: old.value, version: old.version };
       if (next === null) {
-        return old && this.delete(key, { consistency, ifVersion: old.version }).then(() => undefined, lostIfConflict);
+        return (
+          old && this.delete(key, { consistency, signal, ifVersion: old.version }).then(() => undefined, lostIfConflict)
+        );
       }
       const value = Buffer.from(toBytes(next, 'The result of an update'));
-      const sent = { consistency, ttl: ttlMs ?? 'keep', if: old?.version ?? 'absent' };
-      return putValue(this.router, key, this.#admit('put', key), value, sent).then(
+      const sent = {
+        consistency,
+        ttl: ttlMs ?? 'keep',
+        if: old?.version ?? 'absent',
+        'content-type': contentType ?? old?.contentType,
+      };
+      return putValue(this.router, key, this.#admit('put', key), value, sent, signal).then(
         ({ version }) => ({ value, version }),
         lostIfConflict,
       );
     };
-    return untilWon(this.router.environment, attempt, attempts);
+    return untilWon(this.router.environment, attempt, options);
   }
 
-  /** Stores exactly `size` bytes from `source`, or nothing if it fails or has another length. */
-  async putStream(key: Bytes, source: AsyncIterable<Bytes>, size: number, options?: WriteOptions): Promise<Written> {
+  /** Stores all that `source` yields, or nothing if it fails. With a `size`, it must have exactly so many bytes. */
+  putStream(key: Bytes, source: AsyncIterable<Bytes>, options?: WriteOptions): Promise<Written>;
+  putStream(
+    key: Bytes,
+    source: AsyncIterable<Bytes>,
+    size: number | undefined,
+    options?: WriteOptions,
+  ): Promise<Written>;
+  async putStream(
+    key: Bytes,
+    source: AsyncIterable<Bytes>,
+    third?: number | WriteOptions,
+    fourth?: WriteOptions,
+  ): Promise<Written> {
+    const [size, options] =
+      typeof third === 'object' && !fourth ? [undefined, third] : [third as number | undefined, fourth];
     const partition = this.#admit('putStream', key, options);
-    checkSize(size);
-    const sent = putOptionsOf(options ?? {});
+    if (size !== undefined) checkSize(size);
+    const [sent, signal] = [putOptionsOf(options ?? {}), options?.signal];
     let begun = false;
     async function* pieces(): AsyncGenerator<Uint8Array> {
       begun = true;
-      for await (const piece of source) yield toBytes(piece, 'Each piece of a stream');
+      for await (const piece of abortable(signal, source)) yield toBytes(piece, 'Each piece of a stream');
     }
     // A stream that fails before it is read would otherwise end the process. Reading it reports the same error.
     if (source instanceof Readable) source.on('error', nothing);
     try {
-      return await putValue(this.router, key, partition, { size, pieces: pieces() }, sent);
+      return await putValue(this.router, key, partition, { size, pieces: pieces() }, sent, signal);
     } finally {
-      if (source instanceof Readable && !begun) source.destroy();
+      if (source instanceof Readable && (!begun || signal?.aborted)) source.destroy();
     }
   }
 
   /** The stream ends only after all `size` bytes, and emits an error otherwise. */
-  async getStream(key: Bytes, options?: ReadOptions): Promise<ValueStream | undefined> {
+  async getStream(key: Bytes, options: RangeOptions = {}): Promise<ValueStream | undefined> {
     const partition = this.#admit('getStream', key, options);
-    const call = { verb: 'GET', operands: [key], options: { consistency: options?.consistency } };
-    const value = await downloadValue(this.router, call, partition).catch(absent);
+    const { consistency, signal } = options;
+    const call = { verb: 'GET', operands: [key], options: { consistency, expiry: true }, signal };
+    const value = await downloadValue(this.router, call, partition, toRange(options)).catch(absent);
+    signal?.throwIfAborted();
     if (!value) return undefined;
+    const { reply, size, version } = value;
     const stream = Readable.from(value.pieces, { objectMode: false }).once('close', () => value.cancel());
-    return Object.assign(stream, { size: value.size, version: value.version });
+    stream.once(
+      'close',
+      onAbort(signal, () => stream.destroy(signal!.reason as Error)),
+    );
+    return Object.assign(stream, {
+      size,
+      totalSize: Number(fieldOf(reply, 'size') ?? size),
+      version,
+      expiresAt: reply.kind === 'done' ? reply.expiresAt : undefined,
+      contentType: fieldOf(reply, 'content-type'),
+    });
   }
 
   /** The live keys that begin with `prefix`, in the order of their bytes. */
-  list(prefix?: Bytes, options?: ListOptions & { encoding?: 'utf8' }): AsyncGenerator<string>;
+  list(prefix?: Bytes, options?: ListOptions & { encoding?: 'utf8' | undefined }): AsyncGenerator<string>;
   list(prefix: Bytes, options: ListOptions & { encoding: 'buffer' }): AsyncGenerator<Buffer>;
-  async *list(prefix: Bytes = '', options: ListOptions & { encoding?: string } = {}): AsyncGenerator<string | Buffer> {
-    checkOptions(options, 'list', ['consistency', 'after', 'limit', 'encoding']);
-    if (![undefined, 'utf8', 'buffer'].includes(options.encoding))
-      throw new StoreError('MALFORMED', "encoding must be 'utf8' or 'buffer'.");
-    const { consistency, encoding, after = '', limit = Infinity } = options;
-    const [wanted, start] = [toBound(prefix, 'A prefix'), toBound(after, 'The key to list after')];
-    checkLimit(limit);
-    for (let [from, left] = [start, limit]; left > 0;) {
-      this.checkOpen();
-      const page = { prefix: wanted, after: from, limit: left === Infinity ? undefined : left, consistency };
-      // A node that has to sort without its index goes through all keys for one page.
-      const call = { verb: 'LIST', options: page, patient: true };
-      const { keys, next } = await this.#json<{ keys: string[]; next: string | null }>(
-        call,
-        this.router.anyPartition(),
-      );
-      for (const key of keys.map(decodeWord)) yield encoding === 'buffer' ? key : decodeLosslessly(key);
-      if (!next) return;
-      [from, left] = [decodeWord(next), left - keys.length];
-    }
+  list(prefix: Bytes = '', options: EncodedListOptions = {}): AsyncGenerator<string | Buffer> {
+    return this.#prefixes.list(prefix, options);
+  }
+
+  /** The same keys with their values. It is no snapshot: each entry is what a get gave at some time during the listing. */
+  entries(prefix?: Bytes, options?: ListOptions & { encoding?: 'utf8' | undefined }): AsyncGenerator<ListedEntry>;
+  entries(prefix: Bytes, options: ListOptions & { encoding: 'buffer' }): AsyncGenerator<ListedEntry<Buffer>>;
+  entries(prefix: Bytes = '', options: EncodedListOptions = {}): AsyncGenerator<ListedEntry<string | Buffer>> {
+    return this.#prefixes.entries(prefix, options);
+  }
+
+  /** Deletes the keys that begin with `prefix`, one by one, and resolves to how many there were. */
+  deletePrefix(prefix: Bytes, options: ReadOptions = {}): Promise<number> {
+    return this.#prefixes.delete(prefix, options);
   }
 
   /** The key's replicas, owner first, and what each holds. */
-  async locate(key: Bytes): Promise<LocateReport> {
-    return this.#json({ verb: 'LOCATE', operands: [key] }, this.#admit('locate', key));
+  async locate(key: Bytes, options?: Abortable): Promise<LocateReport> {
+    const partition = this.#admit('locate', key, options);
+    const call = { verb: 'LOCATE', operands: [key], signal: options?.signal };
+    return transfer(this.router, { call, partition, keyed: false }, async (response, { pool }) =>
+      parseJson<LocateReport>(pool.node, await collect(response)),
+    );
   }
 
   /** Lets the operations under way finish, and breaks off streams that are still being read. */
   close(): Promise<void> {
     this.#closed = true;
     return this.router.close();
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
   }
 
   protected checkOpen(): void {
@@ -208,21 +257,20 @@ export class Keys {
     reading: Reading<T>,
   ): Promise<T | undefined> {
     try {
-      return getValue(this.router, key, this.#admit(method, key, options), options?.consistency, reading);
+      return getValue(this.router, key, this.#admit(method, key, options), options ?? {}, reading);
     } catch (error) {
       return Promise.reject(error as StoreError);
     }
   }
-
-  #json<T>(call: Call, partition: number): Promise<T> {
-    return transfer(this.router, { call, partition, keyed: false }, async (response, { pool }) =>
-      parseJson<T>(pool.node, await collect(response)),
-    );
-  }
 }
 
 function putOptionsOf(options: WriteOptions): RequestOptions {
-  return { consistency: options.consistency, ttl: options.ttlMs, if: conditionOf(options) };
+  return {
+    consistency: options.consistency,
+    ttl: options.ttlMs,
+    if: conditionOf(options),
+    'content-type': options.contentType,
+  };
 }
 
 function nothing(): void {}

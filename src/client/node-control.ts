@@ -2,15 +2,16 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { backupReportOf, type BackupReport, type BackupState } from '../protocol/backup-reports.js';
 import type { ChangeReport, MovementReport, NodeReport } from '../protocol/reports.js';
 import { checkOptions } from './arguments.js';
-import type { Call, Requests } from './connection/requests.js';
+import { withSignal, type Call, type Requests } from './connection/requests.js';
+import type { Abortable } from './options.js';
 
 export interface ChangeOptions {
   /** With `false`, resolves once the change is announced, while the data has yet to move. */
-  wait?: boolean;
+  wait?: boolean | undefined;
   /** Told of the change as soon as it is announced, and then how far the data has moved. */
-  onProgress?(movement: MovementReport, change: ChangeReport): void;
+  onProgress?: ((movement: MovementReport, change: ChangeReport) => void) | undefined;
   /** Ends the wait, and not the change. */
-  signal?: AbortSignal;
+  signal?: AbortSignal | undefined;
 }
 
 /** Most changes in a small cluster are over in a moment, so polling starts quickly and slows down. */
@@ -21,13 +22,15 @@ const SLOWEST_POLL_MS = 250;
 export class NodeControl {
   constructor(private readonly requests: Requests) {}
 
-  async state(): Promise<NodeReport & { backup?: BackupReport }> {
-    const { backup, ...report } = await this.requests.json<NodeReport & { backup?: BackupState }>({ verb: 'STATE' });
+  async state(options: Abortable = {}): Promise<NodeReport & { backup?: BackupReport }> {
+    checkOptions(options, 'state', ['signal']);
+    const requests = withSignal(this.requests, options.signal);
+    const { backup, ...report } = await requests.json<NodeReport & { backup?: BackupState }>({ verb: 'STATE' });
     return { ...report, backup: backup && backupReportOf(backup) };
   }
 
   /** `force` lets a node with a lost disk join even where that gives up data. */
-  join(options: ChangeOptions & { force?: boolean } = {}): Promise<ChangeReport> {
+  join(options: ChangeOptions & { force?: boolean | undefined } = {}): Promise<ChangeReport> {
     return this.#change({ verb: 'JOIN', options: { force: options.force } }, options);
   }
 
@@ -36,7 +39,7 @@ export class NodeControl {
   }
 
   /** Has this node remove a dead member. `force` goes on even where that may lose writes. */
-  evict(node: string, options: ChangeOptions & { force?: boolean } = {}): Promise<ChangeReport> {
+  evict(node: string, options: ChangeOptions & { force?: boolean | undefined } = {}): Promise<ChangeReport> {
     return this.#change({ verb: 'EVICT', operands: [node], options: { force: options.force } }, options);
   }
 

@@ -4,8 +4,9 @@
 // a pipelined connection to each node, and a large value gets a dedicated one. output/ writes what is read to local files.
 // locks.ts and lease.ts build locks from conditional writes, and export/ moves many keys out and in.
 import { Readable } from 'node:stream';
+import { abortable } from '../runtime/abort.js';
 import { StoreError } from '../runtime/errors.js';
-import { checkOptions, conditionOf } from './arguments.js';
+import { checkOptions, conditionOf, toBound } from './arguments.js';
 import { Backups } from './backups/backups.js';
 import { systemEnvironment } from './connection/environment.js';
 import { ExportReader } from './export/export-reader.js';
@@ -25,8 +26,10 @@ export type ExportStream = Readable & { readonly totals: Readonly<ExportTotals> 
 
 export interface ImportOptions extends ReadOptions {
   /** Keys that have a value keep it. */
-  ifAbsent?: boolean;
-  onProgress?: (totals: ImportTotals) => void;
+  ifAbsent?: boolean | undefined;
+  /** Only the keys that begin with this prefix, or with one of these, are stored. */
+  prefix?: Bytes | readonly Bytes[] | undefined;
+  onProgress?: ((totals: ImportTotals) => void) | undefined;
 }
 
 /** A client of one cluster. Share it: any number of operations may be under way at once. */
@@ -53,11 +56,13 @@ export class Store extends Keys {
 
   /** Streams the live keys that begin with `prefix`, with their values, types and expiries. It is no snapshot. */
   export(prefix: Bytes = '', options?: ReadOptions): ExportStream {
-    checkOptions(options, 'export', ['consistency']);
-    const consistency = options?.consistency;
+    checkOptions(options, 'export', ['consistency', 'signal']);
+    const { consistency, signal } = options ?? {};
     const run = new Export(this.#typedValues(consistency));
-    const pieces = run.pieces(this.list(prefix, { consistency, encoding: 'buffer' }));
-    return Object.assign(Readable.from(pieces, { objectMode: false }), { totals: run.totals });
+    const pieces = run.pieces(this.list(prefix, { consistency, signal, encoding: 'buffer' }));
+    return Object.assign(Readable.from(signal ? abortable(signal, pieces) : pieces, { objectMode: false }), {
+      totals: run.totals,
+    });
   }
 
   /** Stores the keys of an export. If it fails, the error says how far it got, and running it again is safe. */
@@ -65,9 +70,12 @@ export class Store extends Keys {
     if (typeof source?.[Symbol.asyncIterator] !== 'function') {
       throw new StoreError('MALFORMED', 'import needs a stream, such as createReadStream(path).');
     }
-    checkOptions(options, 'import', ['consistency', 'ifAbsent', 'onProgress']);
+    checkOptions(options, 'import', ['consistency', 'signal', 'ifAbsent', 'prefix', 'onProgress']);
+    const { signal, prefix } = options;
     return new Import({
-      reader: new ExportReader(source),
+      reader: new ExportReader(signal ? abortable(signal, source) : source),
+      prefixes: prefix === undefined ? undefined : [prefix].flat().map((one) => toBound(one, 'A prefix')),
+      signal,
       values: this.#typedValues(options.consistency),
       clock: this.#router.environment.clock,
       ifAbsent: conditionOf(options) !== undefined,

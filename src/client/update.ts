@@ -1,4 +1,5 @@
 // The compare-and-set loop behind `update`.
+import { untilAborted } from '../runtime/abort.js';
 import { sleep } from '../runtime/clock.js';
 import { codeOf, StoreError } from '../runtime/errors.js';
 import type { ClientEnvironment } from './connection/environment.js';
@@ -20,16 +21,18 @@ export function lostIfConflict(error: unknown): typeof LOST {
 export async function untilWon<T>(
   { clock, random }: Pick<ClientEnvironment, 'clock' | 'random'>,
   attempt: () => Promise<T | typeof LOST>,
-  attempts = DEFAULT_ATTEMPTS,
+  { attempts = DEFAULT_ATTEMPTS, signal }: { attempts?: number | undefined; signal?: AbortSignal | undefined },
 ): Promise<T> {
   if (!Number.isSafeInteger(attempts) || attempts < 1) {
     throw new StoreError('MALFORMED', 'attempts must be a whole number, 1 or more.');
   }
   for (let made = 1; ; made++) {
+    signal?.throwIfAborted();
     const outcome = await attempt();
     if (outcome !== LOST) return outcome;
     if (made === attempts) break;
-    await sleep(clock, random.float() * Math.min(FIRST_PAUSE_MS * 2 ** (made - 1), LONGEST_PAUSE_MS));
+    const pauseMs = random.float() * Math.min(FIRST_PAUSE_MS * 2 ** (made - 1), LONGEST_PAUSE_MS);
+    await untilAborted(signal, sleep(clock, pauseMs));
   }
   throw new StoreError(
     'CONFLICT',

@@ -24,3 +24,18 @@ export function encodeMetadata(metadata: Metadata): Buffer | undefined {
 export function decodeMetadata(bytes: Buffer): Metadata {
   return JSON.parse(bytes.toString()) as Metadata;
 }
+
+/** Printable ASCII, so that it is safe in a header and in a line. */
+const CONTENT_TYPE = /^[!-~][\t -~]{0,1023}$/;
+
+/** Returns the metadata that stores a content type, or none without one. */
+export function withContentType(contentType: unknown): Metadata | undefined {
+  if (contentType === undefined) return undefined;
+  if (typeof contentType === 'string' && CONTENT_TYPE.test(contentType)) return { 'content-type': contentType };
+  throw new StoreError('MALFORMED', 'A content type is 1 to 1024 characters of printable ASCII, such as text/plain.');
+}
+
+export function contentTypeIn(metadata: Metadata | undefined): string | undefined {
+  const contentType = metadata?.['content-type'];
+  return contentType !== undefined && CONTENT_TYPE.test(contentType) ? contentType : undefined;
+}

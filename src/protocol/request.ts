@@ -10,6 +10,9 @@ export type Word = string | number | Uint8Array;
 /** `true` is sent as 1. `false` and `undefined` are left out. */
 export type RequestOptions = Readonly<Record<string, Word | boolean | undefined>>;
 
+/** Stands for the length of a body that comes in chunks: each a line with its length and then its bytes, the last empty. */
+export const CHUNKED = 'chunked';
+
 const PERCENT = 0x25;
 const EQUALS = 0x3d;
 const isPlain = (code: number): boolean => code > 0x20 && code < 0x7f && code !== PERCENT && code !== EQUALS;

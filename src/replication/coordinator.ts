@@ -84,7 +84,7 @@ export class Coordinator implements KeyValues {
 
   async put(key: Buffer, body: Body, options: WriteOptions = {}): Promise<string> {
     const stored = this.#storedKey(key);
-    this.#checkPut(options);
+    options = this.#checkPut(options);
     // This is `#withContent` for a small value, without its three promises.
     if (Buffer.isBuffer(body) && body.length <= LARGEST_INLINE_VALUE)
       return (await this.#put(stored, body, options)).version;
@@ -94,7 +94,7 @@ export class Coordinator implements KeyValues {
 
   async putUnderHash(body: Body, options: WriteOptions = {}): Promise<{ key: string; version: string }> {
     this.#requireMember();
-    this.#checkPut(options);
+    options = this.#checkPut(options);
     const sha256 = createHash('sha256');
     async function* hashed(): AsyncGenerator<Buffer> {
       for await (const piece of Buffer.isBuffer(body) ? [body] : body) {
@@ -179,7 +179,7 @@ export class Coordinator implements KeyValues {
     if (limit !== undefined && !(Number.isSafeInteger(limit) && limit >= 1)) {
       throw new StoreError('MALFORMED', 'limit must be a whole number of keys, 1 or more.');
     }
-    return listFromIndex(this.parts.scan, this.keyspace, options);
+    return listFromIndex(this.parts.scan, this.keyspace, options, (row) => this.#valueOf(row));
   }
 
   async locate(key: Buffer): Promise<LocateReport> {
@@ -221,13 +221,17 @@ export class Coordinator implements KeyValues {
     return largeValues.withNewFile(content, (file) => use({ ...file, holder: localNode.self }), target?.key);
   }
 
-  #checkPut(options: WriteOptions): void {
+  /** Returns the options to write with. */
+  #checkPut(options: WriteOptions): WriteOptions {
+    if (options.metadataIsOptional && !this.parts.levels.allows('metadata'))
+      options = { ...options, metadata: undefined };
     const { ttlMs, consistency, metadata } = options;
     if (typeof metadata === 'function' || (metadata && storable(metadata))) this.parts.levels.require('metadata');
     if (ttlMs !== undefined && !(Number.isInteger(ttlMs) && ttlMs >= 1 && ttlMs <= LIMITS.ttlMs)) {
       throw new StoreError('MALFORMED', `A ttl is a whole number of milliseconds from 1 to ${LIMITS.ttlMs}.`);
     }
     if (isAtomic(options)) this.#requireAtomic(consistency);
+    return options;
   }
 
   #requireAtomic(consistency: Consistency | undefined): void {

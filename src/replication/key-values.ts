@@ -31,6 +31,8 @@ export interface WriteOptions extends DeleteOptions {
    * ended, and nothing is stored if it throws. Either form is refused until the cluster allows the feature `metadata`.
    */
   metadata?: Metadata | (() => Metadata) | undefined;
+  /** Until the cluster allows metadata, the value is stored without it. For requests that version 1.1.0 took. */
+  metadataIsOptional?: boolean;
 }
 
 export interface ApplyOptions extends ReadOptions {
@@ -72,11 +74,14 @@ export interface ListOptions extends ReadOptions {
   after?: Buffer;
   /** The page has at most this many keys. Without it, the node chooses the size. */
   limit?: number;
-  /** With either, the page has `entries`. Only `metadata` gives them their metadata. Neither reads the values. */
-  details?: 'sizes' | 'metadata' | undefined;
+  /** With any, the page has `entries`. `metadata` adds their metadata, and `values` also the bytes of small values. */
+  details?: 'sizes' | 'metadata' | 'values' | undefined;
 }
 
-export type ListEntry = Pick<Value, 'type' | 'size' | 'version' | 'expiresAt' | 'metadata'> & { readonly key: Buffer };
+export type ListEntry = Pick<Value, 'type' | 'size' | 'version' | 'expiresAt' | 'metadata'> & {
+  readonly key: Buffer;
+  readonly bytes?: Buffer | undefined;
+};
 
 export interface DetailedPage extends ListPage {
   /** One for each key, if `details` were asked for. */

@@ -5,7 +5,7 @@ import { decodeSummary } from '../protocol/record-summary.js';
 import { formatVersion } from '../protocol/record.js';
 import type { Keyspace } from '../ring/keyspace.js';
 import { keyAfter, SECTION_BYTES } from '../storage/index/stored-key.js';
-import type { DetailedPage, KeyValues, ListEntry, ListOptions } from './key-values.js';
+import type { DetailedPage, KeyValues, ListEntry, ListOptions, Value } from './key-values.js';
 import type { Scan, ScannedRow } from './quorum/scan.js';
 
 const DEFAULT_PAGE_KEYS = 1000;
@@ -23,6 +23,7 @@ export async function listFromIndex(
   scan: Pick<Scan, 'sortedPage'>,
   keyspace: Keyspace,
   { prefix = NOTHING, after = NOTHING, limit = DEFAULT_PAGE_KEYS, consistency = 'quorum', details }: ListOptions,
+  valueOf: (row: ScannedRow) => Value,
 ): Promise<DetailedPage | undefined> {
   const wanted = Math.min(limit, MOST_PAGE_KEYS);
   const before = endOfPrefix(prefix);
@@ -33,15 +34,16 @@ export async function listFromIndex(
   // One key more than is wanted shows whether this page is the last. Later rounds ask for more, to get past dead keys.
   for (let round = 0; from.compare(before) < 0; round++) {
     // A node that stops short of the range's end has reached the place just after a key, which is that key and a zero.
-    if (round === MOST_ROUNDS) return { ...page, next: from.subarray(0, -1) };
+    // Nodes end their answers at a page's worth of bytes, so another round would be read for the most part in vain.
+    if (round === MOST_ROUNDS || bytes >= PAGE_BYTES / 2) return { ...page, next: from.subarray(0, -1) };
     const count = (wanted + 1) * 4 ** round;
     const found = await scan.sortedPage(keyspace, { from, before, count, ...(details && { details }) }, consistency);
     if (!found) return undefined;
     for (const row of found.rows) {
       if (keys.length === wanted || bytes >= PAGE_BYTES) return { ...page, next: keys.at(-1)! };
       keys.push(row.key.subarray(SECTION_BYTES));
-      page.entries?.push(entryOf(keys.at(-1)!, describe(row), details));
-      bytes += row.key.length + (details === 'metadata' ? (row.summary?.length ?? 0) : 0);
+      page.entries?.push(entryOf(keys.at(-1)!, row.record ? valueOf(row) : describe(row), details));
+      bytes += row.key.length + (row.record?.length ?? 0) + (details === 'metadata' ? (row.summary?.length ?? 0) : 0);
     }
     from = found.reached;
   }
@@ -64,10 +66,15 @@ export async function listByScanning(
   if (!details) return page;
 
   const entries: ListEntry[] = [];
+  let bytes = 0;
   for (let at = 0; at < page.keys.length; at += GETS_AT_ONCE) {
+    if (bytes >= PAGE_BYTES) return { keys: entries.map(({ key }) => key), entries, next: page.keys[at - 1]! };
     const keys = page.keys.slice(at, at + GETS_AT_ONCE);
     const values = await Promise.all(keys.map((key) => keyValues.get(key, { consistency })));
-    for (const [i, value] of values.entries()) if (value) entries.push(entryOf(keys[i]!, value, details));
+    for (const [i, value] of values.entries()) {
+      if (value) entries.push(entryOf(keys[i]!, value, details));
+      if (details === 'values') bytes += value?.bytes?.length ?? 0;
+    }
   }
   return { ...page, keys: entries.map(({ key }) => key), entries };
 }
@@ -82,5 +89,6 @@ function describe(row: ScannedRow): Omit<ListEntry, 'key'> {
 
 function entryOf(key: Buffer, value: Omit<ListEntry, 'key'>, details: ListOptions['details']): ListEntry {
   const { type, size, version, expiresAt } = value;
-  return { key, type, size, version, expiresAt, metadata: details === 'metadata' ? value.metadata : undefined };
+  const entry = { key, type, size, version, expiresAt, metadata: details === 'sizes' ? undefined : value.metadata };
+  return details === 'values' ? Object.assign(entry, { bytes: value.bytes }) : entry;
 }

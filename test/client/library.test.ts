@@ -106,7 +106,7 @@ describe('operations', () => {
     ['a consistency with a line in it', (store) => store.get('k', { consistency: 'one\r\nDELETE k' }), 'MALFORMED'],
     ['a ttl of nothing', (store) => store.put('k', 'v', { ttlMs: 0 }), 'MALFORMED'],
     ['a misnamed ttl', (store) => store.put('k', 'v', { ttl: 5 }), 'MALFORMED'],
-    ['a stream without a size', (store) => store.putStream('k', Readable.from(['v'])), 'MALFORMED'],
+    ['a stream with a negative size', (store) => store.putStream('k', Readable.from(['v']), -1), 'MALFORMED'],
     ['a closed client', (store) => store.close().then(() => store.get('k')), 'MALFORMED'],
   ])('%s is rejected before anything is sent', async (_, use, code) => {
     const cluster = await memoryCluster(1);

@@ -19,6 +19,10 @@ const CALLS = {
   increment: (options) => store.increment('k', 1, options),
   update: (options) => store.update('k', () => 'new', options),
   list: (options) => store.list('', options).next(),
+  entries: (options) => store.entries('', options).next(),
+  deletePrefix: (options) => store.deletePrefix('k', options),
+  locate: (options) => store.locate('k', options),
+  state: (options) => store.node().state(options),
   lock: (options) => store.lock('k', options),
   export: async (options) => store.export('', options),
   import: (options) => store.import(Readable.from([]), options),
@@ -46,3 +50,16 @@ test('an option of another method is refused too, unless it is undefined', async
   await expect(store.delete('k', { ttlMs: 5 })).rejects.toThrow('delete does not take "ttlMs"');
   expect(await store.delete('absent', { ttlMs: undefined })).toBe(false);
 });
+
+// The signal of a change ends only its wait, and that of an export fails its stream.
+const UNABORTABLE = ['connect', 'export', 'join', 'leave', 'evict'];
+
+test.each(Object.keys(CALLS).filter((method) => !UNABORTABLE.includes(method)))(
+  '%s rejects with the reason of a signal that has fired, and changes nothing',
+  async (method) => {
+    await store.put('k', '1');
+    const reason = new Error('called off');
+    await expect(CALLS[method]({ signal: AbortSignal.abort(reason) })).rejects.toBe(reason);
+    expect(String(await store.get('k'))).toBe('1');
+  },
+);

@@ -11,6 +11,8 @@ export const KEYS = '/v1/keys';
 /** The one path that the router sees for every key. It could not decode keys that are not UTF-8. */
 export const ANY_KEY = `${KEYS}/key`;
 
+const DETAILS = { details: 'metadata', values: 'values' } as const;
+
 export const routeOf = (url: string): string => url.replace(/^\/v1\/keys\/[^?]+/, ANY_KEY);
 
 export function keyOf({ originalUrl }: FastifyRequest): Buffer {
@@ -51,8 +53,10 @@ export function listOptionsOf({ originalUrl }: FastifyRequest): ListOptions {
     if (name === 'prefix' || name === 'after') options[name] = value;
     else if (name === 'limit') options.limit = value.length > 0 ? wholeNumber(value.toString()) : undefined;
     else if (name === 'consistency') options.consistency = consistencyOf(value.toString());
-    else {
-      const advice = 'Use prefix, after, limit or consistency, and write a & in a key as %26.';
+    else if (name === 'details' || name === 'values') {
+      if (flagOf(name, value.toString()) && options.details !== 'values') options.details = DETAILS[name];
+    } else {
+      const advice = 'Use prefix, after, limit, details, values or consistency, and write a & in a key as %26.';
       throw new StoreError('MALFORMED', `${quote(name)} is not a parameter of a listing. ${advice}`);
     }
   }
@@ -62,6 +66,12 @@ export function listOptionsOf({ originalUrl }: FastifyRequest): ListOptions {
 /** Percent-encodes a key so that it can be put into a query as it is. */
 export function encodeListedKey(key: Buffer): string {
   return encodeWord(key).replace(/[^\w%.~/:@-]/g, (char) => `%${char.charCodeAt(0).toString(16).toUpperCase()}`);
+}
+
+function flagOf(name: string, value: string): boolean {
+  if (/^(?:1|true|)$/i.test(value)) return true;
+  if (/^(?:0|false)$/i.test(value)) return false;
+  throw new StoreError('MALFORMED', `${name} must be 1 or 0, not ${quote(value)}.`);
 }
 
 function consistencyOf(value: string): Consistency {

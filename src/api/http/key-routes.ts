@@ -1,4 +1,6 @@
 import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify';
+import { toJsonEntry } from '../../protocol/json-value.js';
+import { withContentType } from '../../protocol/metadata.js';
 import { encodeWord } from '../../protocol/request.js';
 import { isConditional } from '../../replication/atomic/built-in-operations.js';
 import type { Body, WriteOptions } from '../../replication/key-values.js';
@@ -22,12 +24,16 @@ export class KeyRoutes {
     app.get(KEYS, this.#list);
   }
 
-  readonly #list = async (request: FastifyRequest): Promise<{ keys: string[]; next: string | null }> => {
+  readonly #list = async (request: FastifyRequest): Promise<object> => {
     const options = listOptionsOf(request);
-    const { keys, next } = await this.transfers.admitted('list', LISTING_BYTES, () =>
+    const { keys, entries, next } = await this.transfers.admitted('list', LISTING_BYTES, () =>
       operationsOf(request).keys.list(options),
     );
-    return { keys: keys.map(encodeListedKey), next: next ? encodeListedKey(next) : null };
+    return {
+      keys: keys.map(encodeListedKey),
+      entries: entries?.map((entry) => toJsonEntry(encodeListedKey(entry.key), entry)),
+      next: next ? encodeListedKey(next) : null,
+    };
   };
 
   readonly #get = async (request: FastifyRequest, reply: FastifyReply): Promise<FastifyReply> => {
@@ -72,7 +78,12 @@ export class KeyRoutes {
     reply: FastifyReply,
     store: (body: Body, options: WriteOptions) => Promise<T>,
   ): Promise<T> {
-    const options = { ...optionsOf(request, ['consistency', 'ttl']), ...conditionOf(request.headers) };
+    const options: WriteOptions = {
+      ...optionsOf(request, ['consistency', 'ttl']),
+      ...conditionOf(request.headers),
+      metadata: withContentType(request.headers['content-type'] || undefined),
+      metadataIsOptional: true,
+    };
     return this.transfers.upload(request, reply, (body) => store(body, options));
   }
 }

@@ -1,5 +1,6 @@
 import { pipeline } from 'node:stream/promises';
 import type { FastifyReply, FastifyRequest } from 'fastify';
+import { contentTypeIn } from '../../protocol/metadata.js';
 import type { Body, Value } from '../../replication/key-values.js';
 import type { Clock } from '../../runtime/clock.js';
 import { StoreError, toStoreError } from '../../runtime/errors.js';
@@ -11,8 +12,8 @@ import { sendError } from './errors.js';
 import { requestBody } from './request-body.js';
 import { etagOf, select } from './selection.js';
 
-/** Whatever a value holds, a browser saves it and does not show or run it. */
-const VALUE_HEADERS = { 'content-type': 'application/octet-stream', 'content-disposition': 'attachment' };
+/** What a browser says that it fetches when it would run the answer as part of a page. */
+const RUNS_IN_PAGE = /^(?:script|style|xslt|\w*worker|\w*worklet)$/;
 /** A reader shows that it is still there by taking one of these. */
 const SLICE_BYTES = 64 * 1024;
 /** A listing counts as a request of this size, so that many at once cannot fill the node's memory. */
@@ -30,6 +31,12 @@ export class Transfers {
   /** Answers a GET or HEAD with what its conditions and its range select of the value. */
   async download(request: FastifyRequest, reply: FastifyReply, value: Value): Promise<FastifyReply> {
     requireString(value);
+    if (RUNS_IN_PAGE.test(String(request.headers['sec-fetch-dest']))) {
+      throw new StoreError(
+        'NOT_ALLOWED',
+        'A value cannot be a script or a style of a page. Serve it from another origin.',
+      );
+    }
     const { size, bytes } = value;
     const etag = etagOf(value.version);
     const part = select(request, etag, size);
@@ -45,10 +52,11 @@ export class Transfers {
 
     const { status, start, end } = part;
     const range = status === 206 ? { 'content-range': `bytes ${start}-${end - 1}/${size}` } : {};
+    // Whatever its type, a browser saves an attachment, and the door's headers forbid it to run one.
+    const type = contentTypeIn(value.metadata) ?? 'application/octet-stream';
+    const headers = { 'content-type': type, 'content-disposition': 'attachment', ...validators, ...range };
     const begin = (): FastifyReply['raw'] =>
-      reply
-        .hijack()
-        .raw.writeHead(status, { ...VALUE_HEADERS, ...validators, ...range, 'content-length': end - start });
+      reply.hijack().raw.writeHead(status, { ...headers, 'content-length': end - start });
     if (request.method === 'HEAD') begin().end();
     else if (bytes) begin().end(bytes.subarray(start, end));
     else await this.stream(announced('', end - start, value.stream(start, end)), begin);

@@ -1,6 +1,6 @@
 import { DONE, encodeBodyLine } from '../../protocol/reply.js';
 import { CONSISTENCIES, type Consistency } from '../../protocol/reports.js';
-import { decodeWord, quote, wholeNumber } from '../../protocol/request.js';
+import { CHUNKED, decodeWord, quote, wholeNumber } from '../../protocol/request.js';
 import { isVersion } from '../../protocol/version.js';
 import type { Body } from '../../replication/key-values.js';
 import { StoreError } from '../../runtime/errors.js';
@@ -16,6 +16,8 @@ export interface Command {
   readonly options?: readonly string[];
   /** Set if the request has a body, to its greatest length. */
   readonly bodyBytes?: number;
+  /** Set if the length may be `chunked`. The command then bounds the body itself. */
+  readonly takesChunks?: true;
   /** Set if the reply is short, or a value that `OrderedKeys` has read. A connection runs only a few other commands at once. */
   readonly onKey?: true;
   /** What it throws becomes the reply. `pipeline` stands for the connection. */
@@ -29,7 +31,7 @@ const NO_BODY = Buffer.alloc(0);
 
 /** A request that fits its command's operands and options. Each accessor throws MALFORMED for a bad value. */
 export class NativeRequest {
-  /** The body's length. */
+  /** The body's length, or Infinity if it comes in chunks. */
   readonly length: number = 0;
   /**
    * A Buffer if it came inline. Otherwise the client is told to send it when it is first read, so a request can be
@@ -56,6 +58,10 @@ export class NativeRequest {
     }
     if (bodyBytes === undefined) return;
     const length = words[this.#firstOption - 1]!;
+    if (command.takesChunks && length.toLowerCase() === CHUNKED) {
+      this.length = Infinity;
+      return;
+    }
     this.length = wholeNumber(length);
     if (Number.isNaN(this.length)) throw misuse(`${quote(length)} is not a length in bytes`, words, command);
     if (this.length > bodyBytes) {

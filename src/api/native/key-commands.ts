@@ -1,7 +1,8 @@
 import { parseInteger } from '../../protocol/integer.js';
 import { checkKey } from '../../protocol/key.js';
+import { contentTypeIn, withContentType } from '../../protocol/metadata.js';
 import { encodeBodyLine, encodeRedirect, encodeRefusal } from '../../protocol/reply.js';
-import { quote } from '../../protocol/request.js';
+import { encodeOptions, quote } from '../../protocol/request.js';
 import type { KeyValues, Value, WriteOptions } from '../../replication/key-values.js';
 import { StoreError } from '../../runtime/errors.js';
 import { LIMITS } from '../../runtime/limits.js';
@@ -44,8 +45,9 @@ export function keyCommands(keys: KeyValues): Commands {
     PUT: {
       onKey: true,
       operands: ['key'],
-      options: ['consistency', 'ttl', 'if', 'type', 'proxy'],
+      options: ['consistency', 'ttl', 'if', 'type', 'content-type', 'proxy'],
       bodyBytes: LIMITS.valueBytes,
+      takesChunks: true,
       run: onReplica((ordered, key, request) => {
         const [options, type] = [putOptionsOf(request), collectionTypeOf(request)];
         if (!type) return ordered.put(key, request.body, options).then(stored);
@@ -55,11 +57,12 @@ export function keyCommands(keys: KeyValues): Commands {
     GET: {
       onKey: true,
       operands: ['key'],
-      options: ['consistency', 'proxy', 'max', 'from', 'expiry', 'typed'],
+      options: ['consistency', 'proxy', 'max', 'from', 'length', 'expiry', 'typed'],
       run: onReplica((ordered, key, request) => {
         const wanted = {
           max: request.number('max'),
           from: request.number('from'),
+          length: request.number('length'),
           expiry: request.flag('expiry'),
           typed: request.flag('typed'),
         };
@@ -95,9 +98,10 @@ export function keyCommands(keys: KeyValues): Commands {
 
 function putOptionsOf(request: NativeRequest): WriteOptions {
   const [consistency, condition] = [request.consistency(), request.condition()];
-  if (!condition) return { consistency, ttlMs: request.number('ttl') };
-  if (request.option('ttl')?.toString() === 'keep') return { consistency, keepTtl: true, ...condition };
-  return { consistency, ttlMs: request.number('ttl'), ...condition };
+  const metadata = withContentType(request.option('content-type')?.toString('latin1'));
+  if (!condition) return { consistency, ttlMs: request.number('ttl'), metadata };
+  if (request.option('ttl')?.toString() === 'keep') return { consistency, keepTtl: true, metadata, ...condition };
+  return { consistency, ttlMs: request.number('ttl'), metadata, ...condition };
 }
 
 function stepOf(request: NativeRequest): bigint {
@@ -109,17 +113,30 @@ function stepOf(request: NativeRequest): bigint {
 
 function valueReply(
   value: Value | undefined,
-  { max, from, expiry, typed }: { max: number | undefined; from: number | undefined; expiry: boolean; typed: boolean },
+  {
+    max,
+    from,
+    length,
+    expiry,
+    typed,
+  }: { max?: number; from?: number; length?: number; expiry: boolean; typed: boolean },
 ): Reply {
   if (!value) return NOT_FOUND;
   if (!typed) requireString(value);
   if (max !== undefined && value.size > max) {
     return encodeRefusal({ code: 'TOO_LARGE', message: `The value has ${value.size} bytes, more than max=${max}.` });
   }
-  if (from === undefined && !expiry && !typed)
+  if (from === undefined && length === undefined && !expiry && !typed)
     return value.bytes ? bytesReply(value.bytes) : streamReply(value.size, value.stream());
   const start = Math.min(from ?? 0, value.size);
+  const end = Math.min(start + (length ?? Infinity), value.size);
   const expiresAt = expiry || typed ? (value.expiresAt ?? 0) : undefined;
-  const line = encodeBodyLine(value.size - start, value.version, expiresAt, typed ? value.type : undefined);
-  return value.bytes ? [line, value.bytes.subarray(start)] : announced(line, value.size - start, value.stream(start));
+  const fields = encodeOptions({
+    'content-type': contentTypeIn(value.metadata),
+    size: end - start < value.size && value.size,
+  });
+  const line = encodeBodyLine(end - start, value.version, expiresAt, typed || fields ? value.type : undefined, fields);
+  return value.bytes
+    ? [line, value.bytes.subarray(start, end)]
+    : announced(line, end - start, value.stream(start, end));
 }

@@ -1,6 +1,6 @@
-import type { ListPage } from '../../protocol/listing.js';
+import { toJsonEntry } from '../../protocol/json-value.js';
 import { encodeWord } from '../../protocol/request.js';
-import type { KeyValues } from '../../replication/key-values.js';
+import type { DetailedPage, KeyValues, ListOptions } from '../../replication/key-values.js';
 import { StoreError } from '../../runtime/errors.js';
 import type { Reply } from '../connection/pipeline.js';
 import { jsonReply, type Command } from './command.js';
@@ -9,19 +9,20 @@ import { jsonReply, type Command } from './command.js';
 const SORTED_MARK = Buffer.of(0xff, 0xff);
 
 /**
- * With `after` or `limit`, a listing is always sorted. Without them it is sorted if the index can be used, and is
+ * With `after`, `limit` or entries, a listing is always sorted. Without them it is sorted if the index can be used, and is
  * otherwise a scan in partition order, whose pages come without a read through all keys.
  */
 export function listCommand(keys: KeyValues): Command {
   return {
-    options: ['prefix', 'after', 'limit', 'cursor', 'consistency'],
+    options: ['prefix', 'after', 'limit', 'cursor', 'consistency', 'details', 'values'],
     async run(request) {
       const [after, cursor, limit] = [request.option('after'), request.option('cursor'), request.number('limit')];
-      const options = { prefix: request.option('prefix'), consistency: request.consistency() };
+      const details = request.flag('values') ? 'values' : request.flag('details') ? 'metadata' : undefined;
+      const options: ListOptions = { prefix: request.option('prefix'), consistency: request.consistency(), details };
       if (cursor?.subarray(0, SORTED_MARK.length).equals(SORTED_MARK)) {
         return sortedReply(await keys.list({ ...options, after: cursor.subarray(SORTED_MARK.length), limit }));
       }
-      if (after !== undefined || limit !== undefined) {
+      if (after !== undefined || limit !== undefined || details) {
         if (!cursor) return sortedReply(await keys.list({ ...options, after, limit }));
         throw new StoreError(
           'MALFORMED',
@@ -39,9 +40,10 @@ export function listCommand(keys: KeyValues): Command {
   };
 }
 
-function sortedReply({ keys, next }: ListPage): Reply {
+function sortedReply({ keys, entries, next }: DetailedPage): Reply {
   return jsonReply({
     keys: keys.map(encodeWord),
+    entries: entries?.map((entry) => toJsonEntry(encodeWord(entry.key), entry)),
     cursor: next ? encodeWord(Buffer.concat([SORTED_MARK, next])) : null,
     next: next ? encodeWord(next) : null,
   });

@@ -178,7 +178,9 @@ export class NativeSession extends Session {
         const unsent = upload.conclude(!declined);
         if (this.#upload === upload) {
           this.#upload = undefined;
-          this.#unwanted = unsent;
+          // After a refused chunk there is no telling where the next request begins.
+          if (unsent === Infinity) this.finish();
+          else this.#unwanted = unsent;
           this.uploadTimeout.reset();
           this.read();
         }

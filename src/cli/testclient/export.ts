@@ -38,7 +38,7 @@ export async function exportKeys(context: Context, prefix = ''): Promise<void> {
 }
 
 export async function importKeys(context: Context, file: string): Promise<void> {
-  const { json, consistency, ifAbsent } = context.options;
+  const { json, consistency, ifAbsent, prefix } = context.options;
   if (file === '-' && process.stdin.isTTY) throw misuse('An export cannot be typed. Name its file, or pipe it in.');
   const store = await openStore(await context.router());
   const bar = context.progress('importing', 0);
@@ -56,6 +56,7 @@ export async function importKeys(context: Context, file: string): Promise<void> 
   const totals = await store.import(pieces(), {
     consistency,
     ifAbsent,
+    prefix,
     onProgress: ({ bytes }) => bar.update(bytes, size),
   });
 
@@ -64,6 +65,7 @@ export async function importKeys(context: Context, file: string): Promise<void> 
   const kept = totals.kept > 0 ? ` Kept the present value of ${counted(totals.kept, 'key')}.` : '';
   const expired = totals.expired > 0 ? ` Left out ${counted(totals.expired, 'key')} that had expired.` : '';
   const locks = totals.locks > 0 ? ` Left out ${counted(totals.locks, 'lock')}.` : '';
-  context.tell(`Imported ${counted(totals.keys, 'key')}.${kept}${expired}${locks}`);
+  const others = totals.others ? ` Left out ${counted(totals.others, 'key')} with another prefix.` : '';
+  context.tell(`Imported ${counted(totals.keys, 'key')}.${kept}${expired}${locks}${others}`);
 }
 const misuse = (message: string): StoreError => new StoreError('MALFORMED', message);

@@ -80,7 +80,7 @@ const OPERATIONS: Readonly<Record<string, Operation>> = {
   },
   import: {
     operands: ['<file>'],
-    options: ['ifAbsent', 'consistency'],
+    options: ['ifAbsent', 'prefix', 'consistency'],
     does: 'store the keys of an export (- is standard input)',
     run: async (context, file) => (await import('./export.js')).importKeys(context, file),
   },

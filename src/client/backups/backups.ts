@@ -1,9 +1,11 @@
 import { stat } from 'node:fs/promises';
 import { checkCapacity, checkDegree, checkDescription, checkName } from '../../protocol/backup-chunks.js';
 import type { BackupOutcome, BackupSummary, ListedBackup, ReclaimOutcome } from '../../protocol/backup-reports.js';
-import { StoreError } from '../../runtime/errors.js';
+import { abortable } from '../../runtime/abort.js';
+import { codeOf, StoreError } from '../../runtime/errors.js';
 import { checkOptions } from '../arguments.js';
-import type { Requests } from '../connection/requests.js';
+import { withSignal, type Requests } from '../connection/requests.js';
+import type { Abortable } from '../options.js';
 import { checkPath } from '../output/local-files.js';
 import { BackupSource } from './backup-source.js';
 import { uploadFile } from './file-upload.js';
@@ -14,22 +16,22 @@ import { poll, type OnProgress } from './session.js';
 import { uploadStream, type StreamSource } from './stream-upload.js';
 import { verifyBackups, type Verification, type VerifyOptions } from './verify.js';
 
-export interface BackupOptions {
+export interface BackupOptions extends Abortable {
   /** The default is `<host name>:<absolute path>`. */
-  name?: string;
+  name?: string | undefined;
   /** Patterns for what to leave out of a folder. */
-  exclude?: readonly string[];
+  exclude?: readonly string[] | undefined;
   /** A folder or a stream replaces the present backup even if it is incomplete, or much smaller. */
-  force?: boolean;
-  onProgress?: OnProgress;
+  force?: boolean | undefined;
+  onProgress?: OnProgress | undefined;
   /** Is told of each file in a folder that is skipped, or cannot be read whole. */
-  onWarning?: OnWarning;
+  onWarning?: OnWarning | undefined;
 }
 
-export interface ReclaimOptions {
+export interface ReclaimOptions extends Abortable {
   /** The node drops even the last copy of a chunk. */
-  force?: boolean;
-  onProgress?: OnProgress;
+  force?: boolean | undefined;
+  onProgress?: OnProgress | undefined;
 }
 
 export interface BackupStream {
@@ -40,7 +42,7 @@ export interface BackupStream {
 
 /** A pipe has no mode of its own, and what comes through one is often private. */
 const STREAM_MODE = 0o600;
-const RESTORE_OPTIONS = ['consistency', 'only', 'onProgress', 'onWarning'];
+const RESTORE_OPTIONS = ['consistency', 'only', 'onProgress', 'onWarning', 'signal'];
 
 /**
  * The backup operations, through one node. That node is the home of the backups made here, and the one that reclaims.
@@ -57,7 +59,7 @@ export class Backups {
    * that has not changed. A folder is sent whole each time.
    */
   async backup(path: string, degree: number, options: BackupOptions = {}): Promise<BackupOutcome> {
-    checkOptions(options, 'backup', ['name', 'exclude', 'force', 'onProgress', 'onWarning']);
+    const requests = this.#admit(options, 'backup', ['name', 'exclude', 'force', 'onProgress', 'onWarning', 'signal']);
     checkDegree(degree);
     checkPath(path);
     checkStrings(options.exclude, 'exclude');
@@ -65,7 +67,7 @@ export class Backups {
     checkName(name);
     const stats = await stat(path, { bigint: true }).catch(() => undefined);
     if (stats?.isDirectory()) {
-      return (await import('./folder-upload.js')).uploadFolder(this.requests, { path, stats, name, degree }, options);
+      return (await import('./folder-upload.js')).uploadFolder(requests, { path, stats, name, degree }, options);
     }
     const source = await BackupSource.open(path);
     try {
@@ -74,7 +76,7 @@ export class Backups {
       }
       const file = { name, size: source.size, ...source.attributes, degree };
       checkDescription(file);
-      return await uploadFile(this.requests, source, file, { enhanced: this.enhanced, onProgress: options.onProgress });
+      return await uploadFile(requests, source, file, { enhanced: this.enhanced, onProgress: options.onProgress });
     } finally {
       await source.close();
     }
@@ -84,15 +86,18 @@ export class Backups {
   async backupStream(
     source: StreamSource,
     degree: number,
-    options: { name: string; force?: boolean; onProgress?: OnProgress },
+    options: { name: string } & Pick<BackupOptions, 'force' | 'onProgress' | 'signal'>,
   ): Promise<BackupOutcome> {
-    checkOptions(options, 'backupStream', ['name', 'force', 'onProgress']);
-    const { name, force = false, onProgress } = options;
+    const requests = this.#admit(options, 'backupStream', ['name', 'force', 'onProgress', 'signal']);
+    const { name, force = false, onProgress, signal } = options;
     const stream = { name, degree, kind: 'stream', size: 0, mode: STREAM_MODE, mtimeMs: Date.now() } as const;
     checkDescription(stream);
-    return uploadStream(this.requests, source, stream, {
+    return uploadStream(requests, signal ? abortable(signal, source) : source, stream, {
       onSent: (done) => onProgress?.(done, 0),
       ending: () => ({ missed: 0, force }),
+    }).catch((error: unknown) => {
+      if (codeOf(error) === 'LOCAL_FILE') signal?.throwIfAborted();
+      throw error;
     });
   }
 
@@ -102,54 +107,56 @@ export class Backups {
     path: string,
     options: RestoreOptions = {},
   ): Promise<BackupSummary & { warning?: string }> {
-    checkOptions(options, 'restore', RESTORE_OPTIONS);
-    const restore = await Restore.open(this.requests, name, options, this.enhanced);
+    const requests = this.#admit(options, 'restore', RESTORE_OPTIONS);
+    const restore = await Restore.open(requests, name, options, this.enhanced);
     const warning = await restore.saveTo(path);
     return warning ? { ...restore.backup, warning } : restore.backup;
   }
 
   /** `name` may also be the path that was backed up, or an ending that fits one name only. A folder comes as tar. */
   async restoreStream(name: string, options: RestoreOptions = {}): Promise<BackupStream> {
-    checkOptions(options, 'restoreStream', RESTORE_OPTIONS);
-    const restore = await Restore.open(this.requests, name, options, this.enhanced);
+    const requests = this.#admit(options, 'restoreStream', RESTORE_OPTIONS);
+    const restore = await Restore.open(requests, name, options, this.enhanced);
     return { backup: restore.backup, pieces: restore.pieces() };
   }
 
   /** Yields what a folder's backup contains, each folder before its contents. */
   async *contents(name: string, options: RestoreOptions = {}): AsyncGenerator<FolderEntry> {
-    checkOptions(options, 'contents', RESTORE_OPTIONS);
-    yield* (await Restore.open(this.requests, name, options, this.enhanced)).contents();
+    const requests = this.#admit(options, 'contents', RESTORE_OPTIONS);
+    yield* (await Restore.open(requests, name, options, this.enhanced)).contents();
   }
 
   /** `name` may also be the path that was backed up. Resolves to whether there was such a backup. */
-  async delete(name: string): Promise<boolean> {
+  async delete(name: string, options: Abortable = {}): Promise<boolean> {
+    const requests = this.#admit(options, 'delete', ['signal']);
     const call = { verb: 'BACKUP-DELETE', options: { enhanced: this.enhanced }, changes: true, patient: true };
-    return (
-      (await byNameOrPath(name, (exact) => this.requests.call({ ...call, body: Buffer.from(exact) }))) !== undefined
-    );
+    return (await byNameOrPath(name, (exact) => requests.call({ ...call, body: Buffer.from(exact) }))) !== undefined;
   }
 
   /** Lists the cluster's backups, sorted by name. */
-  async list(options: Pick<RestoreOptions, 'consistency'> = {}): Promise<ListedBackup[]> {
-    checkOptions(options, 'list', ['consistency']);
-    return listBackups(this.requests, options.consistency);
+  async list(options: Pick<RestoreOptions, 'consistency' | 'signal'> = {}): Promise<ListedBackup[]> {
+    return listBackups(this.#admit(options, 'list', ['consistency', 'signal']), options.consistency);
   }
 
   /** Has the holders check every copy of a backup, or of all. One that cannot be restored is reported, not thrown. */
   async verify(name?: string, options: VerifyOptions = {}): Promise<Verification[]> {
-    checkOptions(options, 'verify', ['consistency', 'onProgress']);
-    return verifyBackups(this.requests, name, options);
+    return verifyBackups(this.#admit(options, 'verify', ['consistency', 'onProgress', 'signal']), name, options);
   }
 
   /** Sets the node's lasting limit for chunks, and resolves when it is met. */
   async reclaim(bytes: number, given: ReclaimOptions = {}): Promise<ReclaimOutcome> {
-    checkOptions(given, 'reclaim', ['force', 'onProgress']);
+    const requests = this.#admit(given, 'reclaim', ['force', 'onProgress', 'signal']);
     const { force, onProgress } = given;
     checkCapacity(bytes);
-    const stop = onProgress && poll(this.requests, { verb: 'RECLAIM-PROGRESS' }, onProgress);
+    const stop = onProgress && poll(requests, { verb: 'RECLAIM-PROGRESS' }, onProgress);
     const options = { force, enhanced: this.enhanced };
-    return this.requests
+    return requests
       .json<ReclaimOutcome>({ verb: 'RECLAIM', operands: [bytes], options, changes: true, patient: true })
       .finally(stop);
+  }
+
+  #admit(options: Abortable, method: string, known: readonly string[]): Requests {
+    checkOptions(options, method, known);
+    return withSignal(this.requests, options?.signal);
   }
 }

@@ -2,6 +2,7 @@ import type { BackupSummary, ListedBackup } from '../../protocol/backup-reports.
 import type { Consistency } from '../../protocol/reports.js';
 import { codeOf, StoreError } from '../../runtime/errors.js';
 import type { Requests } from '../connection/requests.js';
+import type { Abortable } from '../options.js';
 import { writeOutput } from '../output/output-file.js';
 import { downloadBackup, type Opened } from './download.js';
 import { shown, textOf, type Entry, type OnWarning } from './folders/entry.js';
@@ -11,14 +12,14 @@ import type { OnProgress } from './session.js';
 
 const FAULTS = { torn: 'is damaged: it changed or failed while it was backed up', 'left out': 'was left out' };
 
-export interface RestoreOptions {
+export interface RestoreOptions extends Abortable {
   /** With `one`, a backup is found in whatever is left of the records. */
-  consistency?: Consistency;
+  consistency?: Consistency | undefined;
   /** Takes only these files and sub-folders of a folder's backup. */
-  only?: readonly string[];
-  onProgress?: OnProgress;
+  only?: readonly string[] | undefined;
+  onProgress?: OnProgress | undefined;
   /** Is told if a folder's backup is incomplete. */
-  onWarning?: OnWarning;
+  onWarning?: OnWarning | undefined;
 }
 
 /** One line of a folder's listing. A byte of a name that is not UTF-8 is given as one of U+DC80 to U+DCFF. */

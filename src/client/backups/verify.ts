@@ -4,15 +4,16 @@ import type { Consistency } from '../../protocol/reports.js';
 import { codeOf } from '../../runtime/errors.js';
 import { forEachConcurrent } from '../../runtime/for-each-concurrent.js';
 import type { Requests } from '../connection/requests.js';
+import type { Abortable } from '../options.js';
 import type { Opened } from './download.js';
 import { find, listBackups } from './restore.js';
 import { keepSession, type OnProgress } from './session.js';
 
 const RUNS_AT_ONCE = 8;
 
-export interface VerifyOptions {
-  consistency?: Consistency;
-  onProgress?: OnProgress;
+export interface VerifyOptions extends Abortable {
+  consistency?: Consistency | undefined;
+  onProgress?: OnProgress | undefined;
 }
 
 /** What the holders found when they read a backup's copies back from their disks. */

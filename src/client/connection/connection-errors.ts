@@ -21,3 +21,10 @@ export function failureOf(node: string, cause: StoreError, mayHaveChanged: boole
 export function faultIn(failure: StoreError): StoreError | undefined {
   return failure.cause instanceof StoreError ? failure.cause : undefined;
 }
+
+/** What an aborted request fails with. The signal's own reason says that nothing changed. */
+export function abortionOf(signal: AbortSignal, mayHaveChanged: boolean): unknown {
+  if (!mayHaveChanged) return signal.reason;
+  const message = `The outcome is unknown: the request was aborted after it had been sent. ${UNKNOWN_OUTCOME_ADVICE}`;
+  return new StoreError('OUTCOME_UNKNOWN', message, { cause: signal.reason });
+}

@@ -1,5 +1,6 @@
 import { formatAccessPoint, isAccessPoint, parseAddress, type AccessPoint } from '../../protocol/access-point.js';
 import type { ReplyLine } from '../../protocol/reply.js';
+import { onAbort } from '../../runtime/abort.js';
 import { LONGEST_TIMEOUT_MS, type Clock } from '../../runtime/clock.js';
 import { StoreError } from '../../runtime/errors.js';
 import { PipelinedConnection, type PendingRequest } from './pipelined-connection.js';
@@ -12,9 +13,9 @@ import type { Call, Requests } from './requests.js';
 
 export interface ConnectOptions extends LoginOptions {
   /** A folder with `ca.pem`, `cert.pem` and `key.pem`, for a cluster that runs with certificates. A user needs only the first. */
-  certs?: string;
+  certs?: string | undefined;
   /** How long an operation may take, and how long a stream may stand still. 15 seconds unless given. */
-  timeoutMs?: number;
+  timeoutMs?: number | undefined;
 }
 
 /** A reply line, and the body that follows it. */
@@ -87,14 +88,17 @@ export class ConnectionPool implements Requests, Endpoint {
 
   /** Runs a call on a connection of its own. Rejects only if no reply comes. */
   async request(call: Call, movable: boolean): Promise<Response> {
+    call.signal?.throwIfAborted();
     const wasIdle = this.#idle.size > 0;
     const connection = this.#take();
+    const ignoreSignal = onAbort(call.signal, () => connection.abort(call.signal!));
     connection.movable = movable;
     let left = Infinity;
     let released = false;
     const release = (): void => {
       if (released) return;
       released = true;
+      ignoreSignal();
       if (left === 0 && connection.reusable && this.#idle.size < MOST_IDLE_CONNECTIONS) this.#idle.add(connection);
       else connection.fail(fault('was hung up on'));
     };

@@ -1,13 +1,13 @@
 import { explainConnectionFailure } from '../../protocol/connection-failure.js';
 import { LineReader } from '../../protocol/line-reader.js';
 import { parseReplyLine, REPLY_LINE_BYTES, type ReplyLine } from '../../protocol/reply.js';
-import { encodeRequest } from '../../protocol/request.js';
+import { CHUNKED, encodeRequest } from '../../protocol/request.js';
 import { sized } from '../../protocol/sized.js';
 import { every } from '../../runtime/clock.js';
 import { messageOf, StoreError } from '../../runtime/errors.js';
 import { LIMITS } from '../../runtime/limits.js';
 import type { Endpoint, Socket } from './dial.js';
-import { failureOf, foreign, hungUp, late, silent } from './connection-errors.js';
+import { abortionOf, failureOf, fault, foreign, hungUp, late, silent } from './connection-errors.js';
 import { TRUSTED_MS, whenPongIsLate } from './idle-check.js';
 import type { Call, Stream } from './requests.js';
 
@@ -30,6 +30,7 @@ export class DedicatedConnection {
   #heard = false;
   #heardAt: number | undefined;
   #broken = false;
+  #abortedBy: AbortSignal | undefined;
 
   constructor(
     private readonly endpoint: Endpoint,
@@ -79,7 +80,7 @@ export class DedicatedConnection {
       if (greeting.kind !== 'done') return greeting;
     }
     if (body && (!(body instanceof Uint8Array) || body.length > LIMITS.inlineBodyBytes)) {
-      const size = body instanceof Uint8Array ? body.length : body.size;
+      const size = body instanceof Uint8Array ? body.length : (body.size ?? CHUNKED);
       this.#socket.write(encodeRequest(verb, [...operands, size], options));
       const invitation = await this.#reply(false);
       if (invitation.kind !== 'done') return invitation;
@@ -117,6 +118,11 @@ export class DedicatedConnection {
     this.#wake?.();
   }
 
+  abort(signal: AbortSignal): void {
+    this.#abortedBy = signal;
+    this.fail(fault('was hung up on'));
+  }
+
   #greet(): Promise<ReplyLine> {
     this.#socket.write('PING\r\n');
     return this.#reply(false);
@@ -150,6 +156,7 @@ export class DedicatedConnection {
 
   /** Waits for anything to happen on the socket. Throws once the connection has failed and its input is used up. */
   async #event(patient: boolean): Promise<void> {
+    if (this.#abortedBy) throw abortionOf(this.#abortedBy, this.#mayHaveChanged);
     if (this.#fault) throw failureOf(this.endpoint.node, this.#fault, this.#mayHaveChanged);
     this.#socket.resume();
     const { clock, timeoutMs } = this.endpoint;
@@ -177,6 +184,14 @@ function* slices(bytes: Uint8Array): Generator<Uint8Array> {
   for (let at = 0; at < bytes.length; at += SLICE_BYTES) yield bytes.subarray(at, at + SLICE_BYTES);
 }
 
+/** The empty chunk that completes the body is sent only if the source has ended well. */
+async function* inChunks(pieces: AsyncIterable<Uint8Array>): AsyncGenerator<Uint8Array> {
+  for await (const piece of pieces) {
+    for (const slice of slices(piece)) yield Buffer.concat([Buffer.from(`${slice.length}\r\n`), slice]);
+  }
+  yield Buffer.from('0\r\n');
+}
+
 async function* checked({ size, pieces }: Stream): AsyncGenerator<Uint8Array> {
   const mismatch = (): Error =>
     new StoreError(
@@ -184,7 +199,7 @@ async function* checked({ size, pieces }: Stream): AsyncGenerator<Uint8Array> {
       `The stream does not have the ${size} bytes that were announced, so nothing was stored.`,
     );
   try {
-    yield* sized(size, pieces, mismatch);
+    yield* size === undefined ? inChunks(pieces) : sized(size, pieces, mismatch);
   } catch (cause) {
     if (cause instanceof StoreError) throw cause;
     throw new StoreError('LOCAL_FILE', `The stream failed, so nothing was stored: ${messageOf(cause)}`, { cause });

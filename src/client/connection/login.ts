@@ -5,9 +5,9 @@ import type { Dial, Socket } from './dial.js';
 
 export interface LoginOptions {
   /** The name of a user. The `password` alone is enough, so this only guards against using the wrong one. */
-  user?: string;
+  user?: string | undefined;
   /** The secret that `user add` printed. */
-  password?: string;
+  password?: string | undefined;
 }
 
 const ACCEPTED = Buffer.from(DONE);

@@ -8,11 +8,13 @@ import type { Endpoint, Socket } from './dial.js';
 import { foreign, hungUp } from './connection-errors.js';
 import { TRUSTED_MS, whenPongIsLate } from './idle-check.js';
 
-/** A request and its reply, both small enough to hold in memory. Exactly one of the two methods is called. */
+/** A request and its reply, both small enough to hold in memory. One of `answered` and `lost` is called, once. */
 export interface PendingRequest {
   /** The request line in ASCII, with its line end. */
   readonly line: string;
   readonly body?: Uint8Array;
+  /** Is called when its turn has come. If it returns false, the request is dropped unsent, and hears nothing more. */
+  departs?(): boolean;
   answered(reply: ReplyLine, body: Buffer): void;
   lost(fault: StoreError, sent: boolean): void;
 }
@@ -139,12 +141,13 @@ export class PipelinedConnection<Item extends PendingRequest> {
     const batch = Buffer.allocUnsafe(size);
     let at = 0;
     for (const item of this.#unsent.splice(0, count)) {
+      if (item.departs?.() === false) continue;
       at += batch.write(item.line, at, 'latin1');
       if (item.body) batch.set(item.body, at);
       at += item.body?.length ?? 0;
       this.#sent.push(item);
     }
-    return batch;
+    return at === size ? batch : batch.subarray(0, at);
   }
 
   #open(): Socket {

@@ -1,9 +1,10 @@
 import type { AccessPoint } from '../../protocol/access-point.js';
 import type { RequestOptions, Word } from '../../protocol/request.js';
 
-/** Bytes of a known length that need not fit in memory. */
+/** Bytes that need not fit in memory. */
 export interface Stream {
-  readonly size: number;
+  /** Without it, they are sent in chunks. */
+  readonly size: number | undefined;
   readonly pieces: AsyncIterable<Uint8Array>;
 }
 
@@ -17,6 +18,8 @@ export interface Call {
   changes?: boolean;
   /** The reply may take any time, as long as the node shows that it is alive. */
   patient?: boolean;
+  /** Breaks the call off, and the reading of its reply. */
+  signal?: AbortSignal | undefined;
 }
 
 /**
@@ -28,4 +31,15 @@ export interface Requests {
   /** Resolves to the reply's body, which is empty if it has none. */
   call(call: Call): Promise<Buffer>;
   json<T>(call: Call): Promise<T>;
+}
+
+/** Requests that the signal breaks off. A session is ended all the same, so that its node need not wait for it. */
+export function withSignal(requests: Requests, signal: AbortSignal | undefined): Requests {
+  if (!signal) return requests;
+  const bound = (call: Call): Call => (call.verb === 'SESSION-END' ? call : { ...call, signal });
+  return {
+    node: requests.node,
+    call: (call) => requests.call(bound(call)),
+    json: (call) => requests.json(bound(call)),
+  };
 }

@@ -19,6 +19,8 @@ export interface ImportTotals {
   expired: number;
   /** The locks that were left out. A lock belongs to its holder, who has released it or still renews it. */
   locks: number;
+  /** With a prefix, the keys that were left out because they begin otherwise. */
+  others?: number;
   /** How much of the export has been read. */
   bytes: number;
 }
@@ -28,6 +30,9 @@ export interface ImportParts {
   readonly values: Pick<TypedValues, 'write' | 'exists'>;
   readonly clock: Clock;
   readonly ifAbsent: boolean;
+  readonly prefixes?: readonly Buffer[] | undefined;
+  /** When it fires, no further put is begun. */
+  readonly signal?: AbortSignal | undefined;
   readonly onProgress: ((totals: ImportTotals) => void) | undefined;
 }
 
@@ -47,12 +52,15 @@ export class Import {
   #slots = 0;
   #lastKey: Buffer | undefined;
   #failure: StoreError | undefined;
+  #hasSent = false;
 
-  constructor(private readonly parts: ImportParts) {}
+  constructor(private readonly parts: ImportParts) {
+    if (parts.prefixes) this.#totals.others = 0;
+  }
 
   /** When it settles, no put is under way any more. */
   async run(): Promise<ImportTotals> {
-    const { reader } = this.parts;
+    const { reader, signal } = this.parts;
     try {
       await this.#startAll();
     } catch (error) {
@@ -61,6 +69,11 @@ export class Import {
       while (this.#underWay.length > 0) await this.#finishOldest();
       await reader.close();
     }
+    if (signal?.aborted) {
+      if (!this.#hasSent) throw signal.reason;
+      const message = `The import was aborted after ${this.#totals.keys} keys or more. Running it again is safe.`;
+      throw new StoreError('OUTCOME_UNKNOWN', message, { cause: signal.reason });
+    }
     const cause = this.#failure ?? reader.failure;
     if (cause) throw new StoreError(cause.code, `${cause.message}\n${this.#howFar()}`, { cause });
     this.#report();
@@ -68,12 +81,18 @@ export class Import {
   }
 
   async #startAll(): Promise<void> {
-    const { reader } = this.parts;
+    const { reader, prefixes, signal } = this.parts;
     for (let entry; !this.#failure && (entry = await reader.nextKey());) {
       const { key, size, bytes } = entry;
+      if (prefixes && !prefixes.some((prefix) => prefix.equals(key.subarray(0, prefix.length)))) {
+        this.#totals.others!++;
+        this.#report();
+        continue;
+      }
       const slots = Math.min(Math.ceil((size + 1) / SLOT_BYTES), MOST_SLOTS_A_PUT);
       while (this.#slots + slots > SLOTS) await this.#finishOldest();
-      if (this.#failure) return;
+      if (this.#failure || signal?.aborted) return;
+      this.#hasSent = true;
       let outcome: Promise<Outcome>;
       let read: Promise<unknown> | undefined;
       if (size === bytes.length) outcome = this.#putHeld(entry, bytes);

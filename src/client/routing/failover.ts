@@ -1,6 +1,6 @@
 import type { AccessPoint } from '../../protocol/access-point.js';
-import { StoreError } from '../../runtime/errors.js';
-import { failureOf, foreign } from '../connection/connection-errors.js';
+import { codeOf, StoreError } from '../../runtime/errors.js';
+import { abortionOf, failureOf, foreign } from '../connection/connection-errors.js';
 import type { NodeHealth } from './node-health.js';
 import { RetryPolicy } from './retry-policy.js';
 
@@ -13,6 +13,7 @@ export interface RoutedRequest {
   readonly changes: boolean;
   /** Whether it is an atomic operation. Those of one key all go to the same node, which runs them in batches. */
   readonly atomic?: boolean;
+  readonly signal?: AbortSignal | undefined;
   /** Returns false once the body cannot be sent again. */
   repeatable?(): boolean;
 }
@@ -49,6 +50,7 @@ export abstract class Failover<T, Request extends RoutedRequest> {
     return new Promise((resolve, reject) => {
       this.#resolve = resolve;
       this.#reject = reject;
+      if (this.request.signal?.aborted) return this.giveUp(this.request.signal.reason);
       const target = this.bestNode();
       if (!target) return this.giveUp(this.policy!.verdict());
       const hasFailed = this.policy !== undefined && this.policy.failed.size > 0;
@@ -60,6 +62,11 @@ export abstract class Failover<T, Request extends RoutedRequest> {
     if (this.settled) return;
     this.#underWay--;
     const { request } = this;
+    const { signal } = request;
+    if (signal?.aborted) {
+      const mayHaveChanged = request.changes && error !== signal.reason && codeOf(error) === 'OUTCOME_UNKNOWN';
+      return this.giveUp(abortionOf(signal, mayHaveChanged));
+    }
     const policy = (this.policy ??= new RetryPolicy());
     const mayGoOn = error instanceof StoreError && policy.note(target, error, request.changes);
     if (!mayGoOn || request.repeatable?.() === false) return this.giveUp(error);
@@ -71,7 +78,7 @@ export abstract class Failover<T, Request extends RoutedRequest> {
   giveUp(error: unknown): void {
     if (this.settled) return;
     this.#reject(error);
-    this.#settle();
+    this.settle();
   }
 
   protected abstract send(target: NodeHealth, proxy: boolean): void;
@@ -87,7 +94,7 @@ export abstract class Failover<T, Request extends RoutedRequest> {
 
   protected succeeded(result: T | Promise<T>): void {
     this.#resolve(result);
-    this.#settle();
+    this.settle();
   }
 
   /** A node that was sent `proxy=1` never redirects, so a server that does is not a node. */
@@ -101,7 +108,7 @@ export abstract class Failover<T, Request extends RoutedRequest> {
     this.send(target, true);
   }
 
-  #settle(): void {
+  protected settle(): void {
     this.settled = true;
     this.routes.finished(this.request);
   }

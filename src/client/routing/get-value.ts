@@ -1,10 +1,10 @@
 import { constants } from 'node:buffer';
-import type { ReplyLine } from '../../protocol/reply.js';
-import type { Consistency } from '../../protocol/reports.js';
+import { fieldOf, type ReplyLine } from '../../protocol/reply.js';
 import { encodeWord } from '../../protocol/request.js';
 import { codeOf, StoreError } from '../../runtime/errors.js';
 import { collect } from '../connection/connection-pool.js';
 import type { Call } from '../connection/requests.js';
+import type { ReadOptions } from '../options.js';
 import { SHARED_VALUE_BYTES } from './pipelined-request.js';
 import type { Router } from './router.js';
 import { transfer, whileWatched } from './streamed-request.js';
@@ -14,6 +14,7 @@ export interface Entry {
   version: string;
   /** Milliseconds since 1970, if the key expires. */
   expiresAt: number | undefined;
+  contentType: string | undefined;
 }
 
 /** What a read asks for, and the result that it makes of a value. */
@@ -29,7 +30,7 @@ export const ENTRY: Reading<Entry> = {
   expiry: true,
   take(reply, value) {
     const { version = '', expiresAt } = reply as ReplyLine & { kind: 'done' };
-    return { value, version, expiresAt };
+    return { value, version, expiresAt, contentType: fieldOf(reply, 'content-type') };
   },
 };
 
@@ -38,7 +39,7 @@ export function getValue<T>(
   router: Router,
   key: string | Uint8Array,
   partition: number,
-  consistency: Consistency | undefined,
+  { consistency, signal }: ReadOptions,
   { expiry, take }: Reading<T>,
 ): Promise<T | undefined> {
   const options = `${consistency ? ` consistency=${consistency}` : ''}${expiry ? ' expiry=1' : ''}`;
@@ -46,10 +47,19 @@ export function getValue<T>(
   const interpret = (reply: ReplyLine, body: Buffer): T | undefined | Promise<T | undefined> => {
     if (reply.kind !== 'refusal') return take(reply, body);
     if (reply.code === 'NOT_FOUND') return undefined;
-    const call = { verb: 'GET', operands: [key], options: { consistency, expiry } };
+    const call = { verb: 'GET', operands: [key], options: { consistency, expiry }, signal };
     return whileWatched(router, getLarge(router, call, partition, take));
   };
-  return router.run({ line, body: undefined, partition, keyed: true, changes: false, atomic: false, interpret });
+  return router.run({
+    line,
+    body: undefined,
+    partition,
+    keyed: true,
+    changes: false,
+    atomic: false,
+    signal,
+    interpret,
+  });
 }
 
 function getLarge<T>(router: Router, call: Call, partition: number, take: Reading<T>['take']): Promise<T | undefined> {

@@ -1,6 +1,7 @@
 import type { ReplyLine } from '../../protocol/reply.js';
+import { onAbort } from '../../runtime/abort.js';
 import type { StoreError } from '../../runtime/errors.js';
-import { failureOf, late } from '../connection/connection-errors.js';
+import { abortionOf, failureOf, late } from '../connection/connection-errors.js';
 import { refusalOf } from '../connection/connection-pool.js';
 import { Failover, type RoutedRequest, type Routes } from './failover.js';
 import type { NodeHealth, WatchedRequest } from './node-health.js';
@@ -20,6 +21,7 @@ export interface SmallRequest<T> extends RoutedRequest {
 export class PipelinedRequest<T> extends Failover<T, SmallRequest<T>> {
   /** A read may be under way at several nodes. This is the latest of those attempts. */
   #latest: Attempt<T> | undefined;
+  #ignoreSignal: (() => void) | undefined;
 
   constructor(
     routes: Routes,
@@ -27,6 +29,9 @@ export class PipelinedRequest<T> extends Failover<T, SmallRequest<T>> {
     readonly deadline: number,
   ) {
     super(routes, request);
+    const { signal, changes } = request;
+    if (!signal || signal.aborted) return;
+    this.#ignoreSignal = onAbort(signal, () => this.giveUp(abortionOf(signal, changes && this.#latest!.departed)));
   }
 
   /** Asks a healthy node as well, if there is one, unless another node has been asked since `stuck`. */
@@ -52,6 +57,11 @@ export class PipelinedRequest<T> extends Failover<T, SmallRequest<T>> {
     }
   }
 
+  protected override settle(): void {
+    this.#ignoreSignal?.();
+    super.settle();
+  }
+
   protected send(target: NodeHealth, proxy: boolean): void {
     target.send((this.#latest = new Attempt(this, target, proxy)));
   }
@@ -61,6 +71,7 @@ export class PipelinedRequest<T> extends Failover<T, SmallRequest<T>> {
 class Attempt<T = unknown> implements WatchedRequest {
   readonly line: string;
   readonly body: Uint8Array | undefined;
+  departed = false;
 
   constructor(
     private readonly owner: PipelinedRequest<T>,
@@ -78,6 +89,10 @@ class Attempt<T = unknown> implements WatchedRequest {
 
   isOver(now: number): boolean {
     return this.owner.settled || this.owner.deadline <= now;
+  }
+
+  departs(): boolean {
+    return (this.departed = !this.owner.settled);
   }
 
   answered(reply: ReplyLine, body: Buffer): void {

@@ -18,20 +18,21 @@ export function putValue(
   partition: number,
   body: Uint8Array | Stream,
   options: RequestOptions | undefined,
+  signal?: AbortSignal,
 ): Promise<Written> {
   const atomic = options?.if !== undefined;
   if (body instanceof Uint8Array && body.length <= SHARED_VALUE_BYTES) {
     const line = `PUT ${encodeWord(key)} ${body.length} inline=1${options ? encodeOptions(options) : ''}`;
-    return router.run({ line, body, partition, keyed: true, changes: true, atomic, interpret: stored });
+    return router.run({ line, body, partition, keyed: true, changes: true, atomic, signal, interpret: stored });
   }
   // A stream can go to another node only until it has been read from.
   let begun = false;
   async function* noticed({ size, pieces }: Stream): AsyncGenerator<Uint8Array> {
-    begun = size > 0;
+    begun = size !== 0;
     yield* pieces;
   }
   const sent = body instanceof Uint8Array ? body : { size: body.size, pieces: noticed(body) };
-  const call = { verb: 'PUT', operands: [key], options, body: sent, changes: true };
+  const call = { verb: 'PUT', operands: [key], options, body: sent, changes: true, signal };
   const request = { call, partition, keyed: true, atomic, repeatable: () => !begun };
   return transfer(router, request, ({ reply }) => stored(reply));
 }

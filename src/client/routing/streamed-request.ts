@@ -7,7 +7,7 @@ import type { Call } from '../connection/requests.js';
 import type { Router } from './router.js';
 import type { NodeHealth } from './node-health.js';
 
-interface Transfer extends Omit<RoutedRequest, 'changes'> {
+interface Transfer extends Omit<RoutedRequest, 'changes' | 'signal'> {
   readonly call: Call;
 }
 
@@ -25,7 +25,7 @@ class StreamedRequest<T> extends Failover<T, Transfer & RoutedRequest> {
     private readonly take: Take<T>,
     policy: RetryPolicy,
   ) {
-    super(routes, { ...request, changes: request.call.changes ?? false }, policy);
+    super(routes, { ...request, changes: request.call.changes ?? false, signal: request.call.signal }, policy);
   }
 
   protected send(target: NodeHealth, proxy: boolean): void {
@@ -49,10 +49,16 @@ export function transfer<T>(router: Router, request: Transfer, take: Take<T>, po
 }
 
 /** Streams a value. If that breaks off, it resumes at another node, as long as the value is still the same. */
-export async function downloadValue(router: Router, call: Call, partition: number): Promise<Download> {
+export async function downloadValue(
+  router: Router,
+  call: Call,
+  partition: number,
+  { start = 0, length = Infinity } = {},
+): Promise<Download> {
   let policy = new RetryPolicy();
-  const open = (from: number): Promise<[Response, NodeHealth]> => {
-    const request = { call: { ...call, options: { ...call.options, from } }, partition, keyed: true };
+  const open = (at: number): Promise<[Response, NodeHealth]> => {
+    const rest = { from: start + at, length: length === Infinity ? undefined : length - at };
+    const request = { call: { ...call, options: { ...call.options, ...rest } }, partition, keyed: true };
     return transfer(router, request, (response, target): [Response, NodeHealth] => [response, target], policy);
   };
   const versionOf = ({ reply }: Response): string => (reply.kind === 'done' && reply.version) || '';
@@ -75,6 +81,7 @@ export async function downloadValue(router: Router, call: Call, partition: numbe
     }
 
     async function resume(error: StoreError): Promise<undefined> {
+      call.signal?.throwIfAborted();
       if (!policy.note(source, error, false) || policy.exhausted) throw error;
       // A node that delivered may be asked again: it also hangs up on a reader that pauses for long.
       if (delivered) policy = new RetryPolicy();

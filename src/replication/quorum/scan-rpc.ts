@@ -3,14 +3,14 @@ import { z } from 'zod';
 import type { LocalNode } from '../../membership/state/local-node-state.js';
 import { isFormerReplica } from '../../membership/view/former-replica.js';
 import { isSummary, withoutMetadata } from '../../protocol/record-summary.js';
-import { FILE, hasIntent, isAttempt, TOMBSTONE, VALUE } from '../../protocol/record.js';
+import { compareStamps, FILE, hasIntent, isAttempt, TOMBSTONE, VALUE } from '../../protocol/record.js';
 import { KEYSPACES } from '../../ring/keyspace.js';
 import { PARTITIONS } from '../../ring/partition.js';
 import { StoreError } from '../../runtime/errors.js';
 import { isListedKey } from '../../storage/index/key-index.js';
 import { keyAfter, SECTION_BYTES, sectionOf, sectionOfKey } from '../../storage/index/stored-key.js';
 import type { ListedHead, Page } from '../../storage/records/record-scans.js';
-import type { Records } from '../../storage/records/records.js';
+import { DAMAGED, type Records } from '../../storage/records/records.js';
 import type { Calls, Method } from '../../transport/method.js';
 import { bufferShape } from '../local/large-values.js';
 import { promiseAbove } from '../local/promises.js';
@@ -41,7 +41,10 @@ const commonShape = z.object({
 /** `from` and `before` are stored keys. */
 const requestShape = commonShape.extend({ prefix: bufferShape, values: z.boolean() });
 /** `from` and `before` are users' keys, and so is `reached` in the answer. Its rows have stored keys. */
-const sortedRequestShape = commonShape.extend({ keyspace: z.int(), details: z.enum(['sizes', 'metadata']).optional() });
+const sortedRequestShape = commonShape.extend({
+  keyspace: z.int(),
+  details: z.enum(['sizes', 'metadata', 'values']).optional(),
+});
 const rowShape = stampShape.extend({
   key: z.custom<Buffer>(isStoredKey),
   record: bufferShape.nullable(),
@@ -148,7 +151,7 @@ export function serveScans(
     };
     if (!keyspace || !liveOnly) return noIndex();
     const read = (): Promise<Rows> => {
-      const pages = records.scans.sorted(keyspace, from, before, count, details !== undefined);
+      const pages = records.scans.sorted(keyspace, from, before, count, details === 'sizes' || details === 'metadata');
       return firstRows(records, pages, request, (key) => keyAfter(key.subarray(SECTION_BYTES)));
     };
     return answer(
@@ -181,9 +184,11 @@ async function firstRows(
   let examined = 0;
   let answered = 0;
   for await (const { entries, bytes, last } of pages) {
-    for (const { key, record = null, head, summary } of entries) {
+    for (const entry of entries) {
+      const { key, head, summary } = entry;
       if (!key.subarray(SECTION_BYTES, SECTION_BYTES + prefix.length).equals(prefix)) continue;
       const { kind, time, writer, expiry } = head;
+      const record = entry.record ?? (details === 'values' && kind !== TOMBSTONE ? recordOf(records, entry) : null);
       const row: NodeRow = { kind, time, writer, expiry, key, record };
       if (isAttempt(head)) row.isAttempt = true;
       if (hasIntent(head) || promiseAbove(records, key, head)) row.isContested = true;
@@ -195,4 +200,10 @@ async function firstRows(
     if ((examined += bytes) >= EXAMINED_BYTES) return { rows, reached: placeAfter(last) };
   }
   return { rows, reached: before };
+}
+
+/** Gives null if the record is damaged, or is no longer the one that was listed. */
+function recordOf(records: Records, { key, head }: ListedHead): Buffer | null {
+  const found = records.read(key);
+  return found && found !== DAMAGED && compareStamps(found.head, head) === 0 ? found.record : null;
 }

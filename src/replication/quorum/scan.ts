@@ -56,14 +56,15 @@ export interface SortedRange {
   readonly from: Buffer;
   readonly before: Buffer;
   readonly count: number;
-  /** With this, each row has a summary. */
+  /** With this, each row has a summary, or for `values` its record. */
   readonly details?: SortedScanRequest['details'];
 }
 
 /** All in which a scan by partition and a sorted scan differ. */
 interface ScanPlan {
   readonly sorted: boolean;
-  readonly needsSummaries: boolean;
+  /** What a live row must have. One without it needs a get. */
+  readonly needs: 'summary' | 'record' | undefined;
   readonly before: Buffer;
   readonly count: number;
   /** The first and the last section that can have keys of a page which ends at `reached`. */
@@ -118,7 +119,7 @@ export class Scan {
     const { from, before, count } = range;
     const plan: ScanPlan = {
       sorted: false,
-      needsSummaries: false,
+      needs: undefined,
       before,
       count,
       sections: (reached) => [sectionOfKey(from), sectionOfKey(reached) - (reached.length === SECTION_BYTES ? 1 : 0)],
@@ -131,7 +132,7 @@ export class Scan {
   async sortedPage(keyspace: Keyspace, range: SortedRange, consistency: Consistency): Promise<MergedPage | undefined> {
     const plan: ScanPlan = {
       sorted: true,
-      needsSummaries: range.details !== undefined,
+      needs: range.details && (range.details === 'values' ? 'record' : 'summary'),
       before: range.before,
       count: range.count,
       // Any range of users' keys may have keys in every partition.
@@ -156,8 +157,8 @@ export class Scan {
         const liveOnly = [...pages].filter(([, page]) => page.liveOnly);
         const isDoubtful = (one: Newest): boolean =>
           (consistency !== 'one' && mayHaveLost(view, one, liveOnly.length > 0, consistency, wall)) ||
-          (plan.needsSummaries && !one.row.summary && isLive(one.row, wall));
-        const rows = await this.#liveRows(newest, isDoubtful, consistency, wall);
+          (plan.needs !== undefined && !one.row[plan.needs] && isLive(one.row, wall));
+        const rows = await this.#liveRows(newest, isDoubtful, consistency, wall, plan.needs === 'record');
         if (consistency !== 'one') for (const [node, page] of liveOnly) this.#unlistDeleted(node, page, newest, rows);
         return { rows: rows.filter((row) => row !== undefined), reached };
       }
@@ -219,6 +220,7 @@ export class Scan {
     isDoubtful: (one: Newest) => boolean,
     consistency: Consistency,
     wall: number,
+    withRecords: boolean,
   ): Promise<(ScannedRow | undefined)[]> {
     const rows = newest.map(({ row }) => (isLive(row, wall) ? row : undefined));
     const doubtful = [...newest.keys()].filter((at) => isDoubtful(newest[at]!));
@@ -226,7 +228,7 @@ export class Scan {
       const one = newest[at]!;
       try {
         const found = await this.parts.get(one.row.key, consistency);
-        rows[at] = found && rowOf(found, one.row.record !== null);
+        rows[at] = found && rowOf(found, withRecords || one.row.record !== null);
       } catch (error) {
         // A key whose value cannot be read, or cannot be copied to a full disk, is listed all the same.
         if (codeOf(error) !== 'DAMAGED' && !lacksRoom(error)) throw error;
@@ -279,6 +281,7 @@ function merge(
       if (order !== 0) continue;
       rival!.storeIds.push(storeId);
       rival!.row.summary ??= row.summary;
+      rival!.row.record ??= row.record;
     }
   }
   return [...byPlace.keys()].sort().map((place) => byPlace.get(place)!);
