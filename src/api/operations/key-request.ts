@@ -13,12 +13,19 @@ export type Need = 'head' | 'stream' | 'whole';
  */
 export type Fits = (bytes?: number) => boolean;
 
+export interface Pacing {
+  /** It may take long, so the connection's other operations on the key do not share its batch and its deadline. */
+  readonly alone?: boolean;
+  /** For one that runs alone: what must be done before it begins, and so before it holds up the key's other clients. */
+  readonly prepare?: (() => Promise<unknown>) | undefined;
+}
+
 /** One request of a connection on one key. */
 export interface KeyRequest {
   readonly kind: Need | 'put' | 'delete' | 'apply';
   readonly key: Buffer;
   readonly body: Body | undefined;
-  readonly options: (WriteOptions & { readonly alone?: boolean }) | undefined;
+  readonly options: (WriteOptions & Pacing) | undefined;
   /** Starts the atomic operation of an `apply`. */
   readonly start: ((fits: Fits) => Promise<unknown>) | undefined;
   readonly room: ReplyRoom;

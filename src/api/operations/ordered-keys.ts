@@ -5,12 +5,10 @@ import type { Pipeline } from '../connection/pipeline.js';
 import { ReplyRoom } from '../connection/reply-room.js';
 import { DEFERRED, FlowControl } from './flow-control.js';
 import { putFolded, runLength } from './folding.js';
-import { isPut, isRead, type Fits, type KeyRequest, type Need } from './key-request.js';
+import { isPut, isRead, type Fits, type KeyRequest, type Need, type Pacing } from './key-request.js';
 
-export interface OrderedApplyOptions<Result> {
+export interface OrderedApplyOptions<Result> extends Pacing {
   readonly body?: Buffer | undefined;
-  /** It may take long, so the connection's other operations on the key do not share its batch and its deadline. */
-  readonly alone?: boolean;
   /** The bytes of the reply to a result. If it throws, nothing changes. */
   weigh(result: Result): number;
 }
@@ -107,6 +105,7 @@ export class OrderedKeys {
     if (isRead(first)) return this.#flow.answerReads(name, run, await this.keys.get(first.key, first.options));
     const download = this.#flow.downloadOf(name);
     if (download) await download;
+    if (first.options?.prepare) await first.options.prepare();
     this.pipeline.requireFresh(first.room.slot);
     if (first.kind === 'apply') return this.#flow.apply(run);
     if (first.kind === 'put') return putFolded(run, ({ key, body, options }) => this.keys.put(key, body!, options));

@@ -9,7 +9,7 @@ import type { WholeReply } from '../connection/pipeline.js';
 import type { Fits } from '../operations/key-request.js';
 import type { Client, Step } from './command.js';
 import { inItsTurn, LARGE_BYTES } from './large-work.js';
-import { runScript } from './scripts/run.js';
+import { luaIsReady, runScript } from './scripts/run.js';
 import { checkReplyBytes, Draft } from './values/draft.js';
 import type { HasChanged } from './watch.js';
 
@@ -77,6 +77,7 @@ export function applySteps(
   return keys.apply(key, STEPS, (fits) => ({ steps, bodyIn, hasChanged, fits }), {
     body: large && bodyOf(large),
     alone,
+    prepare: steps.some((step) => 'script' in step) ? luaIsReady : undefined,
     weigh,
   });
 }

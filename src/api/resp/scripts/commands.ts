@@ -5,14 +5,15 @@ import { encode, type RespValue } from '../../../protocol/resp-value.js';
 import type { Clock } from '../../../runtime/clock.js';
 import { StoreError } from '../../../runtime/errors.js';
 import { LIMITS } from '../../../runtime/limits.js';
+import type { ReplyRoom } from '../../connection/reply-room.js';
 import type { KeyCommand } from '../command.js';
 import { applyAlone } from '../steps.js';
 import { integerOf, invalid, keywordOf, textOf, wrongArity } from '../values/operands.js';
 import { OK } from '../values/value-command.js';
 import type { FallbackGuard } from './fallback-guard.js';
 import { flagsOf } from './lua51-source.js';
-import { compile, runScript } from './run.js';
-import { sha1Of, type ScriptCall, type ScriptOutcome } from './script.js';
+import { compile, luaIsReady, runScript } from './run.js';
+import { NO_ROOM, sha1Of, type ScriptCall } from './script.js';
 
 const NO_SCRIPT: RespValue = { error: 'NOSCRIPT No matching script. Please use EVAL.' };
 /** What a cached script costs beyond its source, so that tiny scripts are bounded too. */
@@ -37,6 +38,15 @@ export function scriptCommands(clock: Clock, guard: FallbackGuard): Record<strin
     return source;
   };
 
+  async function withoutKeys(script: ScriptCall, room: ReplyRoom): Promise<RespValue> {
+    for (; ; await room.wait()) {
+      await luaIsReady();
+      const start = { value: undefined, now: now(), seed: randomUUID() };
+      const outcome = await runScript(script, start, (bytes = 0) => room.take(bytes));
+      if (outcome !== NO_ROOM) return outcome.reply;
+    }
+  }
+
   function evalCommand(sourceOf: (word: Buffer) => Buffer | undefined, readOnly: boolean): KeyCommand {
     /** It is `undefined` for a SHA-1 that this node does not know. */
     function callOf(operands: Buffer[]): ScriptCall | undefined {
@@ -59,11 +69,7 @@ export function scriptCommands(clock: Clock, guard: FallbackGuard): Record<strin
         const [script, { version }] = [callOf(operands), client];
         if (!script) return encode(NO_SCRIPT, version);
         const [key] = script.keys;
-        if (!key) {
-          const run = (): Promise<ScriptOutcome> =>
-            runScript(script, { value: undefined, now: now(), seed: randomUUID() });
-          return client.room().fit(async () => encode((await run()).reply, version));
-        }
+        if (!key) return encode(await withoutKeys(script, client.room()), version);
         return applyAlone(client, { key, script }).catch((error: unknown) => {
           guard.noteFailedScript(key, error);
           throw error;

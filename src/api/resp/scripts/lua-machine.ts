@@ -74,11 +74,15 @@ export class LuaMachine {
     this.pushBytes(thread, Buffer.from(text, 'latin1'));
   }
 
-  /** A copy of the string or number at `index`. Any other value gives no bytes. */
-  bytesAt(thread: LuaThread, index: number): Buffer {
+  /** The string or number at `index`, until Lua is next called. Any other value gives no bytes. */
+  viewAt(thread: LuaThread, index: number): Uint8Array {
     const address = this.#module._lua_tolstring(thread, index, this.#lengthAddress);
     const length = this.#module.HEAPU32[this.#lengthAddress / 4]!;
-    return Buffer.from(this.#module.HEAPU8.subarray(address, address + length));
+    return this.#module.HEAPU8.subarray(address, address + length);
+  }
+
+  bytesAt(thread: LuaThread, index: number): Buffer {
+    return Buffer.from(this.viewAt(thread, index));
   }
 
   textAt(thread: LuaThread, index: number): string {

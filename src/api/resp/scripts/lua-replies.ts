@@ -2,12 +2,15 @@
 import { LuaType } from 'wasmoon';
 import { int64, itemsOf, type RespValue } from '../../../protocol/resp-value.js';
 import { StoreError } from '../../../runtime/errors.js';
+import { LIMITS } from '../../../runtime/limits.js';
 import { checkReplyBytes } from '../values/draft.js';
 import type { LuaMachine, LuaThread } from './lua-machine.js';
 
 /** Encoders recurse into a reply, and a table may contain itself. */
 const DEEPEST_REPLY = 100;
 const ITEM_BYTES = 8;
+/** Holds the strings of the latest reply. Copies of their own would pile up, as a worker seldom collects its garbage. */
+const strings = Buffer.allocUnsafeSlow(LIMITS.respComputedReplyBytes);
 
 export function pushReply(machine: LuaMachine, thread: LuaThread, reply: RespValue): void {
   const { api } = machine;
@@ -27,7 +30,7 @@ export function pushReply(machine: LuaMachine, thread: LuaThread, reply: RespVal
   api.lua_setfield(thread, -2, 'status' in reply ? 'ok' : 'err');
 }
 
-/** Makes one reply of what a script returned. It calls no metamethods. */
+/** Makes one reply of what a script returned, which holds until the next is made. It calls no metamethods. */
 export class ReplyReader {
   #bytes = 0;
   #depth = 0;
@@ -62,9 +65,10 @@ export class ReplyReader {
   }
 
   #string(): Buffer {
-    const bytes = this.machine.bytesAt(this.thread, -1);
+    const [bytes, at] = [this.machine.viewAt(this.thread, -1), this.#bytes];
     this.#count(bytes.length);
-    return bytes;
+    strings.set(bytes, at);
+    return strings.subarray(at, this.#bytes);
   }
 
   #table(): RespValue {

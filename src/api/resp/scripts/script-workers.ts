@@ -2,8 +2,9 @@ import { Worker } from 'node:worker_threads';
 import PQueue from 'p-queue';
 import { messageOf, StoreError } from '../../../runtime/errors.js';
 import { LIMITS } from '../../../runtime/limits.js';
+import type { Fits } from '../../operations/key-request.js';
 import { receive, send } from './messages.js';
-import { stopped, type ScriptJob, type ScriptOutcome } from './script.js';
+import { NO_ROOM, stopped, type ScriptJob, type ScriptOutcome } from './script.js';
 
 /** A key's scripts run one after another, so with two workers a runaway on one key holds up no other. */
 const WORKERS = 2;
@@ -17,23 +18,50 @@ const START_MS = 30_000;
  */
 export class ScriptWorkers {
   readonly #turns = new PQueue({ concurrency: WORKERS });
-  readonly #idle: ScriptWorker[] = [];
+  /** The last is taken next. One that is still starting stands first. */
+  readonly #idle: Promise<ScriptWorker>[] = [];
+  /** The workers that are idle, busy or starting. */
+  #count = 0;
+  #first: Promise<unknown> | undefined;
+
+  /** Starts the workers. Await it before taking a key, or the key's other clients would wait for Lua to load. */
+  async ready(): Promise<void> {
+    this.#fill();
+    await (this.#first ??= Promise.allSettled(this.#idle));
+    await this.#idle.at(-1);
+  }
 
   /**
    * `since` is when the job began to wait, in milliseconds since 1970. Scripts that share a batch share that time, so
-   * no number of slow ones can hold their key for long. `isWanted` is asked when its turn has come.
+   * no number of slow ones can hold their key for long. `fits` is asked when its turn has come, and for a large reply.
    */
-  run(job: ScriptJob, since: number, isWanted = (): boolean => true): Promise<ScriptOutcome> {
+  run(job: ScriptJob, since: number, fits: Fits = () => true): Promise<ScriptOutcome> {
     return this.#turns.add(async () => {
-      if (!isWanted()) return { reply: { error: 'ERR The script did not run.' }, wasRefused: true };
+      if (!fits()) return NO_ROOM;
       if (Date.now() - since > LIMITS.scriptWaitMs)
         throw new StoreError('UNAVAILABLE', 'The script did not run, because others took too long. Try again.');
-      const worker = this.#idle.pop() ?? (await ScriptWorker.start());
-      const outcome = await worker.run(job);
-      if (outcome.wasStopped) await worker.end();
-      else this.#idle.push(worker);
+      this.#fill();
+      const taken = this.#idle.pop()!;
+      const worker = await taken;
+      const outcome = await worker.run(job, fits);
+      if (outcome.wasStopped) {
+        await worker.end();
+        this.#count--;
+        this.#fill();
+      } else this.#idle.push(taken);
       return outcome;
     });
+  }
+
+  #fill(): void {
+    for (; this.#count < WORKERS; this.#count++) {
+      const starting = ScriptWorker.start();
+      this.#idle.unshift(starting);
+      starting.catch(() => {
+        this.#count--;
+        if (this.#idle.includes(starting)) this.#idle.splice(this.#idle.indexOf(starting), 1);
+      });
+    }
   }
 }
 
@@ -59,10 +87,13 @@ class ScriptWorker {
     throw new StoreError('UNAVAILABLE', `The script did not run, because Lua did not start: ${messageOf(answer)}.`);
   }
 
-  async run(job: ScriptJob): Promise<ScriptOutcome> {
+  async run(job: ScriptJob | 'outcome', fits: Fits): Promise<ScriptOutcome> {
     send(this.#thread, job);
     const answer = await this.#answer(LIMITS.scriptMs);
-    return answer instanceof Error ? stopped(answer.message) : receive<ScriptOutcome>(answer);
+    if (answer instanceof Error) return stopped(answer.message);
+    const outcome = receive<ScriptOutcome | number>(answer);
+    if (typeof outcome !== 'number') return outcome;
+    return fits(outcome) ? this.run('outcome', fits) : NO_ROOM;
   }
 
   async end(): Promise<void> {

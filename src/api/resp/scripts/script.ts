@@ -27,6 +27,9 @@ export interface ScriptOutcome {
   readonly wasStopped?: true;
 }
 
+/** The outcome of a script whose reply has no room. It is run again when there is some. */
+export const NO_ROOM: ScriptOutcome = { reply: { error: 'ERR The script did not run.' }, wasRefused: true };
+
 export const sha1Of = (bytes: Buffer): string => createHash('sha1').update(bytes).digest('hex');
 
 export function stopped(reason: string): ScriptOutcome {
