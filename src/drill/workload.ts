@@ -13,8 +13,8 @@ export const CONTESTED_KEYS = Array.from({ length: 8 }, (_, i) => `contested/${i
 const SHORT_TTL_MS = 100;
 /** This ttl outlasts the drill, and many purges. */
 const LONG_TTL_MS = 3_600_000;
-/** A value of this size is stored in a file of its own. */
-const LARGE_VALUE_BYTES = 100_000;
+/** A read borrows a value of the first size, and one of the second is stored in a file of its own. */
+const LARGE_VALUE_BYTES = [100_000, 1_100_000] as const;
 
 /** What a harness needs of the clients that keep its cluster busy. */
 export type Clients = Pick<
@@ -91,7 +91,8 @@ export class Workload {
   }
 
   #put(client: number, key: string, random: Random, ttlMs: number | undefined): Promise<Operation> {
-    const size = random.float() < 0.02 ? LARGE_VALUE_BYTES : 100 + Math.floor(random.float() * 900);
+    const size =
+      random.float() < 0.02 ? LARGE_VALUE_BYTES[random.float() < 0.75 ? 0 : 1] : 100 + Math.floor(random.float() * 900);
     const value = `v${++this.#written}/${size}`;
     return this.history.record({ kind: 'put', key, value, ttlMs, client: nameOf(client) }, () =>
       this.#stores[client]!.put(key, bytesOf(value, size), { ttlMs }),

@@ -7,6 +7,8 @@ export const FEATURE_LEVELS = {
   'S3 keys': 3,
   'S3 objects': 3,
   metadata: 3,
+  'large records': 3,
+  'renewed leases': 3,
 } as const;
 
 export type Feature = keyof typeof FEATURE_LEVELS;

@@ -21,6 +21,7 @@ import { sleep } from '../runtime/clock.js';
 import { messageOf, StoreError } from '../runtime/errors.js';
 import { Scheduler } from '../runtime/scheduler.js';
 import { withTeardown, type AtStop } from '../runtime/teardown.js';
+import { IndexCompactor } from '../storage/records/index-compactor.js';
 import { KeyIndexBuilder } from '../storage/records/key-index-builder.js';
 import { SegmentCleaner } from '../storage/records/segment-cleaner.js';
 import { Peers } from '../transport/peers.js';
@@ -76,6 +77,7 @@ async function assemble(
   const wakeCleaner = scheduler.add(new SegmentCleaner({ groupCommit, records, diskSpace, scheduler }));
   groupCommit.committed.listen(({ beganSegment }) => beganSegment && wakeCleaner());
   scheduler.add(new KeyIndexBuilder(groupCommit, records, scheduler));
+  scheduler.add(new IndexCompactor(groupCommit, clock));
   folder.values.littered.listen(scheduler.add(folder.values));
 
   const peers = new Peers(self, settings.cluster, network, clock);
@@ -106,6 +108,7 @@ async function assemble(
     random,
     logger,
     graceMs,
+    inlineValueBytes: settings.inlineValueBytes,
   });
 
   const backups = await ClusterBackups.open({

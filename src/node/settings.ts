@@ -32,6 +32,8 @@ export interface Settings {
   reserveBytes?: number;
   /** The length at which a segment is sealed. The simulator's are short. */
   segmentBytes?: number;
+  /** The largest value that goes into a record. The simulator lowers it, so that its value files are cheap. */
+  inlineValueBytes?: number;
   /** The simulator sets this to have a node pass for an older release. */
   release?: Release;
 }

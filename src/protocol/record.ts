@@ -25,7 +25,9 @@ const [TYPE_AT, ORIGIN_AT, SHOWN_AT, COUNT_AT, RECEIPTS_AT] = [28, 29, 43, 57, 5
 const [FIRST_TRY_AT, NEXT_AT, EXPIRY_AT, ABSENT_AT, NAME_LENGTH_AT, NAME_AT] = [14, 28, 42, 50, 51, 52];
 
 /** Above this a value goes to a file of its own, which is streamed, and which no cleaning ever copies. */
-export const LARGEST_INLINE_VALUE = 32 * 1024;
+export const LARGEST_INLINE_VALUE = 1024 * 1024;
+/** Any number of requests may hold a value of this size at once. A node of version 1.1.0 expects no more in a record. */
+export const LARGEST_SMALL_VALUE = 32 * 1024;
 
 export const VALUE = 0;
 export const FILE = 1;

@@ -6,7 +6,7 @@ import type { AccessPoint } from '../protocol/access-point.js';
 import { isInt64 } from '../protocol/integer.js';
 import { checkBound, endOfPrefix } from '../protocol/listing.js';
 import { encodeMetadata, type Metadata } from '../protocol/metadata.js';
-import { decodeRecord, formatVersion, LARGEST_INLINE_VALUE, shownVersionOf, TOMBSTONE } from '../protocol/record.js';
+import { decodeRecord, formatVersion, shownVersionOf, TOMBSTONE } from '../protocol/record.js';
 import type { Consistency, LocateReport } from '../protocol/reports.js';
 import type { Keyspace } from '../ring/keyspace.js';
 import { PARTITIONS } from '../ring/partition.js';
@@ -41,6 +41,7 @@ import type {
   WriteOptions,
 } from './key-values.js';
 import { listByScanning, listFromIndex } from './listing.js';
+import type { LargeRecords } from './local/large-records.js';
 import type { LargeValues } from './local/large-values.js';
 import { preferredReplicas } from './local/preferred-replicas.js';
 import { openVote } from './quorum/newest-vote.js';
@@ -61,6 +62,7 @@ export interface CoordinatorParts {
   readonly register: Register;
   readonly router: Router;
   readonly largeValues: LargeValues;
+  readonly largeRecords: LargeRecords;
   readonly scan: Scan;
   readonly calls: Calls;
 }
@@ -85,8 +87,8 @@ export class Coordinator implements KeyValues {
   async put(key: Buffer, body: Body, options: WriteOptions = {}): Promise<string> {
     const stored = this.#storedKey(key);
     options = this.#checkPut(options);
-    // This is `#withContent` for a small value, without its three promises.
-    if (Buffer.isBuffer(body) && body.length <= LARGEST_INLINE_VALUE)
+    // This is `#withContent` for a value that fits a record, without its three promises.
+    if (Buffer.isBuffer(body) && body.length <= this.parts.largeRecords.largestValue)
       return (await this.#put(stored, body, options)).version;
     const target = { key: stored, consistency: options.consistency ?? 'quorum' };
     return (await this.#withContent(body, (content) => this.#put(stored, content, options), target)).version;
@@ -216,7 +218,7 @@ export class Coordinator implements KeyValues {
   ): Promise<T> {
     const { largeValues, localNode, register } = this.parts;
     const beforeFile = target && ((): Promise<void> => register.checkWritable(target.key, target.consistency));
-    const content = await peek(body, LARGEST_INLINE_VALUE, beforeFile);
+    const content = await peek(body, this.parts.largeRecords.largestValue, beforeFile);
     if (Buffer.isBuffer(content)) return use(content);
     return largeValues.withNewFile(content, (file) => use({ ...file, holder: localNode.self }), target?.key);
   }

@@ -15,6 +15,7 @@ import type { Found } from './quorum/newest-vote.js';
 export class FoundValue implements Value {
   readonly bytes: Buffer | undefined;
   readonly size: number;
+  readonly #endReservation: (() => void) | undefined;
 
   constructor(
     private readonly found: Found,
@@ -23,6 +24,7 @@ export class FoundValue implements Value {
     const { file } = found.head;
     this.bytes = file ? undefined : inlineValueOf(found.record);
     this.size = file ? file.size : this.bytes!.length;
+    this.#endReservation = file && largeValues.reserve(file, found.holder);
   }
 
   get type(): ValueType {
@@ -44,6 +46,7 @@ export class FoundValue implements Value {
   async *stream(start = 0, end = this.size): AsyncGenerator<Buffer> {
     const { head, holder } = this.found;
     end = Math.min(end, this.size);
+    this.#endReservation?.();
     if (start >= end) return;
     if (head.file) yield* this.largeValues.read(this.found, holder, start, end);
     else yield this.bytes!.subarray(start, end);

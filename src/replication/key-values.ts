@@ -52,7 +52,7 @@ export interface Value {
   /** Milliseconds since 1970. */
   readonly expiresAt: number | undefined;
   readonly metadata?: Metadata | undefined;
-  /** The whole value if it is small enough to live in its record. */
+  /** The whole value if it is small, as any of up to 32 KiB is. Otherwise `stream` fetches it. */
   readonly bytes: Buffer | undefined;
   /** The bytes from `start` up to, not including, `end`. Each piece is verified before it is yielded. */
   stream(start?: number, end?: number): AsyncIterable<Buffer>;

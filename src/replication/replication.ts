@@ -7,6 +7,7 @@
 import type { Membership } from '../membership/membership.js';
 import type { ViewStore } from '../membership/state/view-store.js';
 import type { Stamp } from '../protocol/record.js';
+import { LARGEST_INLINE_VALUE } from '../protocol/record.js';
 import type { Keyspace } from '../ring/keyspace.js';
 import type { Clock } from '../runtime/clock.js';
 import type { Logger } from '../runtime/logger.js';
@@ -34,6 +35,8 @@ import { Horizon } from './workers/horizon.js';
 import { PurgeMarkPoll } from './local/purge-mark-poll.js';
 import { PurgeGuard } from './local/purge-guard.js';
 import type { KeyValues } from './key-values.js';
+import { FileLeases } from './local/file-leases.js';
+import { LargeRecords } from './local/large-records.js';
 import { LargeValues } from './local/large-values.js';
 import { Purge } from './workers/purge.js';
 import { Refill } from './workers/refill.js';
@@ -57,6 +60,7 @@ export interface ReplicationParts {
   random: Random;
   logger: Logger;
   graceMs: number;
+  inlineValueBytes?: number | undefined;
 }
 
 export interface Replication {
@@ -84,7 +88,11 @@ export function startReplication(parts: ReplicationParts): Replication {
   heartbeats.versions = versions;
   const purgeGuard = new PurgeGuard(localNode, heartbeats, records, clock);
   const markPoll = new PurgeMarkPoll({ localNode, liveness, heartbeats, failureDetector, gossip });
+  const { inlineValueBytes = LARGEST_INLINE_VALUE } = parts;
+  const largeRecords = new LargeRecords({ localNode, liveness, levels, records, calls: peers, inlineValueBytes });
   const largeValues = new LargeValues({
+    largeRecords,
+    leases: new FileLeases({ files: folder.values, levels, calls: peers, clock }),
     localNode,
     liveness,
     records,
@@ -109,11 +117,32 @@ export function startReplication(parts: ReplicationParts): Replication {
   });
   const quorumCalls = new QuorumCalls({ localNode, liveness, gossip, clock });
   const rounds = new Rounds({ localNode, liveness, heartbeats, peers });
-  const register = new Register({ localNode, liveness, gossip, quorumCalls, rounds, records, versions, clock });
+  const register = new Register({
+    largeRecords,
+    localNode,
+    liveness,
+    gossip,
+    quorumCalls,
+    rounds,
+    records,
+    versions,
+    clock,
+  });
 
   const waits = new Waits(quorumCalls, random);
   const turns = new Turns({ localNode, liveness, calls: peers, watched, waits, clock });
-  const queues = new KeyQueues({ localNode, quorumCalls, rounds, records, largeValues, versions, turns, waits, clock });
+  const queues = new KeyQueues({
+    largeRecords,
+    localNode,
+    quorumCalls,
+    rounds,
+    records,
+    largeValues,
+    versions,
+    turns,
+    waits,
+    clock,
+  });
   const router = new Router({ localNode, register, queues, turns, waits, versions, clock });
   const scan = new Scan({ localNode, liveness, gossip, records, peers, clock, get: (...get) => router.read(...get) });
 
@@ -183,6 +212,7 @@ export function startReplication(parts: ReplicationParts): Replication {
   return {
     keyspace: (keyspace) =>
       new Coordinator(keyspace, {
+        largeRecords,
         localNode,
         liveness,
         levels,

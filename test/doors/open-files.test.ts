@@ -49,9 +49,9 @@ test('idle connections at every door take nothing from a client that was there f
   expect((await node.state()).phase).toBe('member');
   await crowd(node.plan.address.port);
 
-  // Each of these values is a file, and there are more of them than the node may have open.
-  const value = randomBytes(33_000);
-  const keys = Array.from({ length: 300 }, (_, i) => `k${i}`);
+  // Each of these values is a file, and there are more of them than the node has descriptors left.
+  const value = randomBytes(2 ** 20 + 1);
+  const keys = Array.from({ length: 120 }, (_, i) => `k${i}`);
   expect(new Set(await Promise.all(keys.map((key) => first.set(key, value))))).toEqual(new Set(['OK']));
   expect((await Promise.all(keys.map((key) => first.getBuffer(key)))).every((got) => got.equals(value))).toBe(true);
   expect(running.err).toContain('has no room for more clients');

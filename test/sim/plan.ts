@@ -35,6 +35,8 @@ function choose(dice, leastSize, zones = dice.chance(0.3) ? dice.pick(ZONINGS) :
       tokens: dice.pick([1, 4, 16]),
       zones,
       segmentBytes: dice.pick([2000, 8000, 64_000]),
+      // About half of the large values go into records, and the others into files.
+      inlineValueBytes: 37_000,
       tombstoneGraceMs: dice.pick([1000, 2000]),
       evictAfterMs: evicts ? dice.between(1000, 3000) : undefined,
     },

@@ -15,8 +15,8 @@ const BEAT_MS = 150;
 const RECONNECT_CHANCE = 0.05;
 /** These keys are overwritten with values that fill segments. */
 const BULK_KEYS = Array.from({ length: 100 }, (_, i) => `bulk/${i}`);
-/** A value up to 32 kB is stored in a segment, and a larger one in a file. */
-const SIZES = { small: [20, 1000], bulk: [16_000, 32_000], large: [40_000, 400_000] } as const;
+/** A value up to 1 MiB is stored in a segment, and a larger one in a file. */
+const SIZES = { small: [20, 1000], bulk: [16_000, 32_000], large: [40_000, 1_200_000] } as const;
 const SHORT_TTL_MS = 300;
 const LONG_TTL_MS = 3_600_000;
 

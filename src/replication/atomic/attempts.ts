@@ -1,11 +1,13 @@
 // The numbers of rules are those of docs/internals/atomic.md.
 import type { LocalNode } from '../../membership/state/local-node-state.js';
-import { encodeRecord, inlineValueOf, isLive, LARGEST_INLINE_VALUE } from '../../protocol/record.js';
+import { isLoan } from '../../protocol/loan.js';
+import { encodeRecord, inlineValueOf, isLive } from '../../protocol/record.js';
 import { lineageOf, metadataOf, type Version } from '../../protocol/record.js';
 import { sleep, type Clock } from '../../runtime/clock.js';
-import { messageOf, StoreError, toStoreError } from '../../runtime/errors.js';
+import { codeOf, messageOf, StoreError, toStoreError } from '../../runtime/errors.js';
 import { invariant } from '../../runtime/invariant.js';
 import type { Records } from '../../storage/records/records.js';
+import type { LargeRecords } from '../local/large-records.js';
 import type { LargeValues } from '../local/large-values.js';
 import { promiseKeyOf } from '../local/promises.js';
 import type { VersionClock } from '../local/version-clock.js';
@@ -29,6 +31,7 @@ export interface AttemptsParts {
   readonly rounds: Rounds;
   readonly records: Records;
   readonly largeValues: LargeValues;
+  readonly largeRecords: LargeRecords;
   readonly versions: VersionClock;
   readonly clock: Clock;
   readonly turns: Turns;
@@ -96,8 +99,8 @@ export class Attempts {
         failure = error;
       }
       // Once an attempt is out, only a chosen record can tell what became of it, so a failed round is tried again.
-      const mayPass =
-        !failure || (failure instanceof QuorumError && (this.#hasSentAttempt || this.batch.mayHaveWritten));
+      const isPassing = failure instanceof QuorumError || codeOf(failure) === 'UNAVAILABLE';
+      const mayPass = !failure || (isPassing && (this.#hasSentAttempt || this.batch.mayHaveWritten));
       if (!mayPass) return this.#giveUp(failure);
       if (!failure) turns.contended.add(this.#key);
       if (failure || hasLost) await sleep(clock, waits.backOffMs(this.#tries));
@@ -250,8 +253,15 @@ export class Attempts {
 
   /** A computed value that is too large for a record goes to a new file, which is held while `use` runs. */
   #withStorable<T>(content: Content | undefined, use: (content: Content | undefined) => Promise<T>): Promise<T> {
-    if (!content || !Buffer.isBuffer(content) || content.length <= LARGEST_INLINE_VALUE) return use(content);
-    const { largeValues, localNode } = this.parts;
+    const { largeValues, largeRecords, localNode } = this.parts;
+    if (!content || !Buffer.isBuffer(content)) {
+      if (!content || !isLoan(content)) return use(content);
+      // A value that was only lent goes into the new record whole.
+      return largeRecords.send(content.size, async () =>
+        use(inlineValueOf(await largeRecords.borrow(this.#key, content, content.holder))),
+      );
+    }
+    if (content.length <= largeRecords.largestValue) return largeRecords.send(content.length, () => use(content));
     return largeValues.withNewFile([content], (file) => use({ ...file, holder: localNode.self }));
   }
 

@@ -3,7 +3,8 @@ import { z } from 'zod';
 import type { Liveness } from '../../membership/state/liveness.js';
 import type { LocalNode } from '../../membership/state/local-node-state.js';
 import type { AccessPoint } from '../../protocol/access-point.js';
-import { compareStamps, isFileId, type Stamp, type ValueFile } from '../../protocol/record.js';
+import { isLoan } from '../../protocol/loan.js';
+import { compareStamps, inlineValueOf, isFileId, type Stamp, type ValueFile } from '../../protocol/record.js';
 import { Emitter } from '../../runtime/emitter.js';
 import { codeOf, messageOf, StoreError } from '../../runtime/errors.js';
 import { LIMITS } from '../../runtime/limits.js';
@@ -14,6 +15,8 @@ import { partitionOfKey } from '../../storage/index/stored-key.js';
 import type { ValueFiles } from '../../storage/values/value-files.js';
 import { openSpan, sealSpans, SPAN_BYTES, spanCount } from '../../storage/values/value-format.js';
 import type { Calls, Method } from '../../transport/method.js';
+import type { FileLeases } from './file-leases.js';
+import type { LargeRecords } from './large-records.js';
 
 /** This many spans are asked for ahead. More would hide a longer round trip, and cost half a megabyte each. */
 const READ_AHEAD = 3;
@@ -46,6 +49,8 @@ export interface LargeValuesParts {
   liveness: Liveness;
   records: Records;
   files: ValueFiles;
+  leases: FileLeases;
+  largeRecords: LargeRecords;
   diskSpace: DiskSpaceGuard;
   calls: Calls;
   random: Random;
@@ -63,15 +68,20 @@ export class LargeValues {
   readonly #forWrites = new PQueue({ concurrency: COPIES_AT_ONCE });
 
   constructor(private readonly parts: LargeValuesParts) {
-    const { localNode, files, calls } = parts;
+    const { localNode, files, leases, calls } = parts;
     calls.serve(SPAN, async ({ span, ...file }, from) => {
-      if (from !== localNode.self) files.lease(file.id);
+      if (from !== localNode.self) leases.grant(file.id);
       return { bytes: await files.readSpan(file, span) };
     });
   }
 
   lease({ id }: ValueFile): void {
-    this.parts.files.lease(id);
+    this.parts.leases.grant(id);
+  }
+
+  /** Keeps a file at `holder` for a reader that has yet to begin, until the returned function is called. */
+  reserve(file: ValueFile, holder: AccessPoint): (() => void) | undefined {
+    return isLoan(file) ? undefined : this.parts.leases.keep(file.id, holder, LIMITS.stalledTransferMs);
   }
 
   /** Writes a body to a new file, which is kept for as long as `use` runs and replicas go on fetching it. */
@@ -136,7 +146,7 @@ export class LargeValues {
     const release = this.parts.files.hold(file.id);
     try {
       if (await this.#lacks(file)) await this.#inTurn(file, () => this.copy(key, file, [holder]));
-      this.lease(file);
+      this.parts.files.lease(file.id, LIMITS.stalledTransferMs);
     } finally {
       release();
     }
@@ -166,7 +176,12 @@ export class LargeValues {
   /** Yields the value's bytes from `start` up to `end`. It tries this disk first, then `holder`, then any replica. */
   async *read({ key, head }: StoredRecord, holder: AccessPoint, start: number, end: number): AsyncGenerator<Buffer> {
     const file = head.file!;
+    if (isLoan(file)) {
+      yield inlineValueOf(await this.parts.largeRecords.borrow(key, file, holder)).subarray(start, end);
+      return;
+    }
     const release = this.parts.files.hold(file.id);
+    const endLease = this.parts.leases.keep(file.id, holder);
     try {
       const sources = this.#sources(
         key,
@@ -185,6 +200,7 @@ export class LargeValues {
       if (codeOf(error) !== 'DAMAGED' || !this.#isReplaced(key, head)) throw error;
       throw new StoreError('UNAVAILABLE', 'The value was replaced while this read waited for its turn. Read it again.');
     } finally {
+      endLease();
       release();
     }
   }

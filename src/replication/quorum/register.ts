@@ -1,11 +1,13 @@
+import { isLoan } from '../../protocol/loan.js';
 import type { Metadata } from '../../protocol/metadata.js';
 import { compareStamps, encodeRecord, expiredTombstoneOf, isLive, TOMBSTONE } from '../../protocol/record.js';
 import type { Stamp, ValueFile } from '../../protocol/record.js';
 import type { Consistency } from '../../protocol/reports.js';
-import { StoreError, UNKNOWN_OUTCOME_ADVICE } from '../../runtime/errors.js';
+import { codeOf, StoreError, UNKNOWN_OUTCOME_ADVICE } from '../../runtime/errors.js';
 import { invariant } from '../../runtime/invariant.js';
 import { partitionOfKey } from '../../storage/index/stored-key.js';
 import { DAMAGED, type Records } from '../../storage/records/records.js';
+import type { LargeRecords } from '../local/large-records.js';
 import type { VersionClock } from '../local/version-clock.js';
 import type { FanOutParts } from './fan-out.js';
 import { isContested, newestOf, openVote, type Found } from './newest-vote.js';
@@ -35,6 +37,7 @@ export interface RegisterParts extends FanOutParts {
   readonly quorumCalls: QuorumCalls;
   readonly rounds: Rounds;
   readonly records: Records;
+  readonly largeRecords: LargeRecords;
   readonly versions: VersionClock;
 }
 
@@ -53,7 +56,8 @@ export class Register {
     ttlMs = 0,
     metadata?: Metadata,
   ): Promise<Written> {
-    const { quorumCalls, rounds, versions, clock } = this.parts;
+    const { quorumCalls, rounds, largeRecords, versions, clock } = this.parts;
+    const bytes = Buffer.isBuffer(content) ? content.length : 0;
     const operation = content ? 'put' : 'delete';
     const knownAtStart = rounds.knownAtStart();
     let newest: Stamp | undefined;
@@ -91,20 +95,22 @@ export class Register {
       // A single round cannot tell whether some other node had a value.
       const replaced = newest ? isLive(newest, wall) : consistency === 'one';
       if (consistency !== 'one') {
-        const { votes } = await quorumCalls.run(round());
+        const { votes } = await largeRecords.send(bytes, () => quorumCalls.run(round()));
         return { version, replaced, isContested: isContested(votes, version) };
       }
 
-      const newer = await this.#writeAnywhere(round(), operation);
+      const newer = await largeRecords.send(bytes, () => this.#writeAnywhere(round(), operation));
       // A version from the future comes from a clock that was ahead. It is no later write, and must not bury this one.
       if (newer > clock.wall() * 1000 + WALL_TICK) {
         versions.observe(newer);
         version.time = versions.next();
-        await this.#writeAnywhere(round(), operation).catch((cause: unknown) => {
-          throw new StoreError('OUTCOME_UNKNOWN', `${operation} may have lost to an older write. Write it again.`, {
-            cause,
+        await largeRecords
+          .send(bytes, () => this.#writeAnywhere(round(), operation))
+          .catch((cause: unknown) => {
+            throw new StoreError('OUTCOME_UNKNOWN', `${operation} may have lost to an older write. Write it again.`, {
+              cause,
+            });
           });
-        });
       }
       return { version, replaced, isContested: false };
     } catch (error) {
@@ -166,22 +172,30 @@ export class Register {
 
         // No later read may contradict this one, whether it finds an older version or has a slower clock.
         writingBack = true;
-        const { votes } = await quorumCalls.run(
-          rounds.store({
-            key,
-            record: expired ? expiredTombstoneOf(key, found.head, found.record) : found.record,
-            intent: WRITE_BACK,
-            consistency,
-            knownAtStart,
-            file: live ? found.head.file : undefined,
-            holder: found.holder,
-            // Full disks are asked to make an exception only when the others were not enough.
-            mayUseReserve: tries > 1,
-          }),
-        );
+        const { largeRecords } = this.parts;
+        const file = live ? found.head.file : undefined;
+        const loan = isLoan(file) ? file : undefined;
+        const { votes } = await largeRecords.send(loan?.size ?? 0, async () => {
+          const record = loan ? await largeRecords.borrow(key, loan, found.holder) : found.record;
+          return quorumCalls.run(
+            rounds.store({
+              key,
+              record: expired ? expiredTombstoneOf(key, found.head, record) : record,
+              intent: WRITE_BACK,
+              consistency,
+              knownAtStart,
+              file: loan ? undefined : file,
+              holder: found.holder,
+              // Full disks are asked to make an exception only when the others were not enough.
+              mayUseReserve: tries > 1,
+            }),
+          );
+        });
         if (isContested(votes, stamp)) return CONTESTED;
         return live || evenIfDead ? found : undefined;
       } catch (error) {
+        // The node that lent the record may have gone since.
+        if (writingBack && codeOf(error) === 'UNAVAILABLE' && tries < READ_TRIES) continue;
         if (!(error instanceof QuorumError)) throw error;
         if (!writingBack || tries >= READ_TRIES) throw error.asRefusal('get');
       }

@@ -178,6 +178,9 @@ export const WRITE: Method<Write, WriteReply | typeof FENCED> = {
   response: tuple((r) => typeof r[0] === 'string' && (r.length === 1 || isCount(r[1])) && endsInPromise(r, 2), true),
 };
 
+/** A large record takes the other connection, so that no vote queues behind it. */
+export const LARGE_WRITE: typeof WRITE = { ...WRITE, lane: 'bulk' };
+
 export const PREPARE: Method<Prepare, PrepareReply | typeof FENCED> = {
   name: 'prepare',
   lane: 'quick',

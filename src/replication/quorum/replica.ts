@@ -2,6 +2,7 @@ import type { Heartbeats } from '../../membership/state/heartbeats.js';
 import type { LocalNode } from '../../membership/state/local-node-state.js';
 import { isFormerReplica } from '../../membership/view/former-replica.js';
 import type { AccessPoint } from '../../protocol/access-point.js';
+import { isLoan, isWorthLending } from '../../protocol/loan.js';
 import { compareStamps, decodeRecord, FILE, isCount, TOMBSTONE } from '../../protocol/record.js';
 import { messageOf, StoreError } from '../../runtime/errors.js';
 import type { Scheduler } from '../../runtime/scheduler.js';
@@ -100,7 +101,7 @@ export class Replica {
     if (!this.#serves(fence)) return FENCED;
     if (purpose === FOR_PUT) this.parts.diskSpace.require(0, key);
     if (purpose !== FOR_READ) this.#backlog.requirePlace(from);
-    return this.#look(key, purpose, valueFrom);
+    return this.#look(key, purpose, valueFrom, true);
   }
 
   /** Syncs the promise first and reads the key second. A store does the reverse, so one of the two sees the other. */
@@ -125,7 +126,8 @@ export class Replica {
     return [this.#storeId()];
   }
 
-  #look(key: Buffer, purpose: Purpose, valueFrom: number): QueryReply {
+  /** A query's reader `mayBeSlow` to take the value. A prepare's takes it at once, and from one replica only. */
+  #look(key: Buffer, purpose: Purpose, valueFrom: number, mayBeSlow = false): QueryReply {
     const { records, localNode, heartbeats } = this.parts;
     if (isFormerReplica(localNode.view, localNode.storeId))
       return [this.#storeId(), ABSENT, heartbeats.marks.horizon, 0, 0, null];
@@ -136,7 +138,8 @@ export class Replica {
       const entry = records.read(key);
       if (head && !entry && records.latest(key)) records.quarantine.add(section);
       head = entry === DAMAGED ? DAMAGED : entry?.head;
-      if (entry && entry !== DAMAGED) record = entry.record;
+      if (entry && entry !== DAMAGED)
+        record = isWorthLending(entry.head, entry.record) ? records.loans.lend(entry, mayBeSlow) : entry.record;
     }
 
     const suspect = records.quarantine.has(section);
@@ -161,6 +164,7 @@ export class Replica {
     const head = decodeRecord(key, record);
     if (!head)
       throw new StoreError('DAMAGED', `${this.parts.localNode.address} was sent a record that fails its checksum`);
+    if (isLoan(head.file)) throw new StoreError('MALFORMED', 'the stub of a record cannot be stored');
     const { records, markPoll } = this.parts;
     // Its coordinator may have slept through the key's delete and purge, which only a current purge mark shows.
     if (carriedOver && head.kind !== TOMBSTONE && !records.latest(key) && !markPoll.isDone(partitionOfKey(key))) {

@@ -1,6 +1,6 @@
 import type { Heartbeats } from '../../membership/state/heartbeats.js';
 import type { AccessPoint } from '../../protocol/access-point.js';
-import type { ValueFile, Version } from '../../protocol/record.js';
+import { LARGEST_SMALL_VALUE, type ValueFile, type Version } from '../../protocol/record.js';
 import type { Consistency } from '../../protocol/reports.js';
 import { isListedKey } from '../../storage/index/key-index.js';
 import { partitionOfKey } from '../../storage/index/stored-key.js';
@@ -10,6 +10,7 @@ import type { FanOutParts } from './fan-out.js';
 import type { Round } from './quorum-call.js';
 import {
   FOR_READ,
+  LARGE_WRITE,
   NO_VALUE,
   PREPARE,
   QUERY,
@@ -106,6 +107,7 @@ export class Rounds {
     const { localNode, liveness, peers } = this.parts;
     const partition = partitionOfKey(key);
     const timeoutMs = ROUND_MS + (file ? copyTimeMs(file) : 0);
+    const method = record.length > 2 * LARGEST_SMALL_VALUE ? LARGE_WRITE : WRITE;
     const source = file ? holder! : null;
     const writeOf = (fence: number, useReserve: boolean): Write => {
       // Consistency `one` must stay writable where no quorum can be heard.
@@ -121,14 +123,14 @@ export class Rounds {
       timeoutMs,
       copiesFile: file !== undefined,
       ask: (node, fence, done) =>
-        peers.send(node, WRITE, writeOf(fence, mayUseReserve), timeoutMs, (error, reply) =>
+        peers.send(node, method, writeOf(fence, mayUseReserve), timeoutMs, (error, reply) =>
           done(error, toWriteVote(reply)),
         ),
       missed: (node) => {
         if (covered?.includes(node)) return;
         (covered ??= []).push(node);
         const standIn = (spares ??= standIns(localNode.view, liveness, partition)).next().value;
-        if (standIn) peers.send(standIn, WRITE, writeOf(localNode.view.fence, false), timeoutMs, () => {});
+        if (standIn) peers.send(standIn, method, writeOf(localNode.view.fence, false), timeoutMs, () => {});
       },
     };
   }

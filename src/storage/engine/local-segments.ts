@@ -41,7 +41,9 @@ export async function openLog(path: string, length: number): Promise<LogWriter> 
 
 const coldReads = new ColdReads(() => performance.now());
 /** Prefetched bytes land here, and nobody looks at them. */
-const DISCARDED = Buffer.allocUnsafeSlow(64 * 1024);
+const DISCARDED = Buffer.allocUnsafeSlow(1024 * 1024);
+/** A longer read would be slow from the page cache too. */
+const TIMED_BYTES = 64 * 1024;
 
 export function openReader(path: string): FileReader {
   const descriptor = fs.openSync(path, 'r');
@@ -62,7 +64,7 @@ export function openReader(path: string): FileReader {
     prefetch(offset, length) {
       const taken = Math.min(length, DISCARDED.length);
       return coldReads.prefetch(
-        () => fs.readSync(descriptor, DISCARDED, 0, taken, offset),
+        () => fs.readSync(descriptor, DISCARDED, 0, Math.min(taken, TIMED_BYTES), offset),
         () => readInThread(offset, taken),
       );
     },

@@ -1,5 +1,5 @@
 import { plainSummaryOf, summaryOf } from '../../protocol/record-summary.js';
-import { isBare, TOMBSTONE } from '../../protocol/record.js';
+import { isBare, LARGEST_SMALL_VALUE, TOMBSTONE } from '../../protocol/record.js';
 import type { Keyspace } from '../../ring/keyspace.js';
 import { sleep, type Clock } from '../../runtime/clock.js';
 import { codeOf, StoreError } from '../../runtime/errors.js';
@@ -19,7 +19,7 @@ export interface Page<T> {
   damaged: Buffer[];
   /** The last key looked at, intact or not. */
   last: Buffer;
-  /** The size of the keys and their records, whether or not the records were read. */
+  /** The size of the keys and their records, whether or not those were read. A large one that was not counts as small. */
   bytes: number;
 }
 
@@ -50,9 +50,9 @@ export class RecordScans {
 
   /** The heads from `from` up to, not including, `before`. This reads no segment, except to check a doubtful key. */
   heads(from: Buffer, before: Buffer): AsyncGenerator<Page<IndexedKey>> {
-    return this.#pages(from, before, (key, entry, row) =>
-      this.reader.isDoubtful(key) && this.#load(key, entry, row) === DAMAGED ? DAMAGED : { key, ...entry },
-    );
+    const open = (key: Buffer, entry: IndexEntry, row: Buffer): IndexedKey | typeof DAMAGED =>
+      this.reader.isDoubtful(key) && this.#load(key, entry, row) === DAMAGED ? DAMAGED : { key, ...entry };
+    return this.#pages(from, before, open, LARGEST_SMALL_VALUE);
   }
 
   /** The same with the records. A key that changes during the scan may show its newer record. */
@@ -173,6 +173,7 @@ export class RecordScans {
     from: Buffer,
     before: Buffer,
     open: (key: Buffer, entry: IndexEntry, row: Buffer) => T | undefined | typeof DAMAGED,
+    mostBytesEach = Infinity,
   ): AsyncGenerator<Page<T>> {
     for await (const rows of this.#indexRows(from, before)) {
       let page: Page<T> | undefined;
@@ -183,7 +184,7 @@ export class RecordScans {
         if (opened === DAMAGED) page.damaged.push(key);
         else if (opened) page.entries.push(opened);
         page.last = key;
-        if ((page.bytes += key.length + (entry ?? row).length) >= PAGE_BYTES) {
+        if ((page.bytes += key.length + Math.min(mostBytesEach, (entry ?? row).length)) >= PAGE_BYTES) {
           yield page;
           [page, sliceStart] = [undefined, this.clock.now()];
         }

@@ -5,6 +5,7 @@ import { encodeCorrection, type SectionDigest } from '../index/section-digests.j
 import { keyInSection } from '../index/stored-key.js';
 import { CORRECTION, ERASURE, RECORD, type Position } from '../segments/segment-format.js';
 import type { GroupCommit } from './group-commit.js';
+import { Loans } from './loans.js';
 import type { Mutation } from './log-store.js';
 import { Quarantine } from './quarantine.js';
 import { nameOf, RecordReader, type KeyHead, type StoredRecord } from './record-reader.js';
@@ -19,6 +20,7 @@ const NOTHING = Buffer.alloc(0);
 export class Records {
   readonly quarantine: Quarantine;
   readonly scans: RecordScans;
+  readonly loans: Loans;
   readonly #reader: RecordReader;
 
   constructor(
@@ -28,6 +30,7 @@ export class Records {
     this.quarantine = new Quarantine(groupCommit);
     this.#reader = new RecordReader(groupCommit, this.quarantine);
     this.scans = new RecordScans(groupCommit, this.#reader, clock);
+    this.loans = new Loans(groupCommit, this.#reader, clock);
     this.quarantine.added.listen(() => groupCommit.readable.index.forgetCached());
   }
 

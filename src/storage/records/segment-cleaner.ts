@@ -16,6 +16,8 @@ const URGENT_DEAD_PER_LIVE = 0.8;
 const LEAST_GAIN = 1 / 32;
 /** The bytes of a segment that are gone through for each commit of copies. */
 const STEP_BYTES = 512 * 1024;
+/** So many segments may wait for readers. Some never come, and must not fill the disk. */
+const MOST_LENT = 2;
 
 export interface SegmentCleanerParts {
   groupCommit: GroupCommit;
@@ -57,13 +59,18 @@ export class SegmentCleaner implements Worker {
   /** The emptiest sealed segment, if cleaning is due. Waiting as long as possible lets more of its records die. */
   #choose(store: LogStore, before: number): [number, SegmentUsage] | undefined {
     const { table, segmentBytes } = store;
+    const { records, diskSpace } = this.parts;
+    const lent = records.loans.segments().filter((segment) => table.segments.has(segment));
+    const spared = diskSpace.full ? [] : lent.slice(0, MOST_LENT);
     let emptiest: [number, SegmentUsage] | undefined;
     for (const [segment, usage] of table.segments) {
-      if (segment >= before || !isWorthCopying(usage) || this.#isStuck(store, segment)) continue;
+      if (segment >= before || spared.includes(segment) || !isWorthCopying(usage) || this.#isStuck(store, segment))
+        continue;
       if (!emptiest || usage.live * emptiest[1].size < emptiest[1].live * usage.size) emptiest = [segment, usage];
     }
     const total = table.total();
-    const isDue = this.parts.diskSpace.full || deadOf(total) > Math.max(segmentBytes, total.live * DEAD_PER_LIVE);
+    const waiting = spared.reduce((sum, segment) => sum + deadOf(table.segments.get(segment)!), 0);
+    const isDue = diskSpace.full || deadOf(total) - waiting > Math.max(segmentBytes / 2, total.live * DEAD_PER_LIVE);
     return isDue || emptiest?.[1].live === 0 ? emptiest : undefined;
   }
 

@@ -3,7 +3,6 @@ import type { ValueFile } from '../../protocol/record.js';
 import { sleep, type Clock } from '../../runtime/clock.js';
 import { Emitter } from '../../runtime/emitter.js';
 import { codeOf } from '../../runtime/errors.js';
-import { LIMITS } from '../../runtime/limits.js';
 import type { Worker } from '../../runtime/scheduler.js';
 import { fileKey } from '../index/meta-keys.js';
 import type { GroupCommit } from '../records/group-commit.js';
@@ -17,7 +16,6 @@ const SWEPT_AT_ONCE = 256;
 /** Any more are left to the sweep at the next start. */
 const LEFTOVERS_REMEMBERED = 10_000;
 const ID_LENGTH = 32;
-const LEASE_MS = LIMITS.stalledTransferMs;
 
 /** Large values, a file each. A file stays while a record names it or someone holds it, and no longer. */
 export class ValueFiles implements Worker {
@@ -29,8 +27,8 @@ export class ValueFiles implements Worker {
   readonly #leftovers = new Set<string>();
   #isSweepOwed = false;
   readonly #holds = new Map<string, number>();
-  /** Leased files, and whether the lease was renewed since its timer was set. */
-  readonly #leases = new Map<string, boolean>();
+  /** When the lease of each file ends. */
+  readonly #leases = new Map<string, number>();
   readonly #removals = new Map<string, Promise<void>>();
 
   constructor(
@@ -62,17 +60,18 @@ export class ValueFiles implements Worker {
     };
   }
 
-  /** Keeps the file a while for a reader who cannot be relied on to say when it is done. */
-  lease(id: string): void {
-    if (this.#leases.has(id)) return void this.#leases.set(id, true);
+  /** Keeps the file at least this long, for a reader on another node. */
+  lease(id: string, ms: number): void {
+    const { clock } = this;
+    const earlier = this.#leases.get(id);
+    this.#leases.set(id, Math.max(earlier ?? -Infinity, clock.now() + ms));
+    if (earlier !== undefined) return;
     const release = this.hold(id);
     const wait = (): void => {
-      this.#leases.set(id, false);
-      this.clock.after(LEASE_MS, () => {
-        if (this.#leases.get(id)) return wait();
-        this.#leases.delete(id);
-        release();
-      });
+      const left = this.#leases.get(id)! - clock.now();
+      if (left >= 1) return void clock.after(left, wait);
+      this.#leases.delete(id);
+      release();
     };
     wait();
   }

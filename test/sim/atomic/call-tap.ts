@@ -12,7 +12,9 @@ const untapped = Peers.prototype.send;
 function kindOf(method, request) {
   if (method === QUERY) return 'query';
   if (method === PREPARE) return 'prepare';
-  return method === WRITE && ({ [ATTEMPT]: 'attempt', [WRITE_BACK]: 'write-back' }[request.at(-1)] ?? 'write');
+  return (
+    method.name === WRITE.name && ({ [ATTEMPT]: 'attempt', [WRITE_BACK]: 'write-back' }[request.at(-1)] ?? 'write')
+  );
 }
 
 /**

@@ -3,7 +3,7 @@ import { ALL, expectContents, fill, ONE, stage, untilSeenDown } from './stage.js
 
 /** Too long to stay in the index. */
 const SMALL = 'small '.repeat(50);
-const LARGE = 'large '.repeat(50_000);
+const LARGE = 'large '.repeat(180_000);
 
 describe('after a full disk', () => {
   async function full(size) {

@@ -15,7 +15,7 @@ test('expired values give up their bytes within seconds while a member is down, 
   await a.put('renewed', 'value', brief);
   await a.put('renewed', 'value', { ttlMs: HOUR_MS, ...ALL });
   c.kill();
-  await world.pass(65_000);
+  await world.pass(10_000);
   for (const host of [a, b]) expect([valuesOn(host), host.valueFiles()]).toEqual([['renewed'], []]);
   await c.start();
   await world.pass(10_000);

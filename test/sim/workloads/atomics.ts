@@ -1,4 +1,4 @@
-import { LARGEST_INLINE_VALUE } from '../../../src/protocol/record.js';
+import { LARGEST_SMALL_VALUE } from '../../../src/protocol/record.js';
 import { roughCalls, withCallsTapped } from '../atomic/call-tap.js';
 import { ATOMIC_PREFIX, AtomicHistory, untilPromisesArePurged } from '../atomic/history.js';
 import { Host } from '../host.js';
@@ -36,7 +36,7 @@ export function atomicWorkload({ cluster, plan, dice }) {
   function newValue() {
     const ttlMs = plan.ttls && dice.chance(0.2) ? Math.ceil(dice.spread(5, 1500)) : undefined;
     if (!plan.largeValues || dice.chance(0.7)) return { value: `${++written}0000000`, ttlMs };
-    return { value: `v${++written}`, size: LARGEST_INLINE_VALUE + dice.between(1, 9000), ttlMs };
+    return { value: `v${++written}`, size: LARGEST_SMALL_VALUE + dice.between(1, 9000), ttlMs };
   }
 
   function nextRequest(client) {

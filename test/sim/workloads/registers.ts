@@ -1,4 +1,4 @@
-import { LARGEST_INLINE_VALUE } from '../../../src/protocol/record.js';
+import { LARGEST_SMALL_VALUE } from '../../../src/protocol/record.js';
 import { inflate, tagOf } from './tags.js';
 
 /** Puts, gets and deletes that contend for a few keys. The history's checker judges them. */
@@ -13,7 +13,7 @@ export function registerWorkload({ plan, dice, record }) {
     const tag = `v${++written}`;
     // A tag alone stays in the index, a longer value in its segment, and a large one goes to a file.
     const isLarge = plan.largeValues && dice.chance(0.15);
-    const size = isLarge ? LARGEST_INLINE_VALUE + dice.between(1, 9000) : dice.between(50, 600);
+    const size = isLarge ? LARGEST_SMALL_VALUE + dice.between(1, 9000) : dice.between(50, 600);
     const value = isLarge || dice.chance(0.7) ? inflate(tag, size) : tag;
     const ttlMs = plan.ttls && dice.chance(0.2) ? dice.between(1, 1500) : undefined;
     const request = { kind: 'put', key, value: tag, ttlMs };
