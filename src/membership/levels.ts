@@ -7,6 +7,7 @@ export const FEATURE_LEVELS = {
   'S3 keys': 3,
   'S3 objects': 3,
   metadata: 3,
+  transactions: 3,
   'large records': 3,
   'renewed leases': 3,
 } as const;

@@ -8,7 +8,7 @@ import { checkBound, endOfPrefix } from '../protocol/listing.js';
 import { encodeMetadata, type Metadata } from '../protocol/metadata.js';
 import { decodeRecord, formatVersion, shownVersionOf, TOMBSTONE } from '../protocol/record.js';
 import type { Consistency, LocateReport } from '../protocol/reports.js';
-import type { Keyspace } from '../ring/keyspace.js';
+import { DEFAULT_KEYSPACE, type Keyspace } from '../ring/keyspace.js';
 import { PARTITIONS } from '../ring/partition.js';
 import { StoreError } from '../runtime/errors.js';
 import { invariant } from '../runtime/invariant.js';
@@ -50,6 +50,8 @@ import type { Scan, ScannedRow } from './quorum/scan.js';
 import { FOR_DELETE, QUERY, toQueryVote } from './quorum/replica-rpc.js';
 import { NO_VOTE } from './quorum/vote-count.js';
 import { unlessQueueCannot, type Router } from './router.js';
+import { checkKeys, type Transaction } from './transactions/transaction.js';
+import type { Transactions } from './transactions/transactions.js';
 
 const LOCATE_MS = 1000;
 const DEFAULT_PAGE = 1000;
@@ -61,6 +63,7 @@ export interface CoordinatorParts {
   readonly levels: Levels;
   readonly register: Register;
   readonly router: Router;
+  readonly transactions: Transactions;
   readonly largeValues: LargeValues;
   readonly largeRecords: LargeRecords;
   readonly scan: Scan;
@@ -142,6 +145,19 @@ export class Coordinator implements KeyValues {
     return body ? this.#withContent(body, run) : run();
   }
 
+  async transact<Result>(transaction: Transaction<Result>, { consistency }: ReadOptions = {}): Promise<Result> {
+    invariant(this.keyspace === DEFAULT_KEYSPACE, 'only the default keyspace has transactions');
+    checkKeys(transaction.keys);
+    const keys = transaction.keys.map((one) => ({ ...one, key: this.#storedKey(one.key) }));
+    this.#requireAtomic(consistency);
+    const evaluate: Transaction<Result>['evaluate'] = (inputs, now) => transaction.evaluate(inputs, now);
+    return this.parts.transactions.run({ keys, neverGrows: transaction.neverGrows, evaluate }, consistency === 'all');
+  }
+
+  allowsTransactions(): boolean {
+    return this.parts.levels.allows('transactions');
+  }
+
   async increment(key: Buffer, by: bigint, options?: ReadOptions): Promise<bigint> {
     if (!isInt64(by)) throw new StoreError('MALFORMED', 'An increment is a signed 64-bit integer.');
     return this.apply(key, INCREMENT, by, options);
@@ -207,7 +223,8 @@ export class Coordinator implements KeyValues {
     const metadata = typeof options.metadata === 'function' ? storable(options.metadata()) : options.metadata;
     if (!isAtomic(options)) return this.parts.router.write({ key, content, consistency, ttlMs, metadata });
     const args = { ttlMs, keepTtl, type, metadata, ...conditionIn(options) };
-    return this.parts.router.apply({ key, operation: PUT_IF, args, body: content, all: consistency === 'all' });
+    const call = { key, operation: PUT_IF, args, body: content, all: consistency === 'all' };
+    return options.neverLate ? this.parts.transactions.putAnnounced(call) : this.parts.router.apply(call);
   }
 
   /** Reads the whole body, into a file if it is large. That file is kept for as long as `use` runs. */
@@ -278,4 +295,5 @@ export class Coordinator implements KeyValues {
 /** Throws if no record can hold the metadata, and gives `undefined` if it is empty. */
 const storable = (metadata: Metadata): Metadata | undefined => encodeMetadata(metadata) && metadata;
 
-const isAtomic = (options: WriteOptions): boolean => isConditional(options) || (options.type ?? 'string') !== 'string';
+const isAtomic = (options: WriteOptions): boolean =>
+  options.neverLate === true || isConditional(options) || (options.type ?? 'string') !== 'string';

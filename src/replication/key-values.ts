@@ -5,6 +5,7 @@ import type { ListPage } from '../protocol/listing.js';
 import type { Consistency, LocateReport } from '../protocol/reports.js';
 import type { Condition } from './atomic/built-in-operations.js';
 import type { Operation } from './atomic/operation.js';
+import type { Transaction } from './transactions/transaction.js';
 
 export interface ReadOptions {
   /** `quorum` unless given. */
@@ -24,6 +25,11 @@ export interface WriteOptions extends DeleteOptions {
   ttlMs?: number;
   /** For a put with a condition: the key keeps the expiry that it has. */
   keepTtl?: boolean;
+  /**
+   * For a put: if its outcome is unknown, it does not take effect after a get or a listing has missed it. That doubles its
+   * rounds, and is refused unless `allowsTransactions`.
+   */
+  neverLate?: boolean;
   /** `string` unless given. Any other makes the put an atomic operation, and the caller vouches for the bytes. */
   type?: ValueType;
   /**
@@ -120,6 +126,13 @@ export interface KeyValues {
     args: Args,
     options?: ApplyOptions,
   ): Promise<Result>;
+  /**
+   * The same for several keys: what it reads was true at one instant, and its writes all take effect at that instant or not
+   * at all. It is run again on a conflict. Only the default keyspace has transactions, and not at consistency `one`.
+   */
+  transact<Result>(transaction: Transaction<Result>, options?: ReadOptions): Promise<Result>;
+  /** Whether the cluster's level allows a transaction on more than one key. */
+  allowsTransactions(): boolean;
   /**
    * Adds to a signed 64-bit decimal integer, absent being 0, and resolves to the sum. The key keeps its expiry. It fails
    * with WRONG_TYPE for any other value, and with TOO_LARGE on overflow.

@@ -1,6 +1,7 @@
 // Replication keeps each key on its replicas. A request enters at `Coordinator`, which checks it. `Router` sends a get,
 // put or delete to `quorum/register.ts`, and a read-modify-write to `atomic/key-queues.ts`, where it runs in a batch. Both
 // run rounds (`quorum/rounds.ts`, `quorum/quorum-call.ts`), and each node answers those in `quorum/replica.ts`.
+// `transactions/` builds operations on several keys from those.
 // `sync/` brings one node's records to another. `workers/` use it in the background, to repair replicas and to move data
 // when members change, and they purge what was deleted. `local/` has what all of them need from this node: its version
 // clock, its value files, its promises, and the guard that keeps purged records from coming back.
@@ -17,7 +18,7 @@ import type { DataFolder } from '../storage/data-folder.js';
 import type { DiskSpaceGuard } from '../storage/disk-space-guard.js';
 import { keyspaceIdOfKey, SECTION_BYTES } from '../storage/index/stored-key.js';
 import type { Peers } from '../transport/peers.js';
-import { KeyQueues } from './atomic/key-queues.js';
+import { KeyQueues, type ResolveIntent } from './atomic/key-queues.js';
 import { TurnGiver } from './atomic/turn-giver.js';
 import { Turns } from './atomic/turns.js';
 import { Waits } from './atomic/waits.js';
@@ -47,6 +48,7 @@ import { Rounds } from './quorum/rounds.js';
 import { QuorumCalls } from './quorum/quorum-call.js';
 import { Scan } from './quorum/scan.js';
 import { Scrub } from './workers/scrub.js';
+import { startTransactions } from './transactions/transactions.js';
 import { VersionClock } from './local/version-clock.js';
 
 export interface ReplicationParts {
@@ -105,6 +107,7 @@ export function startReplication(parts: ReplicationParts): Replication {
   const turnGiver = new TurnGiver(peers, watched);
   new Replica({
     turnGiver,
+    reservationOf: (key) => running.reservationOf(key),
     markPoll,
     localNode,
     heartbeats,
@@ -131,7 +134,9 @@ export function startReplication(parts: ReplicationParts): Replication {
 
   const waits = new Waits(quorumCalls, random);
   const turns = new Turns({ localNode, liveness, calls: peers, watched, waits, clock });
+  const resolveIntent: ResolveIntent = (key, intent) => resolver.resolve(key, intent);
   const queues = new KeyQueues({
+    resolveIntent,
     largeRecords,
     localNode,
     quorumCalls,
@@ -143,7 +148,24 @@ export function startReplication(parts: ReplicationParts): Replication {
     waits,
     clock,
   });
-  const router = new Router({ localNode, register, queues, turns, waits, versions, clock });
+  const router = new Router({ resolveIntent, localNode, register, queues, turns, waits, versions, clock });
+  const { transactions, resolver, running } = startTransactions({
+    localNode,
+    liveness,
+    levels,
+    records,
+    largeValues,
+    quorumCalls,
+    rounds,
+    queues,
+    router,
+    versions,
+    waits,
+    watched,
+    calls: peers,
+    scheduler,
+    clock,
+  });
   const scan = new Scan({ localNode, liveness, gossip, records, peers, clock, get: (...get) => router.read(...get) });
 
   serveSync(localNode, records, peers);
@@ -218,6 +240,7 @@ export function startReplication(parts: ReplicationParts): Replication {
         levels,
         register,
         router,
+        transactions,
         largeValues,
         scan,
         calls: peers,

@@ -1,26 +1,31 @@
 // The numbers of rules are those of docs/internals/atomic.md.
 import type { LocalNode } from '../membership/state/local-node-state.js';
 import type { Metadata } from '../protocol/metadata.js';
-import { compareVersions, formatVersion, lineageOf } from '../protocol/record.js';
+import { compareVersions, formatVersion, hasIntent, lineageOf } from '../protocol/record.js';
 import type { Consistency } from '../protocol/reports.js';
 import { sleep, type Clock } from '../runtime/clock.js';
-import { codeOf, messageOf } from '../runtime/errors.js';
+import { codeOf, messageOf, StoreError } from '../runtime/errors.js';
 import type { VersionClock } from './local/version-clock.js';
 import type { Found } from './quorum/newest-vote.js';
 import { CONTESTED, type Register, type Written } from './quorum/register.js';
 import { unknownOutcome, type OperationCall } from './atomic/batch.js';
-import { DELETE, GET, PUT, type WriteResult } from './atomic/built-in-operations.js';
+import { DELETE, GET, LOOK, PUT, type WriteResult } from './atomic/built-in-operations.js';
 import { FloorHold } from './atomic/floor-hold.js';
-import type { KeyQueues } from './atomic/key-queues.js';
+import type { KeyQueues, ResolveIntent } from './atomic/key-queues.js';
 import type { Content } from './atomic/operation.js';
 import { RecentKeys } from './atomic/recent-keys.js';
 import type { Turns } from './atomic/turns.js';
 import type { Waits } from './atomic/waits.js';
+import { beneathIntent, intentOf } from './transactions/intent.js';
+
+/** A plain write that has waited for so many transactions in a row replaces the next one's intent, which is safe. */
+const MOST_WAITS_OF_WRITE = 8;
 
 export interface RouterParts {
   readonly localNode: LocalNode<'storeId' | 'isReplica'>;
   readonly register: Register;
   readonly queues: KeyQueues;
+  readonly resolveIntent: ResolveIntent;
   readonly turns: Turns;
   readonly waits: Waits;
   readonly versions: VersionClock;
@@ -56,18 +61,45 @@ export class Router {
 
   /** A batch stores a record even if nothing changes, which would bury a write at `one` that has yet to spread. */
   async #applyAsRead<Args, Result>(call: OperationCall<Args, Result>): Promise<Result> {
+    const look = async (): Promise<Found | undefined> => {
+      const found = await this.look(call.key, call.all);
+      return typeof found === 'number' ? undefined : found;
+    };
+    return this.parts.queues.runOn(call, await this.#pastIntents(await look(), look));
+  }
+
+  /** Resolves to the key's record even if it is dead or has an intent, or else to a time above every purged delete. */
+  async look(key: Buffer, all: boolean): Promise<Found | number> {
     const { register, queues } = this.parts;
-    const read = (): ReturnType<Register['readChosen']> => register.readChosen(call.key, call.all ? 'all' : 'quorum');
+    const read = (): ReturnType<Register['readChosen']> => register.readChosen(key, all ? 'all' : 'quorum');
     let chosen = await read();
-    if (chosen === CONTESTED && !this.#hot.has(call.key)) chosen = await this.#inTurn(call.key, read);
-    return chosen === CONTESTED ? queues.run(call) : queues.runOn(call, chosen);
+    if (chosen === CONTESTED && !this.#hot.has(key)) chosen = await this.#inTurn(key, read);
+    return chosen === CONTESTED ? queues.run({ key, operation: LOOK, args: null, all }) : chosen;
   }
 
   /** Resolves to the key's record if it is live. */
   async read(key: Buffer, consistency: Consistency): Promise<Found | undefined> {
     const isHot = consistency !== 'one' && this.#hot.has(key);
-    const found = isHot ? CONTESTED : await this.parts.register.read(key, consistency);
-    return found === CONTESTED ? this.#readContested(key, consistency) : found;
+    let found = isHot ? CONTESTED : await this.parts.register.read(key, consistency);
+    if (found === CONTESTED) found = await this.#readContested(key, consistency);
+    if (!found || !hasIntent(found.head)) return found;
+    if (consistency === 'one') return beneathIntent(found, this.parts.clock.wall());
+    return this.#pastIntents(found, async () => {
+      const again = await this.parts.register.read(key, consistency);
+      return again === CONTESTED ? this.#readContested(key, consistency) : again;
+    });
+  }
+
+  /** The value beneath an intent is no answer, since the transaction may have taken effect already. */
+  async #pastIntents(found: Found | undefined, read: () => Promise<Found | undefined>): Promise<Found | undefined> {
+    const { resolveIntent, waits, clock } = this.parts;
+    const until = clock.now() + waits.lineMs;
+    for (let intent; found && (intent = intentOf(found)); found = await read()) {
+      if (clock.now() > until)
+        throw new StoreError('UNAVAILABLE', 'get failed: transactions kept holding the key. Try again.');
+      await resolveIntent(found.key, intent);
+    }
+    return found;
   }
 
   async write(write: PlainWrite): Promise<WriteResult> {
@@ -80,7 +112,22 @@ export class Router {
     }
     const floor = new FloorHold(versions, localNode);
     try {
-      const written = await register.write(key, content, consistency, ttlMs, metadata);
+      let written = await register.write(key, content, consistency, ttlMs, metadata, true);
+      for (let waits = 1; 'transaction' in written; waits++) {
+        // A key whose intent cannot be resolved can still be replaced or deleted.
+        const isResolved = await this.parts.resolveIntent(key, written).then(
+          () => true,
+          () => false,
+        );
+        written = await register.write(
+          key,
+          content,
+          consistency,
+          ttlMs,
+          metadata,
+          isResolved && waits < MOST_WAITS_OF_WRITE,
+        );
+      }
       return written.isContested ? await this.#finishContested(write, written, floor) : resultOf(written);
     } finally {
       floor.release();
@@ -114,10 +161,10 @@ export class Router {
       });
       if (chosen === CONTESTED) return CONTESTED;
       requireFloor();
-      if (!chosen) throw unknownOutcome('its record is gone');
+      if (typeof chosen === 'number') throw unknownOutcome('its record is gone');
       if (compareVersions(sent.version, lineageOf(chosen.head, chosen.record).origin) <= 0) return sent;
       // The chosen record is above this write and does not descend from it, so nobody saw it or ever will.
-      sent = await register.write(key, content, consistency, ttlMs, metadata);
+      sent = (await register.write(key, content, consistency, ttlMs, metadata)) as Written;
       return sent.isContested ? CONTESTED : sent;
     };
 

@@ -11,7 +11,7 @@ export interface Keyspace {
     /** The id of a further keyspace, which holds each key's promise under the same key. */
     readonly promisesId: number;
     /** Atomic operations are refused until the cluster's level allows this, since an older node keeps no such promises. */
-    readonly feature?: 'atomic backup records';
+    readonly feature?: 'atomic backup records' | 'transactions';
   };
   partitionOf(key: Buffer): number;
   /** Returns the partition of all keys with this prefix, or `undefined` if they can be in several. */
@@ -38,8 +38,17 @@ export const BACKUP_KEYSPACE: Keyspace = {
 /** S3's multipart uploads and their parts, which are no keys of the user's. */
 export const UPLOAD_KEYSPACE: Keyspace = { id: 4, sorted: true, partitionOf, partitionOfPrefix: () => undefined };
 
+/** The fate of each transaction, under its id. */
+export const DECISION_KEYSPACE: Keyspace = {
+  id: 5,
+  sorted: false,
+  atomic: { promisesId: 6, feature: 'transactions' },
+  partitionOf,
+  partitionOfPrefix: () => undefined,
+};
+
 /** Every keyspace that a node stores, by id. Whatever is listed here is replicated, repaired and purged. */
-export const KEYSPACES: readonly Keyspace[] = [DEFAULT_KEYSPACE, BACKUP_KEYSPACE, UPLOAD_KEYSPACE]
+export const KEYSPACES: readonly Keyspace[] = [DEFAULT_KEYSPACE, BACKUP_KEYSPACE, UPLOAD_KEYSPACE, DECISION_KEYSPACE]
   .flatMap(withPromises)
   .sort((a, b) => a.id - b.id);
 

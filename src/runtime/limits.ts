@@ -21,6 +21,12 @@ export const LIMITS = {
   computedValueBytes: MiB,
   /** Atomic operations that wait for one key at one node. */
   queuedOperations: 16_384,
+  /** A transaction holds all of its keys until it is done, and their other users wait. */
+  transactionKeys: 1000,
+  /** The values and metadata that one transaction writes. They are held in memory, and stored twice. */
+  transactionBytes: 4 * MiB,
+  /** The large values that one transaction computes on. */
+  transactionReadBytes: 32 * MiB,
 
   /** Requests of one connection under way at once. Beyond it the node stops reading, and TCP pushes back. */
   pipelineDepth: 1024,

@@ -14,6 +14,7 @@ import type {
   Value,
   WriteOptions,
 } from '../../replication/key-values.js';
+import type { Transaction } from '../../replication/transactions/transaction.js';
 import { PARTITIONS } from '../../ring/partition.js';
 import { begins, type Grant } from './grant.js';
 
@@ -62,6 +63,16 @@ export class CheckedKeys implements KeyValues {
   ): Promise<Result> {
     this.grant.require(operation.onlyReads?.(args) && !options?.body ? 'read' : 'write', key);
     return this.keys.apply(key, operation, args, options);
+  }
+
+  async transact<Result>(transaction: Transaction<Result>, options?: ReadOptions): Promise<Result> {
+    this.grant.require('read');
+    for (const { key, mayWrite } of transaction.keys) this.grant.require(mayWrite ? 'write' : 'read', key);
+    return this.keys.transact(transaction, options);
+  }
+
+  allowsTransactions(): boolean {
+    return this.keys.allowsTransactions();
   }
 
   async increment(key: Buffer, by: bigint, options?: ReadOptions): Promise<bigint> {

@@ -1,8 +1,7 @@
 // The numbers of rules are those of docs/internals/atomic.md.
 import type { LocalNode } from '../../membership/state/local-node-state.js';
 import { isLoan } from '../../protocol/loan.js';
-import { encodeRecord, inlineValueOf, isLive } from '../../protocol/record.js';
-import { lineageOf, metadataOf, type Version } from '../../protocol/record.js';
+import { inlineValueOf, type Version } from '../../protocol/record.js';
 import { sleep, type Clock } from '../../runtime/clock.js';
 import { codeOf, messageOf, StoreError, toStoreError } from '../../runtime/errors.js';
 import { invariant } from '../../runtime/invariant.js';
@@ -17,8 +16,9 @@ import type { QuorumCalls } from '../quorum/quorum-call.js';
 import { QuorumError } from '../quorum/quorum-error.js';
 import { ATTEMPT, type WriteVote } from '../quorum/replica-rpc.js';
 import { hasQuorum } from '../quorum/vote-count.js';
-import { refusalOf, type Answer, type Batch, type KeyState, type Proposal } from './batch.js';
+import { refusalOf, type Answer, type Batch, type Proposal } from './batch.js';
 import { FloorHold } from './floor-hold.js';
+import { recordOf, stateOf } from './key-state.js';
 import type { Content, LargeContent } from './operation.js';
 import type { EndTurn, Turns } from './turns.js';
 import type { Waits } from './waits.js';
@@ -138,7 +138,7 @@ export class Attempts {
     const isChosen = await this.#withStorable(proposal.value?.content, (content) =>
       this.#attempt(proposal, content, knownAtStart),
     );
-    if (isChosen && !proposal.value) rounds.announceDeleted(this.#key, proposal.ballot);
+    if (isChosen && !proposal.value && !proposal.intent) rounds.announceDeleted(this.#key, proposal.ballot);
     return isChosen ? proposal.answers : undefined;
   }
 
@@ -217,17 +217,14 @@ export class Attempts {
   /** Rules 4 and 5. Resolves to whether the record is chosen. */
   async #attempt(proposal: Proposal, content: Content | undefined, knownAtStart: KnownAtStart): Promise<boolean> {
     const { quorumCalls, rounds, versions } = this.parts;
-    const { ballot, value, origin, shown } = proposal;
+    const { ballot, value } = proposal;
     // Rule 14: no batch that is still under way has a ballot below the horizon.
     const receipts = proposal.receipts.filter(({ time }) => time >= knownAtStart.horizon);
-    const lineage = { type: value?.type ?? 'string', origin, shown, receipts };
-    const record = encodeRecord(
-      this.#key,
-      { ...ballot, expiry: value?.expiresAt ?? 0 },
-      content,
-      lineage,
-      value?.metadata,
-    );
+    const record = recordOf(this.#key, ballot, {
+      ...proposal,
+      receipts,
+      value: value && { ...value, content: content! },
+    });
     const file = content && !Buffer.isBuffer(content) ? content : undefined;
 
     this.batch.noteSent(proposal);
@@ -276,18 +273,4 @@ export class Attempts {
     }
     return Buffer.concat(pieces, content.size);
   }
-}
-
-/** A key without a record counts as deleted at `purgedBelow`, since a delete below that may have been purged. */
-function stateOf(found: Found | undefined, purgedBelow: number, now: number): KeyState {
-  if (!found) {
-    const purged = { time: purgedBelow, writer: 0 };
-    return { value: undefined, shown: purged, origin: purged, receipts: [] };
-  }
-  const { head, record, holder } = found;
-  const { type, shown, origin, receipts } = lineageOf(head, record);
-  const content = head.file ? { ...head.file, holder } : inlineValueOf(record);
-  const [expiresAt, metadata] = [head.expiry || undefined, metadataOf(record)];
-  const value = isLive(head, now) ? { type, content, expiresAt, metadata } : undefined;
-  return { value, shown, origin, receipts };
 }

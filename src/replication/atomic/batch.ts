@@ -1,10 +1,17 @@
 // The numbers of rules are those of docs/internals/atomic.md.
 import { encodeMetadata } from '../../protocol/metadata.js';
-import { compareVersions, formatVersion, isCount, type Version } from '../../protocol/record.js';
+import {
+  compareVersions,
+  formatVersion,
+  isCount,
+  type TransactionIntent,
+  type Version,
+} from '../../protocol/record.js';
 import { StoreError, toStoreError, UNKNOWN_OUTCOME_ADVICE } from '../../runtime/errors.js';
 import { invariant } from '../../runtime/invariant.js';
 import { LIMITS } from '../../runtime/limits.js';
 import type { Found } from '../quorum/newest-vote.js';
+import type { KeyState } from './key-state.js';
 import { tooLargeToCompute } from './operation.js';
 import type { Content, LargeContent, Operation, OperationInput, TypedValue } from './operation.js';
 
@@ -22,15 +29,9 @@ export interface OperationCall<Args = unknown, Result = unknown> {
 
 export const fileOf = ({ body }: OperationCall): LargeContent | undefined => (Buffer.isBuffer(body) ? undefined : body);
 
-export type Answer = { readonly result: unknown } | { readonly error: StoreError };
-
-/** A key as a record has it. An expired value is absent here (rule 13). */
-export interface KeyState {
-  readonly value: TypedValue | undefined;
-  readonly shown: Version;
-  readonly origin: Version;
-  readonly receipts: readonly Version[];
-}
+/** A call that is `blockedBy` an intent has changed nothing, and is made again after the release. */
+export type Answer =
+  { readonly result: unknown } | { readonly error: StoreError } | { readonly blockedBy: TransactionIntent };
 
 /** What an attempt stores, and what the batch answers if that record is chosen. */
 export interface Proposal extends KeyState {
@@ -101,9 +102,9 @@ export class Batch {
       if (evaluation.finals.has(at)) this.#final[at] = answer;
       answers.push(answer);
     }
-    const { value, shown, writers } = evaluation;
+    const { value, shown, intent, writers } = evaluation;
     const receipts = [...base.receipts.filter(({ writer }) => writer !== ballot.writer), ballot];
-    return { value, shown, origin: base.origin, receipts, ballot, answers, writers };
+    return { value, shown, intent, origin: base.origin, receipts, ballot, answers, writers };
   }
 
   /** Call before any replica can get the proposal. */
@@ -136,16 +137,22 @@ export class Batch {
 /** One pass of a batch's calls over a key's value. */
 class Evaluation {
   shown: Version;
+  intent: TransactionIntent | undefined;
   readonly writers: number[] = [];
   readonly finals = new Set<number>();
   #value: TypedValue | undefined;
   #version: string;
+  readonly #origin: string;
+  /** Once a call has had to wait, the later ones wait behind it. */
+  #blockedBy: TransactionIntent | undefined;
   #loaded: { bytes: Buffer; from: LargeContent } | undefined;
 
   constructor(private readonly input: ProposalInput) {
     this.#value = input.base.value;
     this.shown = input.base.shown;
+    this.intent = input.base.intent;
     this.#version = formatVersion(this.shown);
+    this.#origin = formatVersion(input.base.origin);
   }
 
   /** Bytes that were loaded and left as they were stay in their file. */
@@ -156,19 +163,34 @@ class Evaluation {
 
   async apply({ operation, args, body }: OperationCall, at: number): Promise<Answer> {
     const { base, versions, now } = this.input;
-    const found = base.value && this.input.found;
+    const { intent } = this;
+    if (!operation.handlesIntents && (this.#blockedBy ??= intent)) return { blockedBy: this.#blockedBy };
+    const found = (base.value ?? base.intent) && this.input.found;
     const nextVersion = formatVersion(versions[at]!);
     try {
       if (operation.readsBytes) await this.#load(operation);
-      const input: OperationInput = { value: this.#value, version: this.#version, nextVersion, now, found, body };
-      const { result, write, final } = await operation.evaluate(args, input);
+      const input: OperationInput = {
+        value: this.#value,
+        version: this.#version,
+        nextVersion,
+        now,
+        found,
+        body,
+        intent,
+        origin: this.#origin,
+        base: this.input.found ?? base.shown.time,
+      };
+      const output = await operation.evaluate(args, input);
+      const { write } = output;
       if (write !== undefined) {
-        this.#value = write ? storable(write, now) : undefined;
-        this.shown = versions[at]!;
-        this.#version = nextVersion;
+        this.#value = write ? storable(write, now, operation.largestWrite) : undefined;
+        this.shown = intent?.next ?? versions[at]!;
+        this.#version = intent ? formatVersion(intent.next) : nextVersion;
         this.writers.push(at);
-      } else if (final) this.finals.add(at);
-      return { result };
+      } else if (output.final) this.finals.add(at);
+      if (output.intent !== undefined) this.intent = output.intent ?? undefined;
+      if (output.intent === null && (this.#value?.expiresAt ?? Infinity) <= now) this.#value = undefined;
+      return { result: output.result };
     } catch (error) {
       return { error: toStoreError(error, 'MALFORMED') };
     }
@@ -184,10 +206,14 @@ class Evaluation {
 }
 
 /** Throws if no record can hold the value, and gives `undefined` if it has expired. */
-function storable(value: TypedValue, now: number): TypedValue | undefined {
+export function storable(
+  value: TypedValue,
+  now: number,
+  mostBytes: number = LIMITS.computedValueBytes,
+): TypedValue | undefined {
   const { content, expiresAt, metadata } = value;
   if (metadata) encodeMetadata(metadata);
-  if (Buffer.isBuffer(content) && content.length > LIMITS.computedValueBytes) throw tooLargeToCompute(content.length);
+  if (Buffer.isBuffer(content) && content.length > mostBytes) throw tooLargeToCompute(content.length);
   if (expiresAt === undefined) return value;
   if (expiresAt <= now) return undefined;
   if (isCount(expiresAt)) return value;

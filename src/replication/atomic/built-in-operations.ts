@@ -96,8 +96,12 @@ export const INCREMENT: Operation<bigint, bigint> = { evaluate: (by, { value }) 
 export const GET: Operation<null, Found | undefined> = {
   neverGrows: true,
   failsAsGet: true,
+  handlesIntents: true,
   evaluate: (_, { found }) => ({ result: found }),
 };
+
+/** The same for a reader that needs the version of an absent key too. */
+export const LOOK: Operation<null, Found | number> = { ...GET, evaluate: (_, { base }) => ({ result: base! }) };
 
 /**
  * These two have no condition, and the result is null if the caller's own earlier try stands. A put must name its

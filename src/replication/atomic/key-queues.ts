@@ -1,3 +1,6 @@
+import type { TransactionIntent } from '../../protocol/record.js';
+import { messageOf, toStoreError } from '../../runtime/errors.js';
+import { invariant } from '../../runtime/invariant.js';
 import { LIMITS } from '../../runtime/limits.js';
 import type { Found } from '../quorum/newest-vote.js';
 import type { QuorumError } from '../quorum/quorum-error.js';
@@ -7,6 +10,9 @@ import type { LargeContent } from './operation.js';
 
 /** More calls in a batch share its two rounds, and keep the node from other work for longer while they are evaluated. */
 const BATCH_CALLS = 1024;
+
+/** Resolves when the key is worth reading again. */
+export type ResolveIntent = (key: Buffer, intent: TransactionIntent) => Promise<void>;
 
 interface Waiting {
   readonly call: OperationCall;
@@ -21,8 +27,10 @@ interface Waiting {
 export class KeyQueues {
   /** It has an entry for each key with a batch under way. */
   readonly #queues = new Map<string, Waiting[]>();
+  /** The calls that wait for a transaction to release their key, in their order. The release itself needs the queue. */
+  readonly #parked = new Map<string, Waiting[]>();
 
-  constructor(private readonly parts: AttemptsParts) {}
+  constructor(private readonly parts: AttemptsParts & { readonly resolveIntent: ResolveIntent }) {}
 
   async run<Args, Result>(call: OperationCall<Args, Result>): Promise<Result> {
     const file = fileOf(call);
@@ -47,14 +55,30 @@ export class KeyQueues {
   }
 
   #enqueue(call: OperationCall): Promise<Answer> {
-    return new Promise((resolve) => {
-      const name = call.key.toString('latin1');
-      const waiting = { call, since: this.parts.clock.now(), resolve };
-      const queue = this.#queues.get(name);
-      if (!queue) void this.#serve(call.key, name, [waiting]);
-      else if (queue.length < LIMITS.queuedOperations) queue.push(waiting);
-      else resolve(tooBusy(call));
-    });
+    return new Promise((resolve) => this.#add({ call, since: this.parts.clock.now(), resolve }));
+  }
+
+  #add(waiting: Waiting): void {
+    const { call } = waiting;
+    const name = call.key.toString('latin1');
+    const queue = (call.operation.handlesIntents ? undefined : this.#parked.get(name)) ?? this.#queues.get(name);
+    if (!queue) void this.#serve(call.key, name, [waiting]);
+    else if (queue.length < LIMITS.queuedOperations) queue.push(waiting);
+    else waiting.resolve(tooBusy(call));
+  }
+
+  /** Takes the calls that would be blocked too out of the queue, and brings all back once the intent is resolved. */
+  async #park(key: Buffer, name: string, blocked: Waiting[], intent: TransactionIntent): Promise<void> {
+    const queue = this.#queues.get(name)!;
+    for (const waiting of queue.splice(0)) (waiting.call.operation.handlesIntents ? queue : blocked).push(waiting);
+    this.#parked.set(name, blocked);
+    try {
+      await this.parts.resolveIntent(key, intent).finally(() => this.#parked.delete(name));
+      for (const waiting of blocked) this.#add(waiting);
+    } catch (error) {
+      for (const { call, resolve } of blocked)
+        resolve({ error: call.sentAs ? unknownOutcome(messageOf(error)) : toStoreError(error, 'UNAVAILABLE') });
+    }
   }
 
   async #serve(key: Buffer, name: string, queue: Waiting[]): Promise<void> {
@@ -74,7 +98,14 @@ export class KeyQueues {
       const taken = queue.splice(0, batchLength(queue));
       const batch = new Batch(taken.map(({ call }) => call));
       const answers = await Attempts.run(this.parts, batch, endTurn);
-      for (const [at, { resolve }] of taken.entries()) resolve(answers[at]!);
+      const blocked: Waiting[] = [];
+      let intent: TransactionIntent | undefined;
+      for (const [at, answer] of answers.entries()) {
+        if ('blockedBy' in answer) intent = answer.blockedBy;
+        if ('blockedBy' in answer) blocked.push(taken[at]!);
+        else taken[at]!.resolve(answer);
+      }
+      if (intent) void this.#park(key, name, blocked, intent);
     }
     this.#queues.delete(name);
   }
@@ -90,6 +121,7 @@ function batchLength(queue: readonly Waiting[]): number {
 
 function resultOf<Result>(answer: Answer): Result {
   if ('error' in answer) throw answer.error;
+  invariant('result' in answer, 'a call that is blocked is made again');
   return answer.result as Result;
 }
 

@@ -1,7 +1,7 @@
 // What an atomic operation is, for the layers that define them. docs/internals/atomic.md has an example.
 import type { AccessPoint } from '../../protocol/access-point.js';
 import type { Metadata } from '../../protocol/metadata.js';
-import type { ValueFile, ValueType } from '../../protocol/record.js';
+import type { TransactionIntent, ValueFile, ValueType } from '../../protocol/record.js';
 import { StoreError } from '../../runtime/errors.js';
 import { LIMITS } from '../../runtime/limits.js';
 import type { Found } from '../quorum/newest-vote.js';
@@ -39,8 +39,14 @@ export interface OperationInput {
   readonly nextVersion: string;
   /** Milliseconds since 1970, by the clock that has decided whether the value is expired. */
   readonly now: number;
-  /** The record that the whole batch began from, if it is live. Only a queued get has use for it. */
+  /** The record that the whole batch began from, if it is live. A get takes effect ahead of its batch, and answers with it. */
   readonly found?: Found | undefined;
+  /** The same even if it is dead. For a key of which nothing is stored, a time above every purged delete. */
+  readonly base?: Found | number;
+  /** The version of the plain write that the key descends from. */
+  readonly origin?: string;
+  /** Only an operation that `handlesIntents` can find one. `value` and `version` are then those beneath it. */
+  readonly intent?: TransactionIntent | undefined;
   /** The body that the caller passed along, which may have any size. */
   readonly body: Content | undefined;
 }
@@ -51,6 +57,8 @@ export interface OperationOutput<Result> {
   readonly write?: TypedValue | null;
   /** For an output without a write that was dear to compute: it stands, and the operation is not evaluated again. */
   readonly final?: boolean;
+  /** Puts an intent on the key, or with `null` takes it off. A write that comes with that shows the intent's version. */
+  readonly intent?: TransactionIntent | null;
 }
 
 /** One kind of atomic operation. It runs on the node that was asked. */
@@ -61,6 +69,10 @@ export interface Operation<Args, Result> {
   mayLoad?(size: number): boolean;
   /** It only reads or deletes, so it may run on a full disk. */
   readonly neverGrows?: boolean;
+  /** It is evaluated also while a transaction holds the key. Any other waits for the release. */
+  readonly handlesIntents?: boolean;
+  /** The bytes that it may write from memory, if that is not 1 MiB. */
+  readonly largestWrite?: number;
   /** It stands for a get, and fails with the words of one. */
   readonly failsAsGet?: boolean;
   /**

@@ -9,6 +9,11 @@ export class Waits {
     private readonly random: Random,
   ) {}
 
+  /** About what a prepare and its attempt take. */
+  get batchMs(): number {
+    return this.#wait(0, 2);
+  }
+
   /** After a read-modify-write, the key's gets and puts join its queue for this long. */
   get hotMs(): number {
     return this.#wait(100, 2);

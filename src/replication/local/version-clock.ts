@@ -18,7 +18,7 @@ export interface Epoch {
 
 /** A hybrid logical clock: it follows the wall clock, and never falls behind anything that it has given out or seen. */
 export class VersionClock {
-  /** This random number is part of every version that this process makes, so no two processes make the same one. */
+  /** This random number is part of every version that this process makes, so no two processes make the same one. It is even: the odd number after it is for the release of an intent. */
   readonly writer: number;
   #last = 0;
   /** What the highest time seen so far would have been when the monotonic clock read zero. */
@@ -29,7 +29,7 @@ export class VersionClock {
     private readonly clock: Clock,
     random: Random,
   ) {
-    this.writer = random.bytes(6).readUIntBE(0, 6);
+    this.writer = Math.floor(random.bytes(6).readUIntBE(0, 6) / 2) * 2;
   }
 
   observe(time: number): void {

@@ -1,7 +1,7 @@
 import { isLoan } from '../../protocol/loan.js';
 import type { Metadata } from '../../protocol/metadata.js';
 import { compareStamps, encodeRecord, expiredTombstoneOf, isLive, TOMBSTONE } from '../../protocol/record.js';
-import type { Stamp, ValueFile } from '../../protocol/record.js';
+import type { Stamp, TransactionIntent, ValueFile } from '../../protocol/record.js';
 import type { Consistency } from '../../protocol/reports.js';
 import { codeOf, StoreError, UNKNOWN_OUTCOME_ADVICE } from '../../runtime/errors.js';
 import { invariant } from '../../runtime/invariant.js';
@@ -9,6 +9,7 @@ import { partitionOfKey } from '../../storage/index/stored-key.js';
 import { DAMAGED, type Records } from '../../storage/records/records.js';
 import type { LargeRecords } from '../local/large-records.js';
 import type { VersionClock } from '../local/version-clock.js';
+import { intentOf } from '../transactions/intent.js';
 import type { FanOutParts } from './fan-out.js';
 import { isContested, newestOf, openVote, type Found } from './newest-vote.js';
 import type { Rounds } from './rounds.js';
@@ -48,27 +49,34 @@ export interface RegisterParts extends FanOutParts {
 export class Register {
   constructor(private readonly parts: RegisterParts) {}
 
-  /** `content` is the value, its file on this node, or nothing for a tombstone. */
+  /**
+   * `content` is the value, its file on this node, or nothing for a tombstone. If it `yieldsToIntent` and its first round
+   * shows one, it writes nothing and resolves to that.
+   */
   async write(
     key: Buffer,
     content: Buffer | ValueFile | undefined,
     consistency: Consistency,
     ttlMs = 0,
     metadata?: Metadata,
-  ): Promise<Written> {
+    yieldsToIntent = false,
+  ): Promise<Written | TransactionIntent> {
     const { quorumCalls, rounds, largeRecords, versions, clock } = this.parts;
     const bytes = Buffer.isBuffer(content) ? content.length : 0;
     const operation = content ? 'put' : 'delete';
     const knownAtStart = rounds.knownAtStart();
     let newest: Stamp | undefined;
+    let intent: TransactionIntent | undefined;
     if (consistency === 'one') newest = this.#localStamp(key);
     else {
       try {
-        const { votes } = await quorumCalls.run(
-          rounds.query(key, content ? FOR_PUT : FOR_DELETE, consistency === 'all'),
-        );
-        for (const vote of votes) if (vote) versions.observe(Math.max(vote.time, vote.promise?.time ?? 0));
-        newest = newestOf(votes).stamp;
+        const outcome = await quorumCalls.run(rounds.query(key, content ? FOR_PUT : FOR_DELETE, consistency === 'all'));
+        for (const vote of outcome.votes) if (vote) versions.observe(Math.max(vote.time, vote.promise?.time ?? 0));
+        const { stamp, at } = newestOf(outcome.votes);
+        const held = stamp && openVote(key, outcome, at);
+        intent = held && intentOf(held);
+        if (intent && yieldsToIntent) return intent;
+        newest = stamp;
       } catch (error) {
         throw error instanceof QuorumError ? error.asRefusal(operation) : error;
       }
@@ -93,7 +101,7 @@ export class Register {
           mayUseReserve: false,
         });
       // A single round cannot tell whether some other node had a value.
-      const replaced = newest ? isLive(newest, wall) : consistency === 'one';
+      const replaced = newest ? isLive(newest, wall) && !intent?.isAbsent : consistency === 'one';
       if (consistency !== 'one') {
         const { votes } = await largeRecords.send(bytes, () => quorumCalls.run(round()));
         return { version, replaced, isContested: isContested(votes, version) };
@@ -131,19 +139,21 @@ export class Register {
 
   /** Resolves to the key's record if it is live. */
   read(key: Buffer, consistency: Consistency): Promise<Found | undefined | typeof CONTESTED> {
-    return consistency === 'one' ? this.#readAnywhere(key) : this.#read(key, consistency, false);
+    return consistency === 'one'
+      ? this.#readAnywhere(key)
+      : (this.#read(key, consistency, false) as Promise<Found | undefined | typeof CONTESTED>);
   }
 
-  /** Resolves to the key's record even if that is a tombstone or has expired. */
-  readChosen(key: Buffer, consistency: Consistency): Promise<Found | undefined | typeof CONTESTED> {
-    return this.#read(key, consistency, true);
+  /** Resolves to the key's record even if that is dead. Without one, it resolves to a time above every purged delete. */
+  readChosen(key: Buffer, consistency: Consistency): Promise<Found | number | typeof CONTESTED> {
+    return this.#read(key, consistency, true) as Promise<Found | number | typeof CONTESTED>;
   }
 
   async #read(
     key: Buffer,
     consistency: Consistency,
     evenIfDead: boolean,
-  ): Promise<Found | undefined | typeof CONTESTED> {
+  ): Promise<Found | number | undefined | typeof CONTESTED> {
     const { quorumCalls, rounds, clock } = this.parts;
     const all = consistency === 'all';
     for (let tries = 1; ; tries++) {
@@ -153,7 +163,7 @@ export class Register {
         const outcome = await quorumCalls.run(rounds.query(key, FOR_READ, all, tries > 1));
         const { stamp, at } = newestOf(outcome.votes);
         if (isContested(outcome.votes, stamp)) return CONTESTED;
-        if (!stamp) return undefined;
+        if (!stamp) return evenIfDead ? Math.max(...outcome.votes.map((vote) => vote?.time ?? 0)) : undefined;
         const live = isLive(stamp, clock.wall());
         const expired = !live && stamp.kind !== TOMBSTONE;
         const agreed = hasQuorum(

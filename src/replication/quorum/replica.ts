@@ -3,7 +3,7 @@ import type { LocalNode } from '../../membership/state/local-node-state.js';
 import { isFormerReplica } from '../../membership/view/former-replica.js';
 import type { AccessPoint } from '../../protocol/access-point.js';
 import { isLoan, isWorthLending } from '../../protocol/loan.js';
-import { compareStamps, decodeRecord, FILE, isCount, TOMBSTONE } from '../../protocol/record.js';
+import { compareStamps, decodeRecord, FILE, hasIntent, isCount, TOMBSTONE } from '../../protocol/record.js';
 import { messageOf, StoreError } from '../../runtime/errors.js';
 import type { Scheduler } from '../../runtime/scheduler.js';
 import type { DiskSpaceGuard } from '../../storage/disk-space-guard.js';
@@ -60,6 +60,8 @@ export interface ReplicaParts {
   readonly largeValues: LargeValues;
   readonly scheduler: Scheduler;
   readonly calls: Calls;
+  /** Gives a promise while a transaction asks plain writes to the key to wait. */
+  readonly reservationOf: (key: Buffer) => Promise<void> | undefined;
   readonly turnGiver: { hasRivalOf(node: AccessPoint, key: Buffer): boolean };
 }
 
@@ -91,8 +93,10 @@ export class Replica {
   }
 
   /** A query that waits is one that arrived later: all of its checks come after the wait. */
-  #untilReadable([fence, key, , valueFrom]: Query): Promise<void> | undefined {
-    const { records } = this.parts;
+  #untilReadable([fence, key, purpose, valueFrom]: Query): Promise<void> | undefined {
+    const { records, reservationOf } = this.parts;
+    const reservation = purpose === FOR_READ ? undefined : reservationOf(key);
+    if (reservation) return reservation.then(() => records.reopening);
     if (records.reopening || valueFrom !== 0 || !this.#serves(fence)) return records.reopening;
     return records.prefetch(key)?.then(() => records.reopening);
   }
@@ -134,7 +138,8 @@ export class Replica {
     const section = sectionOfKey(key);
     let head = valueFrom === 0 ? undefined : records.head(key);
     let record: Buffer | null = null;
-    if (valueFrom === 0 || (head !== DAMAGED && head !== undefined && head.time >= valueFrom)) {
+    // A writer wants no record, but must know whose intent it would replace.
+    if (valueFrom === 0 || (head !== DAMAGED && head !== undefined && (head.time >= valueFrom || hasIntent(head)))) {
       const entry = records.read(key);
       if (head && !entry && records.latest(key)) records.quarantine.add(section);
       head = entry === DAMAGED ? DAMAGED : entry?.head;

@@ -50,8 +50,10 @@ const rowShape = stampShape.extend({
   record: bufferShape.nullable(),
   /** An atomic operation wrote the record. */
   isAttempt: z.boolean().optional(),
-  /** The node has a promise above the record or may have lost one, or the record has an intent. */
+  /** The node has a promise above the record or may have lost one. */
   isContested: z.boolean().optional(),
+  /** The record says nothing of its key until a get has resolved that. */
+  hasIntent: z.boolean().optional(),
   summary: z.custom<Buffer>(isSummary).optional(),
 });
 /** A page covers the keys before `reached`. It may lack some in the sections that are `suspect`. */
@@ -191,7 +193,8 @@ async function firstRows(
       const record = entry.record ?? (details === 'values' && kind !== TOMBSTONE ? recordOf(records, entry) : null);
       const row: NodeRow = { kind, time, writer, expiry, key, record };
       if (isAttempt(head)) row.isAttempt = true;
-      if (hasIntent(head) || promiseAbove(records, key, head)) row.isContested = true;
+      if (hasIntent(head)) row.hasIntent = true;
+      if (promiseAbove(records, key, head)) row.isContested = true;
       if (summary) row.summary = details === 'metadata' ? summary : withoutMetadata(summary);
       rows.push(row);
       answered += key.length + (record?.length ?? 0) + (row.summary?.length ?? 0);

@@ -156,6 +156,7 @@ export class Scan {
         const newest = merge(view, plan, pages, reached, consistency);
         const liveOnly = [...pages].filter(([, page]) => page.liveOnly);
         const isDoubtful = (one: Newest): boolean =>
+          one.row.hasIntent === true ||
           (consistency !== 'one' && mayHaveLost(view, one, liveOnly.length > 0, consistency, wall)) ||
           (plan.needs !== undefined && !one.row[plan.needs] && isLive(one.row, wall));
         const rows = await this.#liveRows(newest, isDoubtful, consistency, wall, plan.needs === 'record');
@@ -231,7 +232,7 @@ export class Scan {
         rows[at] = found && rowOf(found, withRecords || one.row.record !== null);
       } catch (error) {
         // A key whose value cannot be read, or cannot be copied to a full disk, is listed all the same.
-        if (codeOf(error) !== 'DAMAGED' && !lacksRoom(error)) throw error;
+        if (one.row.hasIntent || (codeOf(error) !== 'DAMAGED' && !lacksRoom(error))) throw error;
         one.isUndecided = true;
       }
     });

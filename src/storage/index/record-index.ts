@@ -1,4 +1,4 @@
-import { compareVersions, isAttempt, TOMBSTONE, type Head } from '../../protocol/record.js';
+import { compareVersions, hasIntent, isAttempt, TOMBSTONE, type Head } from '../../protocol/record.js';
 import { KEYSPACES } from '../../ring/keyspace.js';
 import { PARTITIONS } from '../../ring/partition.js';
 import { codeOf } from '../../runtime/errors.js';
@@ -19,7 +19,7 @@ export const DAMAGED = Symbol('damaged');
 const NOTHING = Buffer.alloc(0);
 const isValue = (head: Head | undefined): boolean => head !== undefined && head.kind !== TOMBSTONE;
 const needsGcIndex = (head: Head | undefined): boolean =>
-  head !== undefined && (head.kind === TOMBSTONE || head.expiry > 0);
+  head !== undefined && (head.kind === TOMBSTONE || head.expiry > 0 || hasIntent(head));
 
 /**
  * Each key's head and where its record is, with all that is derived from that: digests, the listed keys, what is due to

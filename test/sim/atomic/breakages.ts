@@ -143,8 +143,8 @@ const WITHOUT_A_RULE = {
   // A client is shown the ballot as the version, so a failed condition changes it.
   'shown-version': {
     file: ATTEMPTS,
-    find: 'origin, shown, receipts };\n    const record',
-    put: 'origin, shown: ballot, receipts };\n    const record',
+    find: '...proposal,',
+    put: '...proposal, shown: ballot,',
   },
 };
 

@@ -1,0 +1,34 @@
+// Rules 5 and 6 of docs/internals/transactions.md.
+import type { TransactionIntent, Version } from '../../protocol/record.js';
+import type { KeyQueues } from '../atomic/key-queues.js';
+import type { Router } from '../router.js';
+import type { Decisions } from './decisions.js';
+import { intentOf, isIntentOf, RELEASE, type DecidedWrite } from './intent.js';
+import type { RunningTries } from './running-tries.js';
+
+export interface ResolverParts {
+  readonly router: Pick<Router, 'look'>;
+  readonly queues: KeyQueues;
+  readonly decisions: Decisions;
+  readonly running: RunningTries;
+}
+
+/** Gets an intent out of the way, for whoever has met it. */
+export class Resolver {
+  constructor(private readonly parts: ResolverParts) {}
+
+  /** Afterwards the caller reads the key again. `rival` is its first try, if it is a transaction that holds keys. */
+  async resolve(key: Buffer, { coordinator, transaction: id }: TransactionIntent, rival?: Version): Promise<void> {
+    const { router, decisions, running } = this.parts;
+    if (await running.awaitEnd(coordinator, id, rival)) return;
+    // Most often the try has ended just now, and a read costs less than an abort.
+    const found = await router.look(key, false);
+    if (typeof found === 'number' || !isIntentOf(id, intentOf(found))) return;
+    const decision = await decisions.abortUnlessCommitted(id);
+    await this.release(key, id, decision?.find((held) => held.key.equals(key))?.write);
+  }
+
+  async release(key: Buffer, id: Version, write: DecidedWrite): Promise<void> {
+    await this.parts.queues.run({ key, operation: RELEASE, args: { id, write }, all: false });
+  }
+}

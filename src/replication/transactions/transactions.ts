@@ -1,0 +1,93 @@
+// A transaction is tried (`try.ts`) until it commits. A try puts intents on its keys (`intent.ts`), and commits by storing a
+// decision (`decisions.ts`). Whoever meets an intent calls `resolver.ts`, and `sweep.ts` finishes what nobody meets.
+import { sleep } from '../../runtime/clock.js';
+import { StoreError } from '../../runtime/errors.js';
+import type { Scheduler } from '../../runtime/scheduler.js';
+import type { OperationCall } from '../atomic/batch.js';
+import type { PutArgs, WriteResult } from '../atomic/built-in-operations.js';
+import { putAnnounced } from './announced-put.js';
+import { Decisions } from './decisions.js';
+import { asOperation, evaluate } from './evaluation.js';
+import { KeyLocks } from './key-locks.js';
+import { Resolver } from './resolver.js';
+import { RunningTries, type RunningTriesParts } from './running-tries.js';
+import { Shortcuts, type ShortcutsParts } from './shortcuts.js';
+import { Sweep, type SweepParts } from './sweep.js';
+import type { Transaction } from './transaction.js';
+import { Try, type TryParts } from './try.js';
+
+/** After so many tries, the keys that are only read get intents too, so that their writers must wait. */
+const OPTIMISTIC_TRIES = 2;
+
+type TransactionsParts = Omit<TryParts & SweepParts, 'resolver' | 'decisions' | 'shortcuts' | 'running'> &
+  RunningTriesParts &
+  ShortcutsParts & { readonly scheduler: Scheduler };
+
+export function startTransactions(parts: TransactionsParts): {
+  transactions: Transactions;
+  resolver: Resolver;
+  running: RunningTries;
+} {
+  const shortcuts = new Shortcuts(parts);
+  const running = new RunningTries(parts);
+  const decisions = new Decisions({ ...parts, shortcuts });
+  const resolver = new Resolver({ ...parts, decisions, running });
+  parts.scheduler.add(new Sweep({ ...parts, resolver, decisions }));
+  return { transactions: new Transactions({ ...parts, shortcuts, running, decisions, resolver }), resolver, running };
+}
+
+export class Transactions {
+  readonly #locks = new KeyLocks();
+
+  constructor(private readonly parts: TryParts) {}
+
+  /** Its keys are stored keys. */
+  async run<Result>(transaction: Transaction<Result>, all: boolean): Promise<Result> {
+    const { router, levels, clock } = this.parts;
+    const [first, second] = transaction.keys;
+    if (!first) return (await evaluate(this.parts, transaction, [], clock.wall())).result;
+    if (!second)
+      return router.apply({ key: first.key, operation: asOperation(this.parts, transaction), args: null, all });
+    levels.require('transactions');
+    return this.#untilDone(transaction, all);
+  }
+
+  async putAnnounced(call: OperationCall<PutArgs>): Promise<WriteResult> {
+    this.parts.levels.require('transactions');
+    return putAnnounced(this.parts, call);
+  }
+
+  async #untilDone<Result>(transaction: Transaction<Result>, all: boolean): Promise<Result> {
+    const { versions, running, waits, clock } = this.parts;
+    const firstTry = { time: versions.next(), writer: versions.writer };
+    const deadline = clock.now() + waits.lineMs;
+    const { ready, unlock } = this.#locks.lock(
+      transaction.keys.flatMap(({ key, mayWrite }) => (mayWrite ? [key] : [])),
+    );
+    const overwritten = new Set<Buffer>();
+    let last: Try<Result> | undefined;
+    try {
+      if (ready) await ready;
+      for (let tries = 0; clock.now() < deadline; tries++) {
+        last = new Try(this.parts, { transaction, firstTry, all, deadline, holdsAll: tries >= OPTIMISTIC_TRIES });
+        for (const key of overwritten) running.reserve(key, last.id);
+        // The puts that are past their first round finish meanwhile.
+        if (overwritten.size > 0) await sleep(clock, waits.batchMs + waits.backOffMs(tries));
+        const done = await last.run();
+        if (done) return done.result;
+        for (const key of last.overwritten) overwritten.add(key);
+        await this.#giveWay(last);
+      }
+    } finally {
+      void this.#giveWay(last).then(unlock);
+    }
+    const reason = 'other writes to its keys kept getting in the way';
+    throw new StoreError('UNAVAILABLE', `The transaction failed, nothing was written: ${reason}. Try again.`);
+  }
+
+  /** Those who waited for a try hear of its end later than this node does, and would always come second. */
+  async #giveWay(last: Try<unknown> | undefined): Promise<void> {
+    await last?.ended;
+    if (last?.wasAwaited) await sleep(this.parts.clock, this.parts.waits.batchMs);
+  }
+}

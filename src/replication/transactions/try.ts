@@ -1,0 +1,237 @@
+// The numbers of rules are those of docs/internals/transactions.md.
+import type { LocalNode } from '../../membership/state/local-node-state.js';
+import { compareVersions, formatVersion, hasIntent, type TransactionIntent } from '../../protocol/record.js';
+import type { Version } from '../../protocol/record.js';
+import type { Clock } from '../../runtime/clock.js';
+import { toStoreError } from '../../runtime/errors.js';
+import { DAMAGED, type Records } from '../../storage/records/records.js';
+import { FloorHold } from '../atomic/floor-hold.js';
+import type { KeyQueues } from '../atomic/key-queues.js';
+import { stateOf, type KeyState } from '../atomic/key-state.js';
+import type { Waits } from '../atomic/waits.js';
+import type { VersionClock } from '../local/version-clock.js';
+import type { Found } from '../quorum/newest-vote.js';
+import type { Router } from '../router.js';
+import type { Decision } from './decision.js';
+import type { Decisions } from './decisions.js';
+import { evaluate, type EvaluationParts, type Reading } from './evaluation.js';
+import { forEachKey } from './for-each-key.js';
+import { intentOf, isIntentOf, TAKE, TAKE_ON_FULL_DISK } from './intent.js';
+import type { Resolver } from './resolver.js';
+import type { RunningTries, RunningTry } from './running-tries.js';
+import type { Shortcuts } from './shortcuts.js';
+import type { Transaction } from './transaction.js';
+
+export interface TryParts extends EvaluationParts {
+  readonly localNode: LocalNode<'storeId' | 'isReplica'>;
+  readonly router: Router;
+  readonly queues: KeyQueues;
+  readonly resolver: Resolver;
+  readonly decisions: Decisions;
+  readonly shortcuts: Shortcuts;
+  readonly running: RunningTries;
+  readonly records: Records;
+  readonly versions: VersionClock;
+  readonly waits: Waits;
+  readonly clock: Clock;
+}
+
+export interface TryPlan<Result> {
+  /** Its keys are stored keys. */
+  readonly transaction: Transaction<Result>;
+  readonly firstTry: Version;
+  readonly all: boolean;
+  /** Whether the keys that are only read get intents too. */
+  readonly holdsAll: boolean;
+  /** By the monotonic clock. After it the try neither waits nor commits. */
+  readonly deadline: number;
+}
+
+type Seen = KeyState & { readonly found: Found | undefined };
+
+/** One key in one try. */
+interface Slot {
+  readonly key: Buffer;
+  readonly isHeld: boolean;
+  /** Some replica may have this try's intent. */
+  isClaimed?: true;
+  /** Its latest reading. */
+  seen?: Seen;
+}
+
+/** One try of a transaction, under an id of its own. */
+export class Try<Result> implements RunningTry {
+  readonly id: Version;
+  readonly firstTry: Version;
+  /** It has released its keys, or left that to others. */
+  readonly ended: Promise<void>;
+  /** The held keys whose intents were gone at the validation. */
+  readonly overwritten: Buffer[] = [];
+  wasAwaited = false;
+  readonly #slots: Slot[];
+  readonly #floor: FloorHold;
+  readonly #stopWaiting = new Set<() => void>();
+  #mayWait = true;
+  #isLost = false;
+  #end!: () => void;
+
+  constructor(
+    private readonly parts: TryParts,
+    private readonly plan: TryPlan<Result>,
+  ) {
+    const { versions, localNode, running } = parts;
+    this.#floor = new FloorHold(versions, localNode);
+    this.id = { time: versions.next(), writer: versions.writer };
+    this.firstTry = plan.firstTry;
+    this.#slots = plan.transaction.keys.map(({ key, mayWrite }) => ({ key, isHeld: plan.holdsAll || !!mayWrite }));
+    this.ended = new Promise((resolve) => (this.#end = resolve));
+    running.add(this);
+  }
+
+  noteWaiter(mustYield: boolean): void {
+    this.wasAwaited = true;
+    if (mustYield) this.#endWaits();
+  }
+
+  /** Resolves to `undefined` if nothing has changed and another try may succeed. The keys are released afterwards. */
+  async run(): Promise<{ result: Result } | undefined> {
+    const { decisions, clock } = this.parts;
+    const { transaction, all, deadline } = this.plan;
+    let finish = (): Promise<void> => this.#release();
+    try {
+      await this.#forEachSlot((slot) => (slot.isHeld ? this.#take(slot) : this.#read(slot)));
+      await this.#forEachSlot((slot) => this.#validate(slot));
+      if (this.#isLost) return undefined;
+      const { result, writes } = await evaluate(this.parts, transaction, this.#slots.map(readingOf), clock.wall());
+      if (writes.every((write) => write === undefined)) return { result };
+      if (clock.now() > deadline) return undefined;
+
+      const decision = this.#slots.flatMap(({ key, isHeld }, at) => (isHeld ? { key, write: writes[at] } : []));
+      // Rule 8: while the outcome is unknown, the intents must stay.
+      finish = (): Promise<void> => Promise.resolve();
+      const outcome = await decisions.commit(this.id, decision, all, transaction.neverGrows === true);
+      finish = (): Promise<void> => this.#release(outcome === true ? decision : undefined);
+      if (typeof outcome !== 'boolean') throw outcome;
+      return outcome ? { result } : undefined;
+    } catch (error) {
+      throw toStoreError(error, 'MALFORMED');
+    } finally {
+      // What fails here is finished by the next reader, or by the worker.
+      void finish()
+        .catch(() => {})
+        .finally(() => {
+          this.#end();
+          this.#floor.release();
+        });
+    }
+  }
+
+  /** `step` resolves to whether the try can go on. */
+  #forEachSlot(step: (slot: Slot) => Promise<boolean>): Promise<void> {
+    return forEachKey(this.#slots, async (slot) => {
+      let goesOn = false;
+      try {
+        goesOn = !this.#isLost && (await step(slot));
+      } finally {
+        this.#isLost ||= !goesOn;
+        if (!goesOn) this.#endWaits();
+      }
+    });
+  }
+
+  /** Rule 2. */
+  async #take(slot: Slot): Promise<boolean> {
+    const { queues, localNode } = this.parts;
+    const { transaction, all } = this.plan;
+    const { key } = slot;
+    const grows = !transaction.neverGrows && transaction.keys.some(({ mayWrite }) => mayWrite);
+    const args = { transaction: this.id, firstTry: this.firstTry, coordinator: localNode.self };
+    // A prepare that finds an intent would only get in the way of its validation and its release.
+    for (let other = this.#localIntent(key); ;) {
+      if (other && !(await this.#waitFor(key, other))) return false;
+      slot.isClaimed = true;
+      other = await queues.run({ key, operation: grows ? TAKE : TAKE_ON_FULL_DISK, args, all });
+      if (!other) return true;
+    }
+  }
+
+  async #read(slot: Slot): Promise<boolean> {
+    for (;;) {
+      const { intent } = (slot.seen = await this.#look(slot.key));
+      if (!intent) return true;
+      if (!(await this.#waitFor(slot.key, intent))) return false;
+    }
+  }
+
+  /** Rule 3. */
+  async #validate(slot: Slot): Promise<boolean> {
+    const [before, now] = [slot.seen, (slot.seen = await this.#look(slot.key))];
+    if (!slot.isHeld) return !now.intent && isUnchanged(before!, now);
+    if (isIntentOf(this.id, now.intent)) return true;
+    this.overwritten.push(slot.key);
+    return false;
+  }
+
+  /** Rules 6 and 7. */
+  async #release(decision?: Decision): Promise<void> {
+    const { shortcuts, resolver, decisions } = this.parts;
+    const held = this.#slots.filter(({ isHeld }) => isHeld);
+    await forEachKey([...held.entries()], async ([at, { key, isClaimed, seen }]) => {
+      const write = decision?.[at]!.write;
+      if (!isClaimed || (seen && !isIntentOf(this.id, seen.intent))) return;
+      if (!(seen && (await shortcuts.release(seen.found!, write)))) await resolver.release(key, this.id, write);
+    });
+    this.#end();
+    if (decision) await decisions.forget(this.id);
+  }
+
+  /** The clock is read first, so a value counts as expired only if the read has made that final. */
+  async #look(key: Buffer): Promise<Seen> {
+    const wall = this.parts.clock.wall();
+    const found = await this.parts.router.look(key, this.plan.all);
+    if (typeof found === 'number') return { ...stateOf(undefined, found, wall), found: undefined };
+    return { ...stateOf(found, 0, wall), found };
+  }
+
+  /** Resolves to false if the try must give up instead. */
+  async #waitFor(key: Buffer, other: TransactionIntent): Promise<boolean> {
+    const { resolver, clock } = this.parts;
+    if (!this.#mayWait || clock.now() > this.plan.deadline) return false;
+    const holdsKeys = this.#slots.some(({ isHeld }) => isHeld);
+    return new Promise((resolve, reject) => {
+      const stop = (): void => resolve(false);
+      this.#stopWaiting.add(stop);
+      resolver
+        .resolve(key, other, holdsKeys ? this.firstTry : undefined)
+        .finally(() => this.#stopWaiting.delete(stop))
+        .then(() => resolve(!this.#isLost), reject);
+    });
+  }
+
+  #endWaits(): void {
+    this.#mayWait = false;
+    for (const stop of this.#stopWaiting) stop();
+  }
+
+  #localIntent(key: Buffer): TransactionIntent | undefined {
+    try {
+      const head = this.parts.records.latest(key);
+      const held = head && hasIntent(head) ? this.parts.records.read(key) : undefined;
+      return held && held !== DAMAGED ? intentOf(held) : undefined;
+    } catch {
+      // This node's store is closed. The other replicas can still make a quorum.
+      return undefined;
+    }
+  }
+}
+
+/** A key without a record shows its replicas' horizon, which has risen if a write has come and been purged meanwhile. */
+function isUnchanged(before: Seen, now: Seen): boolean {
+  const order = compareVersions(now.shown, before.shown);
+  return !before.value === !now.value && (before.found || now.found ? order === 0 : order <= 0);
+}
+
+function readingOf({ seen }: Slot): Reading {
+  const { value, shown, intent, found } = seen!;
+  return { value, found, version: formatVersion(shown), nextVersion: formatVersion(intent?.next ?? shown) };
+}
