@@ -18,7 +18,7 @@ import type { DataFolder } from '../storage/data-folder.js';
 import type { DiskSpaceGuard } from '../storage/disk-space-guard.js';
 import { keyspaceIdOfKey, SECTION_BYTES } from '../storage/index/stored-key.js';
 import type { Peers } from '../transport/peers.js';
-import { KeyQueues, type ResolveIntent } from './atomic/key-queues.js';
+import { KeyQueues } from './atomic/key-queues.js';
 import { TurnGiver } from './atomic/turn-giver.js';
 import { Turns } from './atomic/turns.js';
 import { Waits } from './atomic/waits.js';
@@ -48,6 +48,7 @@ import { Rounds } from './quorum/rounds.js';
 import { QuorumCalls } from './quorum/quorum-call.js';
 import { Scan } from './quorum/scan.js';
 import { Scrub } from './workers/scrub.js';
+import type { IntentWait } from './transactions/resolver.js';
 import { startTransactions } from './transactions/transactions.js';
 import { VersionClock } from './local/version-clock.js';
 
@@ -134,9 +135,9 @@ export function startReplication(parts: ReplicationParts): Replication {
 
   const waits = new Waits(quorumCalls, random);
   const turns = new Turns({ localNode, liveness, calls: peers, watched, waits, clock });
-  const resolveIntent: ResolveIntent = (key, intent) => resolver.resolve(key, intent);
+  const waitAt = (key: Buffer): IntentWait => resolver.waitAt(key);
   const queues = new KeyQueues({
-    resolveIntent,
+    waitAt,
     largeRecords,
     localNode,
     quorumCalls,
@@ -148,7 +149,7 @@ export function startReplication(parts: ReplicationParts): Replication {
     waits,
     clock,
   });
-  const router = new Router({ resolveIntent, localNode, register, queues, turns, waits, versions, clock });
+  const router = new Router({ waitAt, localNode, register, queues, turns, waits, versions, clock });
   const { transactions, resolver, running } = startTransactions({
     localNode,
     liveness,
@@ -160,6 +161,7 @@ export function startReplication(parts: ReplicationParts): Replication {
     queues,
     router,
     versions,
+    turns,
     waits,
     watched,
     calls: peers,

@@ -1,7 +1,7 @@
 // The numbers of rules are those of docs/internals/atomic.md.
 import type { LocalNode } from '../membership/state/local-node-state.js';
 import type { Metadata } from '../protocol/metadata.js';
-import { compareVersions, formatVersion, hasIntent, lineageOf } from '../protocol/record.js';
+import { compareVersions, formatVersion, hasIntent, lineageOf, type TransactionIntent } from '../protocol/record.js';
 import type { Consistency } from '../protocol/reports.js';
 import { sleep, type Clock } from '../runtime/clock.js';
 import { codeOf, messageOf, StoreError } from '../runtime/errors.js';
@@ -11,12 +11,13 @@ import { CONTESTED, type Register, type Written } from './quorum/register.js';
 import { unknownOutcome, type OperationCall } from './atomic/batch.js';
 import { DELETE, GET, LOOK, PUT, type WriteResult } from './atomic/built-in-operations.js';
 import { FloorHold } from './atomic/floor-hold.js';
-import type { KeyQueues, ResolveIntent } from './atomic/key-queues.js';
+import type { KeyQueues } from './atomic/key-queues.js';
 import type { Content } from './atomic/operation.js';
 import { RecentKeys } from './atomic/recent-keys.js';
 import type { Turns } from './atomic/turns.js';
 import type { Waits } from './atomic/waits.js';
 import { beneathIntent, intentOf } from './transactions/intent.js';
+import type { IntentWait } from './transactions/resolver.js';
 
 /** A plain write that has waited for so many transactions in a row replaces the next one's intent, which is safe. */
 const MOST_WAITS_OF_WRITE = 8;
@@ -25,7 +26,7 @@ export interface RouterParts {
   readonly localNode: LocalNode<'storeId' | 'isReplica'>;
   readonly register: Register;
   readonly queues: KeyQueues;
-  readonly resolveIntent: ResolveIntent;
+  readonly waitAt: (key: Buffer) => IntentWait;
   readonly turns: Turns;
   readonly waits: Waits;
   readonly versions: VersionClock;
@@ -92,14 +93,19 @@ export class Router {
 
   /** The value beneath an intent is no answer, since the transaction may have taken effect already. */
   async #pastIntents(found: Found | undefined, read: () => Promise<Found | undefined>): Promise<Found | undefined> {
-    const { resolveIntent, waits, clock } = this.parts;
-    const until = clock.now() + waits.lineMs;
-    for (let intent; found && (intent = intentOf(found)); found = await read()) {
-      if (clock.now() > until)
-        throw new StoreError('UNAVAILABLE', 'get failed: transactions kept holding the key. Try again.');
-      await resolveIntent(found.key, intent);
+    const { waitAt, waits, clock } = this.parts;
+    if (!found || !hasIntent(found.head)) return found;
+    const [wait, until] = [waitAt(found.key), clock.now() + waits.lineMs];
+    try {
+      for (let intent; found && (intent = intentOf(found)); found = await read()) {
+        if (clock.now() > until)
+          throw new StoreError('UNAVAILABLE', 'get failed: transactions kept holding the key. Try again.');
+        await wait.past(intent);
+      }
+      return found;
+    } finally {
+      wait.end();
     }
-    return found;
   }
 
   async write(write: PlainWrite): Promise<WriteResult> {
@@ -113,24 +119,31 @@ export class Router {
     const floor = new FloorHold(versions, localNode);
     try {
       let written = await register.write(key, content, consistency, ttlMs, metadata, true);
-      for (let waits = 1; 'transaction' in written; waits++) {
-        // A key whose intent cannot be resolved can still be replaced or deleted.
-        const isResolved = await this.parts.resolveIntent(key, written).then(
-          () => true,
-          () => false,
-        );
-        written = await register.write(
-          key,
-          content,
-          consistency,
-          ttlMs,
-          metadata,
-          isResolved && waits < MOST_WAITS_OF_WRITE,
-        );
-      }
+      if ('transaction' in written) written = await this.#writePastIntents(write, written);
       return written.isContested ? await this.#finishContested(write, written, floor) : resultOf(written);
     } finally {
       floor.release();
+    }
+  }
+
+  /** To replace an intent is safe, but fails its transaction, and leaves a delete unsure whether there was a value. */
+  async #writePastIntents(write: PlainWrite, intent: TransactionIntent): Promise<Written> {
+    const { key, content, consistency, ttlMs, metadata } = write;
+    const { waitAt, clock } = this.parts;
+    const [wait, until] = [waitAt(key), clock.now() + this.parts.waits.queueMs];
+    try {
+      for (let waits = 1; ; waits++) {
+        // A key whose intent cannot be resolved can still be replaced or deleted.
+        const yields = await wait.past(intent).then(
+          () => waits < MOST_WAITS_OF_WRITE && clock.now() < until,
+          () => false,
+        );
+        const written = await this.parts.register.write(key, content, consistency, ttlMs, metadata, yields);
+        if (!('transaction' in written)) return written;
+        intent = written;
+      }
+    } finally {
+      wait.end();
     }
   }
 

@@ -4,6 +4,7 @@ import { invariant } from '../../runtime/invariant.js';
 import { LIMITS } from '../../runtime/limits.js';
 import type { Found } from '../quorum/newest-vote.js';
 import type { QuorumError } from '../quorum/quorum-error.js';
+import type { IntentWait } from '../transactions/resolver.js';
 import { Attempts, type AttemptsParts } from './attempts.js';
 import { Batch, fileOf, refusalOf, unknownOutcome, type Answer, type OperationCall } from './batch.js';
 import type { LargeContent } from './operation.js';
@@ -11,13 +12,12 @@ import type { LargeContent } from './operation.js';
 /** More calls in a batch share its two rounds, and keep the node from other work for longer while they are evaluated. */
 const BATCH_CALLS = 1024;
 
-/** Resolves when the key is worth reading again. */
-export type ResolveIntent = (key: Buffer, intent: TransactionIntent) => Promise<void>;
-
 interface Waiting {
   readonly call: OperationCall;
   readonly since: number;
   readonly resolve: (answer: Answer) => void;
+  /** The first of the calls that an intent has blocked has it. */
+  wait?: IntentWait;
 }
 
 /**
@@ -30,7 +30,7 @@ export class KeyQueues {
   /** The calls that wait for a transaction to release their key, in their order. The release itself needs the queue. */
   readonly #parked = new Map<string, Waiting[]>();
 
-  constructor(private readonly parts: AttemptsParts & { readonly resolveIntent: ResolveIntent }) {}
+  constructor(private readonly parts: AttemptsParts & { readonly waitAt: (key: Buffer) => IntentWait }) {}
 
   async run<Args, Result>(call: OperationCall<Args, Result>): Promise<Result> {
     const file = fileOf(call);
@@ -55,7 +55,14 @@ export class KeyQueues {
   }
 
   #enqueue(call: OperationCall): Promise<Answer> {
-    return new Promise((resolve) => this.#add({ call, since: this.parts.clock.now(), resolve }));
+    return new Promise((settle) => {
+      const resolve = (answer: Answer): void => {
+        waiting.wait?.end();
+        settle(answer);
+      };
+      const waiting: Waiting = { call, since: this.parts.clock.now(), resolve };
+      this.#add(waiting);
+    });
   }
 
   #add(waiting: Waiting): void {
@@ -73,7 +80,7 @@ export class KeyQueues {
     for (const waiting of queue.splice(0)) (waiting.call.operation.handlesIntents ? queue : blocked).push(waiting);
     this.#parked.set(name, blocked);
     try {
-      await this.parts.resolveIntent(key, intent).finally(() => this.#parked.delete(name));
+      await (blocked[0]!.wait ??= this.parts.waitAt(key)).past(intent).finally(() => this.#parked.delete(name));
       for (const waiting of blocked) this.#add(waiting);
     } catch (error) {
       for (const { call, resolve } of blocked)

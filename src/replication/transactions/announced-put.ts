@@ -30,7 +30,7 @@ export async function putAnnounced(
   for (let tries = 0; tries < MOST_TRIES; tries++) {
     const id = { time: versions.next(), writer: versions.writer };
     let end!: () => void;
-    running.add({ id, firstTry: id, ended: new Promise((resolve) => (end = resolve)), noteWaiter: () => {} });
+    running.add({ id, firstTry: id, ended: new Promise((resolve) => (end = resolve)), stopWaiting: () => {} });
     try {
       const claim = { transaction: id, firstTry: id, coordinator: localNode.self };
       const other = await queues.run({ key, operation: TAKE, args: claim, all });

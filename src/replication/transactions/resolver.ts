@@ -1,9 +1,11 @@
 // Rules 5 and 6 of docs/internals/transactions.md.
 import type { TransactionIntent, Version } from '../../protocol/record.js';
 import type { KeyQueues } from '../atomic/key-queues.js';
+import type { EndTurn } from '../atomic/turns.js';
 import type { Router } from '../router.js';
 import type { Decisions } from './decisions.js';
 import { intentOf, isIntentOf, RELEASE, type DecidedWrite } from './intent.js';
+import type { KeyLines } from './key-lines.js';
 import type { RunningTries } from './running-tries.js';
 
 export interface ResolverParts {
@@ -11,16 +13,39 @@ export interface ResolverParts {
   readonly queues: KeyQueues;
   readonly decisions: Decisions;
   readonly running: RunningTries;
+  readonly lines: KeyLines;
+}
+
+/** One request's way past the intents on its key. */
+export interface IntentWait {
+  /** Resolves when the key is worth reading again. */
+  past(intent: TransactionIntent): Promise<void>;
+  /** Call it when the request is done. */
+  end(): void;
 }
 
 /** Gets an intent out of the way, for whoever has met it. */
 export class Resolver {
   constructor(private readonly parts: ResolverParts) {}
 
+  /** A request that meets a second intent gets in line, or a stream of transactions would starve it. */
+  waitAt(key: Buffer): IntentWait {
+    let met = 0;
+    let endTurn: EndTurn | undefined;
+    return {
+      past: async (intent) => {
+        if (++met === 2) endTurn = await this.parts.lines.take(key);
+        else await this.resolve(key, intent);
+      },
+      end: () => endTurn?.(),
+    };
+  }
+
   /** Afterwards the caller reads the key again. `rival` is its first try, if it is a transaction that holds keys. */
-  async resolve(key: Buffer, { coordinator, transaction: id }: TransactionIntent, rival?: Version): Promise<void> {
+  async resolve(key: Buffer, intent: TransactionIntent, rival?: Version): Promise<void> {
     const { router, decisions, running } = this.parts;
-    if (await running.awaitEnd(coordinator, id, rival)) return;
+    const id = intent.transaction;
+    if (await running.awaitEnd(key, intent, rival)) return;
     // Most often the try has ended just now, and a read costs less than an abort.
     const found = await router.look(key, false);
     if (typeof found === 'number' || !isIntentOf(id, intentOf(found))) return;

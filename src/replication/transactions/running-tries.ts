@@ -2,27 +2,28 @@
 import { z } from 'zod';
 import type { LocalNode } from '../../membership/state/local-node-state.js';
 import type { Liveness } from '../../membership/state/liveness.js';
-import type { NodeName } from '../../protocol/node-name.js';
-import { compareVersions, type Version } from '../../protocol/record.js';
+import { compareVersions, type TransactionIntent, type Version } from '../../protocol/record.js';
 import { partitionOfKey } from '../../storage/index/stored-key.js';
 import type { Calls, Method } from '../../transport/method.js';
 import type { Waits } from '../atomic/waits.js';
 import type { WatchedCalls } from '../atomic/watched-calls.js';
 import { isStoredKey } from '../quorum/replica-rpc.js';
+import type { KeyLines } from './key-lines.js';
 
 /** Plain writes wait this long at most for a try that has reserved their key. */
 const RESERVED_MS = 1000;
 
+const keyShape = z.custom<Buffer>(isStoredKey);
 const versionShape = z.object({ time: z.int().min(0), writer: z.int().min(0) });
 
 /**
  * Stays open until the try has let go of its keys. The answer is false if the callee does not run it. `rival` is the first
  * try of a transaction that waits with intents of its own.
  */
-const AWAIT_TRY: Method<{ id: Version; rival: Version | null }, boolean> = {
+const AWAIT_TRY: Method<{ id: Version; key: Buffer; rival: Version | null }, boolean> = {
   name: 'await-try',
   lane: 'quick',
-  request: z.object({ id: versionShape, rival: versionShape.nullable() }),
+  request: z.object({ id: versionShape, key: keyShape, rival: versionShape.nullable() }),
   response: z.boolean(),
 };
 
@@ -30,7 +31,7 @@ const AWAIT_TRY: Method<{ id: Version; rival: Version | null }, boolean> = {
 const RESERVE: Method<{ id: Version; key: Buffer }, null> = {
   name: 'reserve',
   lane: 'quick',
-  request: z.object({ id: versionShape, key: z.custom<Buffer>(isStoredKey) }),
+  request: z.object({ id: versionShape, key: keyShape }),
   response: z.null(),
 };
 
@@ -39,8 +40,8 @@ export interface RunningTry {
   readonly id: Version;
   readonly firstTry: Version;
   readonly ended: Promise<void>;
-  /** `mustYield` says that an older transaction waits, so this one may not wait in turn. */
-  noteWaiter(mustYield: boolean): void;
+  /** An older transaction waits for it, so it may not wait in turn. */
+  stopWaiting(): void;
 }
 
 export interface RunningTriesParts {
@@ -48,6 +49,7 @@ export interface RunningTriesParts {
   readonly liveness: Pick<Liveness, 'isUp'>;
   readonly calls: Calls;
   readonly watched: WatchedCalls;
+  readonly lines: KeyLines;
   readonly waits: Waits;
 }
 
@@ -58,16 +60,17 @@ export class RunningTries {
   readonly #reserved = new Map<string, Promise<void>>();
 
   constructor(private readonly parts: RunningTriesParts) {
-    parts.calls.serve(AWAIT_TRY, ({ id, rival }) => {
+    parts.calls.serve(AWAIT_TRY, ({ id, key, rival }, from) => {
       const running = this.#own.get(id.time);
       if (running?.id.writer !== id.writer) return false;
-      running.noteWaiter(rival !== null && compareVersions(rival, running.firstTry) < 0);
+      if (from !== parts.localNode.self) parts.lines.noteRival(key);
+      if (rival && compareVersions(rival, running.firstTry) < 0) running.stopWaiting();
       return running.ended.then(() => true);
     });
     parts.calls.serve(RESERVE, ({ id, key }, from) => {
       const name = key.toString('latin1');
       if (this.#reserved.has(name)) return null;
-      const over = parts.watched.call(from, AWAIT_TRY, { id, rival: null }, RESERVED_MS + parts.waits.patienceMs);
+      const over = parts.watched.call(from, AWAIT_TRY, { id, key, rival: null }, RESERVED_MS + parts.waits.patienceMs);
       this.#reserved.set(
         name,
         over.then(() => void this.#reserved.delete(name)),
@@ -82,10 +85,11 @@ export class RunningTries {
   }
 
   /** Resolves to true once the try has ended, and to false if its coordinator does not run it, is silent or is stuck. */
-  async awaitEnd(coordinator: NodeName, id: Version, rival?: Version): Promise<boolean> {
-    const { liveness, watched, waits } = this.parts;
+  async awaitEnd(key: Buffer, { coordinator, transaction: id }: TransactionIntent, rival?: Version): Promise<boolean> {
+    const { localNode, liveness, lines, watched, waits } = this.parts;
     if (!liveness.isUp(coordinator)) return false;
-    return (await watched.call(coordinator, AWAIT_TRY, { id, rival: rival ?? null }, waits.queueMs)) === true;
+    if (coordinator !== localNode.self) lines.noteRival(key);
+    return (await watched.call(coordinator, AWAIT_TRY, { id, key, rival: rival ?? null }, waits.queueMs)) === true;
   }
 
   /** A put whose first round came before an intent replaces it, and in a stream of puts there always is one. */

@@ -5,9 +5,11 @@ import { StoreError } from '../../runtime/errors.js';
 import type { Scheduler } from '../../runtime/scheduler.js';
 import type { OperationCall } from '../atomic/batch.js';
 import type { PutArgs, WriteResult } from '../atomic/built-in-operations.js';
+import type { EndTurn, Turns } from '../atomic/turns.js';
 import { putAnnounced } from './announced-put.js';
 import { Decisions } from './decisions.js';
 import { asOperation, evaluate } from './evaluation.js';
+import { KeyLines } from './key-lines.js';
 import { KeyLocks } from './key-locks.js';
 import { Resolver } from './resolver.js';
 import { RunningTries, type RunningTriesParts } from './running-tries.js';
@@ -19,9 +21,9 @@ import { Try, type TryParts } from './try.js';
 /** After so many tries, the keys that are only read get intents too, so that their writers must wait. */
 const OPTIMISTIC_TRIES = 2;
 
-type TransactionsParts = Omit<TryParts & SweepParts, 'resolver' | 'decisions' | 'shortcuts' | 'running'> &
-  RunningTriesParts &
-  ShortcutsParts & { readonly scheduler: Scheduler };
+type TransactionsParts = Omit<TryParts & SweepParts, 'resolver' | 'decisions' | 'shortcuts' | 'running' | 'lines'> &
+  Omit<RunningTriesParts, 'lines'> &
+  ShortcutsParts & { readonly scheduler: Scheduler; readonly turns: Turns };
 
 export function startTransactions(parts: TransactionsParts): {
   transactions: Transactions;
@@ -29,11 +31,16 @@ export function startTransactions(parts: TransactionsParts): {
   running: RunningTries;
 } {
   const shortcuts = new Shortcuts(parts);
-  const running = new RunningTries(parts);
+  const lines = new KeyLines(parts.turns);
+  const running = new RunningTries({ ...parts, lines });
   const decisions = new Decisions({ ...parts, shortcuts });
-  const resolver = new Resolver({ ...parts, decisions, running });
+  const resolver = new Resolver({ ...parts, decisions, running, lines });
   parts.scheduler.add(new Sweep({ ...parts, resolver, decisions }));
-  return { transactions: new Transactions({ ...parts, shortcuts, running, decisions, resolver }), resolver, running };
+  return {
+    transactions: new Transactions({ ...parts, shortcuts, running, lines, decisions, resolver }),
+    resolver,
+    running,
+  };
 }
 
 export class Transactions {
@@ -58,36 +65,36 @@ export class Transactions {
   }
 
   async #untilDone<Result>(transaction: Transaction<Result>, all: boolean): Promise<Result> {
-    const { versions, running, waits, clock } = this.parts;
+    const { versions, running, lines, waits, clock } = this.parts;
     const firstTry = { time: versions.next(), writer: versions.writer };
     const deadline = clock.now() + waits.lineMs;
     const { ready, unlock } = this.#locks.lock(
       transaction.keys.flatMap(({ key, mayWrite }) => (mayWrite ? [key] : [])),
     );
     const overwritten = new Set<Buffer>();
+    const turns: EndTurn[] = [];
+    const endTurns = (): void => turns.splice(0).forEach((end) => end());
     let last: Try<Result> | undefined;
     try {
       if (ready) await ready;
       for (let tries = 0; clock.now() < deadline; tries++) {
-        last = new Try(this.parts, { transaction, firstTry, all, deadline, holdsAll: tries >= OPTIMISTIC_TRIES });
+        const holdsAll = tries >= OPTIMISTIC_TRIES;
+        const held = transaction.keys.flatMap(({ key, mayWrite }) => (holdsAll || mayWrite ? [key] : []));
+        for (const key of lines.contendedAmong(held)) if (clock.now() < deadline) turns.push(await lines.take(key));
+        last = new Try(this.parts, { transaction, firstTry, all, deadline, holdsAll });
         for (const key of overwritten) running.reserve(key, last.id);
         // The puts that are past their first round finish meanwhile.
         if (overwritten.size > 0) await sleep(clock, waits.batchMs + waits.backOffMs(tries));
         const done = await last.run();
         if (done) return done.result;
         for (const key of last.overwritten) overwritten.add(key);
-        await this.#giveWay(last);
+        await last.ended;
+        endTurns();
       }
     } finally {
-      void this.#giveWay(last).then(unlock);
+      void Promise.resolve(last?.ended).then(endTurns).then(unlock);
     }
     const reason = 'other writes to its keys kept getting in the way';
     throw new StoreError('UNAVAILABLE', `The transaction failed, nothing was written: ${reason}. Try again.`);
-  }
-
-  /** Those who waited for a try hear of its end later than this node does, and would always come second. */
-  async #giveWay(last: Try<unknown> | undefined): Promise<void> {
-    await last?.ended;
-    if (last?.wasAwaited) await sleep(this.parts.clock, this.parts.waits.batchMs);
   }
 }

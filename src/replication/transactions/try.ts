@@ -17,6 +17,7 @@ import type { Decisions } from './decisions.js';
 import { evaluate, type EvaluationParts, type Reading } from './evaluation.js';
 import { forEachKey } from './for-each-key.js';
 import { intentOf, isIntentOf, TAKE, TAKE_ON_FULL_DISK } from './intent.js';
+import type { KeyLines } from './key-lines.js';
 import type { Resolver } from './resolver.js';
 import type { RunningTries, RunningTry } from './running-tries.js';
 import type { Shortcuts } from './shortcuts.js';
@@ -30,6 +31,7 @@ export interface TryParts extends EvaluationParts {
   readonly decisions: Decisions;
   readonly shortcuts: Shortcuts;
   readonly running: RunningTries;
+  readonly lines: KeyLines;
   readonly records: Records;
   readonly versions: VersionClock;
   readonly waits: Waits;
@@ -67,10 +69,9 @@ export class Try<Result> implements RunningTry {
   readonly ended: Promise<void>;
   /** The held keys whose intents were gone at the validation. */
   readonly overwritten: Buffer[] = [];
-  wasAwaited = false;
   readonly #slots: Slot[];
   readonly #floor: FloorHold;
-  readonly #stopWaiting = new Set<() => void>();
+  readonly #waits = new Set<() => void>();
   #mayWait = true;
   #isLost = false;
   #end!: () => void;
@@ -88,9 +89,9 @@ export class Try<Result> implements RunningTry {
     running.add(this);
   }
 
-  noteWaiter(mustYield: boolean): void {
-    this.wasAwaited = true;
-    if (mustYield) this.#endWaits();
+  stopWaiting(): void {
+    this.#mayWait = false;
+    for (const stop of this.#waits) stop();
   }
 
   /** Resolves to `undefined` if nothing has changed and another try may succeed. The keys are released afterwards. */
@@ -134,7 +135,7 @@ export class Try<Result> implements RunningTry {
         goesOn = !this.#isLost && (await step(slot));
       } finally {
         this.#isLost ||= !goesOn;
-        if (!goesOn) this.#endWaits();
+        if (!goesOn) this.stopWaiting();
       }
     });
   }
@@ -200,17 +201,12 @@ export class Try<Result> implements RunningTry {
     const holdsKeys = this.#slots.some(({ isHeld }) => isHeld);
     return new Promise((resolve, reject) => {
       const stop = (): void => resolve(false);
-      this.#stopWaiting.add(stop);
+      this.#waits.add(stop);
       resolver
         .resolve(key, other, holdsKeys ? this.firstTry : undefined)
-        .finally(() => this.#stopWaiting.delete(stop))
+        .finally(() => this.#waits.delete(stop))
         .then(() => resolve(!this.#isLost), reject);
     });
-  }
-
-  #endWaits(): void {
-    this.#mayWait = false;
-    for (const stop of this.#stopWaiting) stop();
   }
 
   #localIntent(key: Buffer): TransactionIntent | undefined {
