@@ -7,12 +7,13 @@ import path from 'node:path';
 
 export const ROOT = path.join(import.meta.dirname, '../..');
 export const STORE = path.join(ROOT, 'dist/cli/store.js');
-const TESTCLIENT = path.join(ROOT, 'dist/cli/testclient.js');
+export const TESTCLIENT = path.join(ROOT, 'dist/cli/testclient.js');
 
 const PEERS = {
   etcd: { command: ['etcd', '--version'], install: 'apt install etcd-server' },
   Redis: { command: ['redis-server', '--version'], install: 'apt install redis-server' },
   restic: { command: ['restic', 'version'], install: 'apt install restic' },
+  Garage: { command: ['garage', '--version'], install: 'micromamba install -c conda-forge garage' },
 };
 
 /**
@@ -31,5 +32,5 @@ export function testclient(scope, ...args) {
 export function findPeer(name) {
   const [program, ...args] = PEERS[name].command;
   const { stdout } = spawnSync(program, args, { encoding: 'utf8' });
-  return { version: /\d+\.\d+\.\d+/.exec(stdout ?? '')?.[0], install: PEERS[name].install };
+  return { version: /\d+\.\d+\.\d+|git:\w+/.exec(stdout ?? '')?.[0], install: PEERS[name].install };
 }

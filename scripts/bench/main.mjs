@@ -23,6 +23,7 @@ import { overloadRow } from './rows/overload.mjs';
 import { overwriteRow } from './rows/overwrite.mjs';
 import { plainSpeedRow } from './rows/plain-speed.mjs';
 import { resticRow } from './rows/restic.mjs';
+import { s3Rows } from './rows/s3.mjs';
 import { scaleRows } from './rows/scale.mjs';
 import { sideBySideRows, tlsRow } from './rows/throughput.mjs';
 import { Scope } from './scope.mjs';
@@ -37,6 +38,7 @@ const SUITES = [
   growthRows,
   [...largeValueRows, ...backupRows, ...folderRows],
   [resticRow, exportRow],
+  s3Rows,
   lanRows,
   emptyClusterRows,
   scaleRows,
@@ -48,7 +50,7 @@ const PATIENCE_MINUTES = { quick: 5, full: 60 };
 const program = new Command('npm run bench --')
   .argument('[rows...]', 'the rows to run (default: all)')
   .option('--quick', 'tiny sizes, to check that every row works; its figures mean nothing')
-  .option('--no-peers', 'run ringstore alone, without etcd, Redis and restic')
+  .option('--no-peers', 'run ringstore alone, without etcd, Redis, restic and Garage')
   .option(
     '--node-flag <flag>',
     "pass a flag to the nodes' runtime, as in --node-flag=--cpu-prof; repeatable",

@@ -40,7 +40,7 @@ function aligned(lines) {
 
 export function describeMachine() {
   const processor = `${os.availableParallelism()} cores (${os.cpus()[0]?.model.trim() ?? os.arch()})`;
-  const peers = /** @type {const} */ (['etcd', 'Redis', 'restic']).flatMap((name) => {
+  const peers = /** @type {const} */ (['etcd', 'Redis', 'restic', 'Garage']).flatMap((name) => {
     const { version } = findPeer(name);
     return version ? `${name} ${version}` : [];
   });

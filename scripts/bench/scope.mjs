@@ -90,7 +90,7 @@ export class Scope {
    */
   spawn(command, args, { env, cwd = this.dir } = {}) {
     // Settings meant for the user's own servers and repositories must not reach these.
-    const inherited = Object.entries(process.env).filter(([name]) => !/^(RINGSTORE|ETCD|RESTIC)_/.test(name));
+    const inherited = Object.entries(process.env).filter(([name]) => !/^(RINGSTORE|ETCD|RESTIC|GARAGE)_/.test(name));
     const child = spawn(command, args.map(String), {
       cwd,
       env: { ...Object.fromEntries(inherited), TMPDIR: this.dir, ...env },
@@ -117,9 +117,10 @@ export class Scope {
    * Starts a server. Its end fails the scope, as figures from a system with a member less would mislead.
    * @param {string} command
    * @param {(string | number)[]} args
+   * @param {SpawnOptions} [options]
    */
-  serve(command, args) {
-    const server = this.spawn(command, args);
+  serve(command, args, options) {
+    const server = this.spawn(command, args, options);
     const lastWords = () => (server.output.stderr || server.output.stdout).trim().slice(-LAST_WORDS);
     void server.ended.then((code) => this.fail(new Error(`${command} ended with ${code}: ${lastWords()}`)));
     return server;

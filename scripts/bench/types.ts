@@ -32,7 +32,7 @@ export interface Row {
   run(bench: Bench): Promise<Result>;
 }
 
-export type Peer = 'etcd' | 'Redis' | 'restic';
+export type Peer = 'etcd' | 'Redis' | 'restic' | 'Garage';
 
 /** What a row is given. */
 export interface Bench {

@@ -49,7 +49,11 @@ export const outcome = (call) =>
 export const bytesOf = async (call) => Buffer.from(await (await call).Body.transformToByteArray());
 
 export async function addS3User(box, node, name, role, prefixes = []) {
-  await box.must(node, 'user', 'add', name, '--role', role, ...prefixes.flatMap((prefix) => ['--prefix', prefix]));
-  const [accessKeyId, secretAccessKey] = (await box.must(node, 'user', 's3-key', name)).split(' ');
+  const limits = prefixes.flatMap((prefix) => ['--prefix', prefix]);
+  const secret = await box.must(node, 'user', 'add', name, '--role', role, ...limits);
+  // Without a certificate, the first user has to ask for its own key.
+  const env = { RINGSTORE_PASSWORD: authorityOf(node) ? undefined : secret };
+  const { out } = await box.spawnTestclient(node, ['user', 's3-key', name], { env }).done;
+  const [accessKeyId, secretAccessKey] = out.split(' ');
   return { accessKeyId, secretAccessKey };
 }

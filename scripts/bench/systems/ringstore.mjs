@@ -31,7 +31,7 @@ export const untilRested = ({ quick }, nodes) => untilQuiet(pidsOf(nodes), quick
 export async function startCluster(
   scope,
   { nodeFlags },
-  { size = 3, tls = false, resp = false, build = THIS_BUILD } = {},
+  { size = 3, tls = false, resp = false, s3 = false, build = THIS_BUILD } = {},
 ) {
   const cluster = new build.LocalCluster(scope.folder('ringstore'), { host: LOCAL_GROUP, port: await scope.port() });
   scope.defer(
@@ -47,12 +47,18 @@ export async function startCluster(
   const folder = path.join(cluster.dir, 'certs');
   if (tls) await scope.run(process.execPath, [STORE, 'certs', folder, HOST]);
   const [options, certs] = tls ? [['--certs', path.join(folder, HOST)], path.join(folder, 'client')] : [[], undefined];
-  /** @type {number[]} */
-  const respPorts = [];
+  /** @type {number[][]} */
+  const [respPorts, httpPorts, s3Ports] = [[], [], []];
   async function plan() {
     const respPort = resp && (await scope.port());
     if (respPort) respPorts.push(respPort);
     const ports = respPort ? ['--resp-port', String(respPort)] : [];
+    if (s3) {
+      const [httpPort, s3Port] = [await scope.port(), await scope.port()];
+      httpPorts.push(httpPort);
+      s3Ports.push(s3Port);
+      ports.push('--http-port', String(httpPort), '--s3-port', String(s3Port));
+    }
     const node = cluster.add({ host: HOST, port: await scope.port() }, [...options, ...ports], certs);
     node.execArgv = nodeFlags;
     return node;
@@ -65,7 +71,7 @@ export async function startCluster(
     await node.start();
     return node;
   }
-  return { cluster, nodes, certs, respPorts, addNode };
+  return { cluster, nodes, certs, respPorts, httpPorts, s3Ports, addNode };
 }
 
 /**
