@@ -3,11 +3,14 @@ import { crc32 } from 'node:zlib';
 import { StoreError } from '../runtime/errors.js';
 import { LIMITS } from '../runtime/limits.js';
 import { LineReader } from './line-reader.js';
+import { encodeMetadata, parseMetadata, type Metadata } from './metadata.js';
 import { VALUE_TYPES, type ValueType } from './record.js';
 
-const EXPORT_VERSION = 1;
+/** Version 1 has no metadata. */
+const EXPORT_VERSION = 2;
 const NAME = 'ringstore export ';
-const FIRST_LINE = Buffer.from(`${NAME}${EXPORT_VERSION}\n`);
+const FIRST_LINES = [1, EXPORT_VERSION].map((version) => Buffer.from(`${NAME}${version}\n`));
+const FIRST_LINE = FIRST_LINES.at(-1)!;
 
 /** The kinds of frame. They are letters, which are easy to find in a hex dump. */
 const [KEY, MORE, WITHDRAWN, END] = Buffer.from('KMWE') as unknown as [number, number, number, number];
@@ -26,6 +29,7 @@ export interface ExportedKey {
   /** Milliseconds since 1970, if the key expires. */
   readonly expiresAt: number | undefined;
   readonly size: number;
+  readonly metadata?: Metadata | undefined;
 }
 
 /** A key frame has the start of the value. Further frames bring the rest, or withdraw the key. */
@@ -45,13 +49,15 @@ export class ExportEncoder {
     return this.#length;
   }
 
-  key({ key, type, expiresAt = 0, size }: ExportedKey, bytes: Buffer = NOTHING): void {
-    const fields = Buffer.allocUnsafe(KEY_AT + key.length);
+  key({ key, type, expiresAt = 0, size, metadata = {} }: ExportedKey, bytes: Buffer = NOTHING): void {
+    const described = encodeMetadata(metadata) ?? NOTHING;
+    const fields = Buffer.allocUnsafe(KEY_AT + key.length + 2 + described.length);
     fields[0] = VALUE_TYPES.indexOf(type);
     fields.writeBigUInt64BE(BigInt(expiresAt), EXPIRY_AT);
     fields.writeBigUInt64BE(BigInt(size), SIZE_AT);
     fields.writeUInt16BE(key.length, KEY_LENGTH_AT);
     fields.set(key, KEY_AT);
+    fields.set(described, fields.writeUInt16BE(described.length, KEY_AT + key.length));
     const fits = fields.length + bytes.length <= PAYLOAD_BYTES;
     this.#frame(KEY, fields, fits ? bytes : NOTHING);
     if (!fits) this.more(bytes);
@@ -94,7 +100,8 @@ export class ExportParser {
   /** How many bytes have been verified. */
   offset = 0;
   readonly #input = new LineReader();
-  #checksum = crc32(FIRST_LINE);
+  #checksum = 0;
+  #version = 0;
   #head: Buffer | undefined;
   /** The bytes that the latest value still lacks. */
   #lacking = 0;
@@ -109,7 +116,9 @@ export class ExportParser {
     if (this.offset === 0) {
       const line = this.#input.exactly(FIRST_LINE.length);
       if (!line) return undefined;
-      if (!line.equals(FIRST_LINE)) throw foreign(line);
+      this.#version = 1 + FIRST_LINES.findIndex((known) => known.equals(line));
+      if (this.#version === 0) throw foreign(line);
+      this.#checksum = crc32(line);
       this.offset = line.length;
     }
     if (this.#ended) {
@@ -136,7 +145,7 @@ export class ExportParser {
     if (this.#ended) return;
     const size = this.offset + (this.#head?.length ?? 0) + this.#input.length;
     const start = this.offset === 0 ? this.#input.exactly(size)! : NOTHING;
-    if (!start.equals(FIRST_LINE.subarray(0, start.length))) throw foreign(start);
+    if (!FIRST_LINES.some((line) => start.equals(line.subarray(0, start.length)))) throw foreign(start);
     const fault = size === 0 ? 'is empty' : `is cut short: it stops after ${size} bytes, before its end mark`;
     throw new StoreError('DAMAGED', `The export ${fault}.`);
   }
@@ -166,12 +175,22 @@ export class ExportParser {
     const type = VALUE_TYPES[payload[0]!];
     const expiry = Number(payload.readBigUInt64BE(EXPIRY_AT));
     const size = Number(payload.readBigUInt64BE(SIZE_AT));
-    const [key, bytes] = [payload.subarray(KEY_AT, KEY_AT + keyBytes), payload.subarray(KEY_AT + keyBytes)];
+    const key = payload.subarray(KEY_AT, KEY_AT + keyBytes);
+    const { metadata, bytes } = this.#splitMetadata(payload.subarray(KEY_AT + keyBytes));
     if (!type) throw this.#damaged('has an unknown type');
     if (!Number.isSafeInteger(expiry)) throw this.#damaged('has no valid expiry');
     if (size < bytes.length || size > LIMITS.valueBytes) throw this.#damaged('has no valid size');
     this.#lacking = size - bytes.length;
-    return { kind: 'key', key, type, expiresAt: expiry || undefined, size, bytes };
+    return { kind: 'key', key, type, expiresAt: expiry || undefined, size, metadata, bytes };
+  }
+
+  #splitMetadata(rest: Buffer): { metadata?: Metadata; bytes: Buffer } {
+    if (this.#version === 1) return { bytes: rest };
+    const end = rest.length < 2 ? Infinity : 2 + rest.readUInt16BE();
+    if (end === 2) return { bytes: rest.subarray(end) };
+    const metadata = end <= rest.length && parseMetadata(rest.subarray(2, end));
+    if (!metadata) throw this.#damaged('has no valid metadata');
+    return { metadata, bytes: rest.subarray(end) };
   }
 
   #damaged(fault: string): StoreError {

@@ -25,6 +25,19 @@ export function decodeMetadata(bytes: Buffer): Metadata {
   return JSON.parse(bytes.toString()) as Metadata;
 }
 
+/** For bytes from outside the cluster. Gives `undefined` unless they are metadata. */
+export function parseMetadata(bytes: Buffer): Metadata | undefined {
+  try {
+    const parsed: unknown = bytes.length <= LIMITS.metadataBytes && JSON.parse(bytes.toString());
+    const isObject = typeof parsed === 'object' && parsed !== null && !Array.isArray(parsed);
+    return isObject && Object.values(parsed).every((text) => typeof text === 'string')
+      ? (parsed as Metadata)
+      : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
 /** Printable ASCII, so that it is safe in a header and in a line. */
 const CONTENT_TYPE = /^[!-~][\t -~]{0,1023}$/;
 

@@ -6,7 +6,8 @@ import { decodeWord, wholeNumber, wordsOf } from './request.js';
 
 /** A character takes at most three bytes, so a reason of this length always fits the line. */
 const REASON_CHARACTERS = 4000;
-export const REPLY_LINE_BYTES = 16 * 1024;
+/** Has room for a value's metadata in base64. */
+export const REPLY_LINE_BYTES = 32 * 1024;
 
 export type ReplyLine =
   | {

@@ -101,7 +101,7 @@ export function memoryOperations(node = '127.0.0.1:9001') {
       const entries = page.map((name) => ({ key: Buffer.from(name, 'latin1') }));
       return { entries, cursor: page.length === PAGE ? Buffer.from(`\0\0${page.at(-1)}`, 'latin1') : undefined };
     },
-    async list({ prefix = Buffer.alloc(0), after, limit = PAGE, consistency } = {}) {
+    async list({ prefix = Buffer.alloc(0), after, limit = PAGE, consistency, details } = {}) {
       await begin('list', prefix, { consistency });
       const rest = [...memory.records.keys()]
         .filter(
@@ -111,7 +111,8 @@ export function memoryOperations(node = '127.0.0.1:9001') {
         .sort()
         .map((name) => Buffer.from(name, 'latin1'));
       const page = rest.slice(0, Math.min(limit, PAGE));
-      return { keys: page, next: rest.length > page.length ? page.at(-1) : undefined };
+      const entries = details && page.map((key) => ({ key, size: live(key.toString('latin1')).bytes.length }));
+      return { keys: page, entries, next: rest.length > page.length ? page.at(-1) : undefined };
     },
     listIfIndexed: async () => undefined,
     async locate(key) {

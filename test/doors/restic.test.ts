@@ -89,9 +89,7 @@ test('a listing has all files of the folder and nothing else, in either version'
   ]);
   expect([second.headers.get('content-type'), await second.json()]).toEqual([VERSION_2.accept, files]);
   expect(await (await ask('GET', 'r/locks/', undefined, VERSION_2)).json()).toEqual([]);
-
-  memory.before = (operation) => operation === 'get' && memory.records.delete(`restic/r/data/${files[0].name}`);
-  expect(await (await ask('GET', 'r/data/', undefined, VERSION_2)).json()).toEqual(files.slice(1));
+  expect(memory.calls.filter(({ operation, key }) => operation === 'get' && key.includes('/data/'))).toEqual([]);
 });
 
 test('a failure never passes for a missing file or a short listing', async () => {
@@ -102,7 +100,7 @@ test('a failure never passes for a missing file or a short listing', async () =>
     if (operationsLeft-- <= 0) throw new StoreError('UNAVAILABLE', 'No quorum.');
   };
   expect([await status('HEAD', 'r/config'), await status('GET', 'r/data/')]).toEqual([503, 503]);
-  operationsLeft = 6;
+  operationsLeft = 2;
   await expect(ask('GET', 'r/data/', undefined, VERSION_2).then((response) => response.text())).rejects.toThrow();
 });
 

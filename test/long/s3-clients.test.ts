@@ -5,8 +5,8 @@ import path from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { addS3User, authorityOf, endpointOf, MiB, outcome, sdk } from '../s3/sdk.js';
 import { sha256 } from '../support/data.js';
-import { needsNamespace, needsProgram } from '../support/needs.js';
-import { sharedSandbox } from '../support/sandbox.js';
+import { needsNamespace, needsPort9001, needsProgram } from '../support/needs.js';
+import { sandbox, sharedSandbox, until } from '../support/sandbox.js';
 
 const NAMES = ['a b', 'a+b', '100%', '%2F', `<&>"'`, 'q?x=1&y#z', 'Ünï/日本語 😀', 'deep/er/file', 'empty'];
 /** The user's own settings must not reach the tests. */
@@ -28,6 +28,8 @@ async function stage(isEncrypted) {
     HOME: box.dir,
     AWS_ACCESS_KEY_ID: credentials.accessKeyId,
     AWS_SECRET_ACCESS_KEY: credentials.secretAccessKey,
+    // Without this, aws-cli 1 presigns with version 2.
+    AWS_CONFIG_FILE: box.file('aws.conf', '[default]\ns3 =\n  signature_version = s3v4\n'),
     AWS_DEFAULT_REGION: 'us-east-1',
     AWS_MAX_ATTEMPTS: '1',
     RESTIC_PASSWORD: 'test',
@@ -119,4 +121,25 @@ describe.each([
     await restic('restore', 'latest', '--target', 'from-restic');
     expectCopy('from-restic/source');
   });
+});
+
+test('the examples of the README and the guide work with the local cluster', async (context) => {
+  needsNamespace(context);
+  for (const program of ['aws', 'curl']) needsProgram(context, program);
+  await needsPort9001(context);
+  const box = await sandbox();
+  box.file('README.md', 'text');
+  const cluster = box.spawnStore(['cluster']);
+  await until('the cluster is ready', () => cluster.out.includes('The cluster is ready'));
+  for (const [page, expected] of [
+    ['README.md', /upload: .*s3:\/\/notes\/README.md$/],
+    ['docs/guides/s3.md', /hello$/],
+  ]) {
+    const text = fs.readFileSync(path.join(import.meta.dirname, '../..', page), 'utf8');
+    const script = /```sh\n(export AWS_.*?)```/s.exec(text)[1];
+    const { out, err } = await box.spawn('bash', ['-ec', script], { env: CLEAN }).done;
+    expect(out, err).toMatch(expected);
+  }
+  cluster.child.kill('SIGINT');
+  await cluster.done;
 });

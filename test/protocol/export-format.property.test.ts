@@ -7,7 +7,7 @@ import { StoreError } from '../../src/runtime/errors.js';
 import { fuzz } from '../fuzz.js';
 import { anyBytes, edited, edits } from '../mutations.js';
 
-const FIRST_LINE = Buffer.from('ringstore export 1\n');
+const FIRST_LINE = Buffer.from('ringstore export 2\n');
 const bytes = (minLength, maxLength) => fc.uint8Array({ minLength, maxLength }).map((all) => Buffer.from(all));
 const entries = fc.array(
   fc.record({
@@ -15,6 +15,9 @@ const entries = fc.array(
     type: fc.constantFrom(...VALUE_TYPES),
     expiresAt: fc.option(fc.integer({ min: 1, max: Number.MAX_SAFE_INTEGER }), { nil: undefined }),
     pieces: fc.array(bytes(0, 20), { maxLength: 3 }),
+    metadata: fc.option(fc.dictionary(fc.string(), fc.string(), { minKeys: 1, noNullPrototype: true }), {
+      nil: undefined,
+    }),
     withdrawn: fc.boolean(),
   }),
   { maxLength: 6 },
@@ -37,7 +40,13 @@ function framesOf(list) {
 const complete = (list) =>
   list
     .filter(({ withdrawn }) => !withdrawn)
-    .map(({ key, type, expiresAt, pieces }) => ({ key, type, expiresAt, value: Buffer.concat(pieces) }));
+    .map(({ key, type, expiresAt, metadata, pieces }) => ({
+      key,
+      type,
+      expiresAt,
+      metadata,
+      value: Buffer.concat(pieces),
+    }));
 
 /** The values that were given whole, and the error if there was one. */
 function parse(input, step = input.length || 1) {
@@ -52,7 +61,7 @@ function parse(input, step = input.length || 1) {
         if (frame.kind === 'key') [head, value] = [frame, frame.bytes];
         else value = Buffer.concat([value, frame.bytes]);
         if (value.length === head.size)
-          values.push({ key: head.key, type: head.type, expiresAt: head.expiresAt, value });
+          values.push({ key: head.key, type: head.type, expiresAt: head.expiresAt, metadata: head.metadata, value });
       }
     }
     parser.finish();
@@ -81,9 +90,17 @@ function byHand(...frames) {
   return file;
 }
 const number = (value, size) => Buffer.from(value.toString(16).padStart(2 * size, '0'), 'hex');
-const keyFrame = ({ type = 0, expiry = 0, size = 0, key = 'k', keyBytes = key.length, value = '' }) => [
+const keyFrame = ({ type = 0, expiry = 0, size = 0, key = 'k', keyBytes = key.length, metadata = '', value = '' }) => [
   'K',
-  Buffer.concat([number(type, 1), number(expiry, 8), number(size, 8), number(keyBytes, 2), Buffer.from(key + value)]),
+  Buffer.concat([
+    number(type, 1),
+    number(expiry, 8),
+    number(size, 8),
+    number(keyBytes, 2),
+    Buffer.from(key),
+    number(metadata.length, 2),
+    Buffer.from(metadata + value),
+  ]),
 ];
 const END = ['E', Buffer.alloc(0)];
 
@@ -164,12 +181,13 @@ test('the bytes are as documented', () => {
       key: Buffer.from('ab'),
       type: 'set',
       expiresAt: 258,
+      metadata: { a: 'b' },
       pieces: [Buffer.from('x'), Buffer.from('yz')],
       withdrawn: false,
     },
   ];
   const expected = byHand(
-    keyFrame({ type: 2, expiry: 258, size: 3, key: 'ab', value: 'x' }),
+    keyFrame({ type: 2, expiry: 258, size: 3, key: 'ab', metadata: '{"a":"b"}', value: 'x' }),
     ['M', Buffer.from('yz')],
     END,
   );
@@ -188,6 +206,7 @@ test.for([
   ['a value beyond its size', byHand(keyFrame({ size: 1, value: 'ab' }), END), 'DAMAGED', /no valid size/],
   ['a size beyond the limit', byHand(keyFrame({ size: 64e9 + 1 }), END), 'DAMAGED', /no valid size/],
   ['an expiry beyond 2^53', byHand(keyFrame({ expiry: 2n ** 60n }), END), 'DAMAGED', /no valid expiry/],
+  ['metadata that is no text', byHand(keyFrame({ metadata: '{"a":1}' }), END), 'DAMAGED', /no valid metadata/],
   ['an end within a value', byHand(keyFrame({ size: 1 }), END), 'DAMAGED', /cannot come here/],
   ['a second export', Buffer.concat([byHand(END), byHand(END)]), 'DAMAGED', /ends at byte 28, but more/],
   ['a later format', Buffer.from('ringstore export 12\n'), 'NOT_ALLOWED', /format 12.*Upgrade/],

@@ -8,7 +8,7 @@ const ROOT = path.join(import.meta.dirname, '../..');
 const read = (file) => fs.readFileSync(path.join(ROOT, file), 'utf8');
 const examples = [...read('README.md').matchAll(/```(sh|js)\n(.*?)```/gs)]
   .map(([, language, code]) => ({ language, code }))
-  .filter(({ code }) => !code.includes('npm start'));
+  .filter(({ code }) => !/npm start|^aws /m.test(code));
 
 /** A comment after a line that prints is what it prints. */
 function promisedOutput(code) {

@@ -331,6 +331,30 @@ test('uploads are listed in order, lose to a condition, and end when aborted', a
   }
 });
 
+test('an export carries objects with all their metadata, and no uploads', async () => {
+  const Bucket = await newBucket();
+  const described = { ContentType: 'a/b', Metadata: { long: 'x'.repeat(2000) }, CacheControl: 'y'.repeat(9000) };
+  const bodies = { empty: '', small: 'x', medium: randomBytes(200_000), large: randomBytes(5 * MiB) };
+  for (const [Key, Body] of Object.entries(bodies))
+    await s3.putObject({ Bucket, Key, Body, ...described, Tagging: 'a=b' });
+  await upload({ Bucket, Key: 'unfinished' }, ['part']);
+  const everything = () =>
+    forEach(Object.keys(bodies), async (Key) => {
+      const { $metadata: _, Body, ...head } = await other.getObject({ Bucket, Key });
+      return { ...head, sha256: sha256(await Body.transformToByteArray()) };
+    });
+  const before = await everything();
+  await box.must(nodes[0], 'export', `s3/${Bucket}/`, '-o', 'bucket.export');
+  await s3.deleteObjects({ Bucket, Delete: { Objects: Object.keys(bodies).map((Key) => ({ Key })) } });
+  await s3.deleteBucket({ Bucket });
+  await box.must(nodes[0], 'import', 'bucket.export');
+  expect(await everything()).toEqual(before);
+  expect((await s3.listMultipartUploads({ Bucket })).Uploads).toBeUndefined();
+  const put = (length, body) => `PUT k ${body.length} inline=1 metadata=${length}\r\n${body}`;
+  const answers = await exchange(nodes[0].plan.address.port, put(7, '{"a":1}x') + put(9, '{}') + put(99_999, '{}'));
+  expect(answers.match(/^\d+/gm)).toEqual(['400', '400', '413']);
+});
+
 test("a web page gets only what a bucket's CORS rules invite it to", async () => {
   const Bucket = await newBucket();
   const [page, path] = [{ origin: 'https://app.example.com' }, `${Bucket}/k`];

@@ -115,10 +115,13 @@ export class ClientSocket extends Duplex {
     done(error);
   }
 
-  /** The server may parse its input a moment after it came, and only then is it known whether that held a login. */
+  /**
+   * The server may parse its input a moment after it came, and only then is it known whether that held a login. While a
+   * login is being checked, nobody reads the request's body, so the connection pauses.
+   */
   #countFromStranger(bytes: number): void {
     if ((this.#strangerBytes += bytes) <= LIMITS.strangerBytes) return;
-    this.clock.soon(() => this.caller.isStranger && this.caller.expel());
+    this.clock.soon(() => this.caller.isStranger && (this.#closing || !this.#response) && this.caller.expel());
   }
 
   #regulate(): void {

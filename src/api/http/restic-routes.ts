@@ -3,7 +3,6 @@ import { createHash } from 'node:crypto';
 import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify';
 import type { Body, KeyValues } from '../../replication/key-values.js';
 import { StoreError } from '../../runtime/errors.js';
-import { forEachConcurrent } from '../../runtime/for-each-concurrent.js';
 import { operationsOf } from './caller.js';
 import { sendError } from './errors.js';
 import { beginInit, checkNewKeyFile, finishInit } from './restic-init.js';
@@ -16,7 +15,6 @@ export const resticRouteOf = (url: string): string => url.replace(/^\/v1\/restic
 
 const VERSION_1 = 'application/vnd.x.restic.rest.v1';
 const VERSION_2 = 'application/vnd.x.restic.rest.v2';
-const SIZES_AT_ONCE = 32;
 
 /** A file as a listing shows it: in version 1 its name, and in version 2 its name and size. */
 type Listed = string | { name: string; size: number };
@@ -95,21 +93,11 @@ async function pageOf(
   after: Buffer | undefined,
   withSizes: boolean,
 ): Promise<{ files: Listed[]; next: Buffer | undefined }> {
-  const { keys: listed, next } = await keys.list({ prefix, after });
+  const page = await keys.list({ prefix, after, details: withSizes ? 'sizes' : undefined });
   const nameOf = (key: Buffer): string => key.toString('latin1', prefix.length);
+  const files = page.entries?.map(({ key, size }) => ({ name: nameOf(key), size })) ?? page.keys.map(nameOf);
   // Anybody may have put other keys under the prefix.
-  const files = listed.filter((key) => FILE_NAME.test(nameOf(key)));
-  if (!withSizes) return { files: files.map(nameOf), next };
-  // A get of a large value reads only its record, which has the size.
-  const sizes = new Map<Buffer, number>();
-  await forEachConcurrent(files, SIZES_AT_ONCE, async (key) => {
-    const value = await keys.get(key);
-    if (value) sizes.set(key, value.size);
-  });
-  return {
-    files: files.filter((key) => sizes.has(key)).map((key) => ({ name: nameOf(key), size: sizes.get(key)! })),
-    next,
-  };
+  return { files: files.filter((_, at) => FILE_NAME.test(nameOf(page.keys[at]!))), next: page.next };
 }
 
 /** Throws before the body's end unless it has this hash, and so nothing is stored. */

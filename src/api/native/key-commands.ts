@@ -1,6 +1,6 @@
 import { parseInteger } from '../../protocol/integer.js';
 import { checkKey } from '../../protocol/key.js';
-import { contentTypeIn, withContentType } from '../../protocol/metadata.js';
+import { contentTypeIn, encodeMetadata, withContentType } from '../../protocol/metadata.js';
 import { encodeBodyLine, encodeRedirect, encodeRefusal } from '../../protocol/reply.js';
 import { encodeOptions, quote } from '../../protocol/request.js';
 import type { KeyValues, Value, WriteOptions } from '../../replication/key-values.js';
@@ -18,6 +18,7 @@ import {
   type Commands,
   type NativeRequest,
 } from './command.js';
+import { splitMetadata } from './described-put.js';
 import { listCommand } from './list-command.js';
 import { checkedBody, collectionTypeOf } from './typed-put.js';
 
@@ -45,11 +46,18 @@ export function keyCommands(keys: KeyValues): Commands {
     PUT: {
       onKey: true,
       operands: ['key'],
-      options: ['consistency', 'ttl', 'if', 'type', 'content-type', 'proxy'],
+      options: ['consistency', 'ttl', 'if', 'type', 'content-type', 'metadata', 'proxy'],
       bodyBytes: LIMITS.valueBytes,
       takesChunks: true,
       run: onReplica((ordered, key, request) => {
         const [options, type] = [putOptionsOf(request), collectionTypeOf(request)];
+        const described = request.number('metadata');
+        if (described !== undefined) {
+          if (type || options.metadata)
+            throw new StoreError('MALFORMED', 'metadata= goes without type= and content-type=.');
+          const { body, metadata } = splitMetadata(request.body, described);
+          return ordered.put(key, body, { ...options, metadata }).then(stored);
+        }
         if (!type) return ordered.put(key, request.body, options).then(stored);
         return ordered.put(key, checkedBody(type, request), { ...options, type }).then(stored);
       }),
@@ -57,7 +65,7 @@ export function keyCommands(keys: KeyValues): Commands {
     GET: {
       onKey: true,
       operands: ['key'],
-      options: ['consistency', 'proxy', 'max', 'from', 'length', 'expiry', 'typed'],
+      options: ['consistency', 'proxy', 'max', 'from', 'length', 'expiry', 'typed', 'metadata'],
       run: onReplica((ordered, key, request) => {
         const wanted = {
           max: request.number('max'),
@@ -65,6 +73,7 @@ export function keyCommands(keys: KeyValues): Commands {
           length: request.number('length'),
           expiry: request.flag('expiry'),
           typed: request.flag('typed'),
+          metadata: request.flag('metadata'),
         };
         return ordered.get(key, { consistency: request.consistency() }).then((value) => valueReply(value, wanted));
       }),
@@ -119,21 +128,23 @@ function valueReply(
     length,
     expiry,
     typed,
-  }: { max?: number; from?: number; length?: number; expiry: boolean; typed: boolean },
+    metadata,
+  }: { max?: number; from?: number; length?: number; expiry: boolean; typed: boolean; metadata: boolean },
 ): Reply {
   if (!value) return NOT_FOUND;
   if (!typed) requireString(value);
   if (max !== undefined && value.size > max) {
     return encodeRefusal({ code: 'TOO_LARGE', message: `The value has ${value.size} bytes, more than max=${max}.` });
   }
-  if (from === undefined && length === undefined && !expiry && !typed)
+  if (from === undefined && length === undefined && !expiry && !typed && !metadata)
     return value.bytes ? bytesReply(value.bytes) : streamReply(value.size, value.stream());
   const start = Math.min(from ?? 0, value.size);
   const end = Math.min(start + (length ?? Infinity), value.size);
-  const expiresAt = expiry || typed ? (value.expiresAt ?? 0) : undefined;
+  const expiresAt = expiry || typed || metadata ? (value.expiresAt ?? 0) : undefined;
   const fields = encodeOptions({
     'content-type': contentTypeIn(value.metadata),
     size: end - start < value.size && value.size,
+    metadata: metadata && encodeMetadata(value.metadata ?? {})?.toString('base64url'),
   });
   const line = encodeBodyLine(end - start, value.version, expiresAt, typed || fields ? value.type : undefined, fields);
   return value.bytes

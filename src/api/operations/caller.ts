@@ -94,7 +94,7 @@ export class Caller implements Login {
   async logInWithS3Key(accessKeyId: string, isSignedWith: (secret: string) => boolean): Promise<string> {
     const { currency } = this.reception;
     await currency.comparison();
-    if (this.#state !== 'open') throw notLoggedIn();
+    if (this.#state !== 'open') throw new StoreError('UNAVAILABLE', 'This connection is closing. Connect again.');
     const found = currency.isCompared ? this.reception.table().s3Key(accessKeyId) : undefined;
     if (found && isSignedWith(found.secret)) {
       this.#become(found.user, accessKeyId);

@@ -142,9 +142,10 @@ function claimOf(request: S3Request): Claim | undefined {
   const algorithm = query.get('X-Amz-Algorithm') ?? authorization?.split(' ', 1)[0];
   if (algorithm === undefined && !query.has('AWSAccessKeyId')) return undefined;
   if (algorithm !== ALGORITHM) {
-    // s3cmd and others switch versions when they read exactly this.
+    // s3cmd and others switch versions when they read exactly this. Whoever made a URL needs more advice.
+    const advice = authorization === undefined ? ' In boto3 and aws-cli 1, set signature_version to s3v4.' : '';
     const refusal = 'The authorization mechanism you have provided is not supported.';
-    throw new S3Error('InvalidRequest', `${refusal} Please use ${ALGORITHM}.`);
+    throw new S3Error('InvalidRequest', `${refusal} Please use ${ALGORITHM}.${advice}`);
   }
   if (authorization === undefined) {
     const expiresSeconds = request.number('X-Amz-Expires');

@@ -130,14 +130,14 @@ export class Import {
     }
   }
 
-  async #put({ key, type, expiresAt, size }: ExportedKey, body: Buffer | Stream): Promise<Outcome> {
+  async #put({ key, type, metadata, expiresAt, size }: ExportedKey, body: Buffer | Stream): Promise<Outcome> {
     const { values, clock, ifAbsent } = this.parts;
     const ttlMs = expiresAt && Math.min(expiresAt - Math.floor(clock.wall()), LIMITS.ttlMs);
     if (ttlMs !== undefined && ttlMs <= 0) return 'expired';
     // A node checks the condition only once it has the whole value.
     if (ifAbsent && size > SLOT_BYTES && (await values.exists(key))) return 'kept';
     try {
-      await values.write(key, body, { type, ttlMs, ifAbsent });
+      await values.write(key, body, { type, metadata, ttlMs, ifAbsent });
       return 'keys';
     } catch (error) {
       if (codeOf(error) !== 'CONFLICT' || isWithdrawal(error)) throw error;

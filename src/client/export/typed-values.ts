@@ -1,7 +1,8 @@
 // Reads and writes a value of any type in its stored form. Ordinary gets and puts know only strings.
 import type { ExportedKey } from '../../protocol/export-format.js';
-import { VALUE_TYPES, type ValueType } from '../../protocol/record.js';
-import type { ReplyLine } from '../../protocol/reply.js';
+import { decodeMetadata, encodeMetadata } from '../../protocol/metadata.js';
+import { VALUE_TYPES } from '../../protocol/record.js';
+import { fieldOf, type ReplyLine } from '../../protocol/reply.js';
 import type { Consistency } from '../../protocol/reports.js';
 import { encodeOptions, encodeWord, quote } from '../../protocol/request.js';
 import { partitionOf } from '../../ring/partition.js';
@@ -29,7 +30,7 @@ export class TypedValues {
   async readSmall(key: Buffer, max = SHARED_VALUE_BYTES): Promise<SmallValue | typeof LARGE | undefined> {
     this.checkOpen();
     return this.router.run({
-      line: `GET ${encodeWord(key)} max=${max}${encodeOptions({ consistency: this.consistency, typed: true })}`,
+      line: `GET ${encodeWord(key)} max=${max}${encodeOptions({ consistency: this.consistency, typed: true, metadata: true })}`,
       partition: partitionOf(key),
       keyed: true,
       changes: false,
@@ -43,7 +44,11 @@ export class TypedValues {
   /** The caller must read the pieces, to their end or until it leaves the loop. */
   async open(key: Buffer): Promise<StreamedValue | undefined> {
     this.checkOpen();
-    const call = { verb: 'GET', operands: [key], options: { consistency: this.consistency, typed: true } };
+    const call = {
+      verb: 'GET',
+      operands: [key],
+      options: { consistency: this.consistency, typed: true, metadata: true },
+    };
     const found = await downloadValue(this.router, call, partitionOf(key)).catch(absent);
     return found && { ...headOf(key, found.reply), pieces: found.pieces };
   }
@@ -56,22 +61,40 @@ export class TypedValues {
   async write(
     key: Buffer,
     body: Buffer | Stream,
-    { type, ttlMs, ifAbsent }: { type: ValueType; ttlMs: number | undefined; ifAbsent: boolean },
+    {
+      type,
+      metadata = {},
+      ttlMs,
+      ifAbsent,
+    }: Pick<ExportedKey, 'type' | 'metadata'> & { ttlMs?: number; ifAbsent: boolean },
   ): Promise<void> {
     this.checkOpen();
+    const head = encodeMetadata(metadata);
     const options = {
       consistency: this.consistency,
       ttl: ttlMs,
       if: ifAbsent ? 'absent' : undefined,
       type: type === 'string' ? undefined : type,
+      metadata: head?.length,
     };
-    await putValue(this.router, key, partitionOf(key), body, options);
+    await putValue(this.router, key, partitionOf(key), head ? prefixed(head, body) : body, options);
   }
+}
+
+function prefixed(head: Buffer, body: Buffer | Stream): Buffer | Stream {
+  if (Buffer.isBuffer(body)) return Buffer.concat([head, body]);
+  async function* pieces(rest: Stream['pieces']): AsyncGenerator<Uint8Array> {
+    yield head;
+    yield* rest;
+  }
+  return { size: body.size === undefined ? undefined : head.length + body.size, pieces: pieces(body.pieces) };
 }
 
 function headOf(key: Buffer, reply: ReplyLine): ExportedKey {
   const { length, type: name = 'string', expiresAt } = reply as ReplyLine & { kind: 'done' };
   const type = VALUE_TYPES.find((known) => known === name);
   if (!type) throw new StoreError('WRONG_TYPE', `This release knows no type ${quote(name)}. Export with a newer one.`);
-  return { key, type, expiresAt, size: length };
+  const metadata = fieldOf(reply, 'metadata');
+  const head = { key, type, expiresAt, size: length };
+  return metadata ? { ...head, metadata: decodeMetadata(Buffer.from(metadata, 'base64url')) } : head;
 }
