@@ -29,7 +29,7 @@ import { haltable, systemClock } from '../runtime/clock.js';
 import { budgetFor, descriptorLimit } from '../runtime/descriptors.js';
 import { systemRandom } from '../runtime/random.js';
 import { Scheduler } from '../runtime/scheduler.js';
-import { withTeardown, type AtStop } from '../runtime/teardown.js';
+import { LAST_REQUESTS_MS, withTeardown, type AtStop } from '../runtime/teardown.js';
 import { boundedDisk } from '../storage/engine/bounded-disk.js';
 import { localDisk } from '../storage/engine/local-disk.js';
 import { SystemNetwork } from '../transport/system-network.js';
@@ -75,11 +75,12 @@ const folderOf = ({ dataDir, id }: LanPeerSettings): string => join(dataDir, `pe
 
 export function startLanPeer(settings: LanPeerSettings, environment: Environment): Promise<RunningLanPeer> {
   return withTeardown(async (atStop) => {
-    // A stop ends the peer's waits where they stand, as a crash would. A retry that ran on with the channels closed
+    // Once its clients have their replies, a stop ends the peer's waits where they stand, as a crash would. A retry that ran on with the channels closed
     // would take their silence for the group's, and give up work that the next start is to finish.
     const { clock, halt } = haltable(environment.clock);
-    const running = await assemble(settings, { ...environment, clock }, atStop);
+    const { retire, ...running } = await assemble(settings, { ...environment, clock }, atStop);
     atStop(halt);
+    atStop(retire);
     return running;
   });
 }
@@ -88,7 +89,7 @@ async function assemble(
   settings: LanPeerSettings,
   { clock, random, network, disk, logger, descriptors }: Environment,
   atStop: AtStop,
-): Promise<Omit<RunningLanPeer, 'stop'>> {
+): Promise<Omit<RunningLanPeer, 'stop'> & { retire: () => Promise<void> }> {
   const { version, id } = settings;
   const self = formatAccessPoint(settings.address);
   const folder = folderOf(settings);
@@ -133,12 +134,13 @@ async function assemble(
     run: async () => jsonReply({ node: self, peer: { id, version }, backup: await backups.state() }),
   };
   const commands = { ...backupCommands(backups, clock, random), STATE };
-  const door = new NativeDoor(commands, new Admission(clock, logger, descriptors), clock, { otherVerbs: OTHER_VERBS });
+  const admission = new Admission(clock, logger, descriptors);
+  const door = new NativeDoor(commands, admission, clock, { otherVerbs: OTHER_VERBS });
   const listener = await network.listen(settings.address, (connection) => door.accept(connection));
   atStop(() => listener.close());
 
   logger.info({ id, version, interface: settings.groupIp, folder }, 'joined the channels');
   scheduler.start();
   atStop(() => scheduler.stop());
-  return { self, backups };
+  return { self, backups, retire: () => admission.intake.stop(LAST_REQUESTS_MS) };
 }

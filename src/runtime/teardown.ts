@@ -1,3 +1,6 @@
+/** Of the 20 s that a stop may take, requests that have begun get this much. The rest is for closing the disk. */
+export const LAST_REQUESTS_MS = 15_000;
+
 export type AtStop = (step: () => unknown) => void;
 
 /** Runs `assemble`, which notes how to undo each thing that it starts. `stop` undoes them in reverse, as does a failure. */
