@@ -26,11 +26,15 @@ export class QuorumError extends Error {
   }
 
   /** For a round that has changed nothing. */
-  asRefusal(operation: string, ifUnavailable = 'Start one of them, or use --consistency one.'): StoreError {
+  asRefusal(
+    operation: string,
+    ifUnavailable = 'Start one of them, or use --consistency one if your client has it.',
+  ): StoreError {
     const failed = `${operation} failed${operation === 'get' ? '' : ', nothing was written'}: ${this.message}.`;
     const all = (code: ErrorCode): boolean => this.#codes.length > 0 && this.#codes.every((one) => one === code);
     if (all('NO_ROOM') && operation === 'get') {
-      const advice = 'The replicas differ, and have no room to agree. Free space there, or use --consistency one.';
+      const advice =
+        'The replicas differ, and have no room to agree. Free space there, or use --consistency one if your client has it.';
       return new StoreError('UNAVAILABLE', `${failed} ${advice}`, { cause: NO_ROOM_TO_AGREE });
     }
     if (all('NO_ROOM'))

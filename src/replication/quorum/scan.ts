@@ -164,7 +164,7 @@ export class Scan {
         return { rows: rows.filter((row) => row !== undefined), reached };
       }
       if (!passing || clock.now() > deadline) {
-        const advice = 'Start one of them, or use --consistency one.';
+        const advice = 'Start one of them, or use --consistency one if your client has it.';
         throw new StoreError(
           'UNAVAILABLE',
           `list failed: some keys have too few replicas (${failures.slice(0, 3).join(', ')}). ${advice}`,
