@@ -1,4 +1,4 @@
-import { codeOf, ERROR_CODES, messageOf, StoreError, withoutPasswords } from '../runtime/errors.js';
+import { codeOf, ERROR_CODES, messageOf, StoreError, withoutPasswords, withoutSecrets } from '../runtime/errors.js';
 
 /** Prints why a command failed, with no stack trace, and sets the exit code. Also takes what commander throws. */
 export function reportFailure(error: unknown): void {
@@ -7,13 +7,15 @@ export function reportFailure(error: unknown): void {
     process.exitCode = (error as { exitCode: number }).exitCode === 0 ? 0 : ERROR_CODES.MALFORMED.exit;
     return;
   }
-  process.stderr.write(`${printable(messageOf(error))}\n`);
+  // Wrong usage quotes what was typed, such as a secret after a user's name.
+  const message = codeOf(error) === 'MALFORMED' ? messageOf(error).replace(/"\w+"/g, withoutSecrets) : messageOf(error);
+  process.stderr.write(`${printable(message)}\n`);
   process.exitCode = ERROR_CODES[error instanceof StoreError ? error.code : 'UNAVAILABLE'].exit;
 }
 
 /** Prints a message of commander. An option that is not known may be one for a secret, so its value is left out. */
 export function printUsageError(message: string, write: (text: string) => void): void {
-  write(withoutPasswords(message).replace(/(unknown option '(?:--[^=']*|-.)).*'/s, "$1'"));
+  write(withoutSecrets(withoutPasswords(message)).replace(/(unknown option '(?:--[^=']*|-.)).*'/s, "$1'"));
 }
 
 /** Escapes what a terminal would obey. Line ends stay. */

@@ -4,7 +4,7 @@
 // each file stands for one format. A client's request is written here and answered in reply.ts, and line-reader.ts cuts
 // both out of the byte stream. The resp-* files are the Redis protocol, peer-frames.ts and datagrams.ts are what nodes
 // exchange, and lan-message.ts is the LAN backup protocol.
-import { StoreError } from '../runtime/errors.js';
+import { StoreError, withoutSecrets } from '../runtime/errors.js';
 
 export type Word = string | number | Uint8Array;
 /** `true` is sent as 1. `false` and `undefined` are left out. */
@@ -13,6 +13,7 @@ export type RequestOptions = Readonly<Record<string, Word | boolean | undefined>
 /** Stands for the length of a body that comes in chunks: each a line with its length and then its bytes, the last empty. */
 export const CHUNKED = 'chunked';
 
+const QUOTED_LENGTH = 60;
 const PERCENT = 0x25;
 const EQUALS = 0x3d;
 const isPlain = (code: number): boolean => code > 0x20 && code < 0x7f && code !== PERCENT && code !== EQUALS;
@@ -98,7 +99,8 @@ export function inlineLength(words: readonly string[]): number | undefined {
 
 /** Returns a word from the wire in a form that is safe to put in a message. */
 export function quote(word: string): string {
-  return JSON.stringify(Buffer.from(word.slice(0, 60), 'latin1').toString() + (word.length > 60 ? '…' : ''));
+  const text = withoutSecrets(Buffer.from(word.slice(0, 4 * QUOTED_LENGTH), 'latin1').toString());
+  return JSON.stringify(text.length > QUOTED_LENGTH ? `${text.slice(0, QUOTED_LENGTH).toWellFormed()}…` : text);
 }
 
 function hexDigit(code = 0): number {

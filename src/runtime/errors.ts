@@ -45,6 +45,11 @@ export function withoutPasswords(text: string): string {
   return text.includes('://') ? text.replace(/:\/\/[^\s/]*@/g, '://***@') : text;
 }
 
+/** For a word that was typed in the wrong place. It may be a secret or a hash, and eight digits tell a hash well enough. */
+export function withoutSecrets(text: string): string {
+  return text.replace(/\b([0-9a-f]{8})[0-9a-f]{56}\b/gi, '$1...');
+}
+
 /** A refusal for who the caller is. HTTP and the Redis protocol tell the three reasons apart. */
 export class AccessError extends StoreError {
   constructor(

@@ -27,11 +27,10 @@ const REASONS = new Map(
 );
 
 /** The error for a command that is not served. Clients that try a command and fall back look for Redis's words. */
-export function unserved([word, ...operands]: Buffer[]): StoreError {
+export function unserved([word]: Buffer[]): StoreError {
   const name = textOf(word).toUpperCase();
   const reason = REASONS.get(name);
   if (reason) return new StoreError('NOT_ALLOWED', `${name} is not supported: ${reason}.`);
-  const shown = (word: Buffer): string => `'${quote(textOf(word)).slice(1, -1)}'`;
-  const first = operands.slice(0, 8).map((operand) => `${shown(operand)} `);
-  return new StoreError('MALFORMED', `unknown command ${shown(word!)}, with args beginning with: ${first.join('')}`);
+  // Redis repeats the arguments too, but those of a mistyped AUTH, or of ACL or MIGRATE, are secrets.
+  return new StoreError('MALFORMED', `unknown command '${quote(textOf(word)).slice(1, -1)}'`);
 }

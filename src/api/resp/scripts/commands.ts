@@ -3,7 +3,7 @@ import { randomUUID } from 'node:crypto';
 import { LRUCache } from 'lru-cache';
 import { encode, type RespValue } from '../../../protocol/resp-value.js';
 import type { Clock } from '../../../runtime/clock.js';
-import { StoreError } from '../../../runtime/errors.js';
+import { StoreError, withoutSecrets } from '../../../runtime/errors.js';
 import { LIMITS } from '../../../runtime/limits.js';
 import type { ReplyRoom } from '../../connection/reply-room.js';
 import type { KeyCommand } from '../command.js';
@@ -101,7 +101,7 @@ export function scriptCommands(clock: Clock, guard: FallbackGuard): Record<strin
       case 'HELP':
         return ['SCRIPT LOAD script', 'SCRIPT EXISTS sha1 [sha1 ...]', 'SCRIPT FLUSH'].map((status) => ({ status }));
       default:
-        return { error: `ERR unknown subcommand '${textOf(subcommand)}'. Try SCRIPT HELP.` };
+        return { error: `ERR unknown subcommand '${withoutSecrets(textOf(subcommand))}'. Try SCRIPT HELP.` };
     }
   }
 
