@@ -14,6 +14,25 @@ function run(command, args, options) {
   if (status !== 0) process.exit(status ?? 1);
 }
 
+/** Under `npm install --global`, a script inherits that option. */
+function install(which, cwd) {
+  run(`npm ci --ignore-scripts --global=false --prefix=. ${which}`, [], { shell: true, cwd });
+}
+
+/**
+ * For a global install from a git URL, npm prepares a temporary clone, and by mistake installs that globally as a link.
+ * The link takes the place of the dependencies that it is unpacking, and dangles once the clone has gone.
+ */
+function replaceLinkToTemporaryClone() {
+  const { npm_config_global: isGlobal, npm_config_global_prefix: prefix, _PACOTE_NO_PREPARE_: isClone } = process.env;
+  if (isGlobal !== 'true' || !isClone) return;
+  const installed = path.join(prefix, process.platform === 'win32' ? '' : 'lib', 'node_modules/ringstore');
+  if (!fs.lstatSync(installed, { throwIfNoEntry: false })?.isSymbolicLink()) return;
+  fs.unlinkSync(installed);
+  for (const file of ['package.json', 'package-lock.json']) fs.cpSync(file, path.join(installed, file));
+  install('--omit=dev', installed);
+}
+
 function isInstalled() {
   const versions = (file) => (fs.existsSync(file) ? JSON.parse(fs.readFileSync(file, 'utf8')).packages : {});
   const present = versions('node_modules/.package-lock.json');
@@ -29,7 +48,7 @@ function isBuilt() {
 
 if (!fs.existsSync(COMPILER) || !(process.argv.includes('--installed') || isInstalled())) {
   console.error('Installing dependencies…');
-  run('npm ci --ignore-scripts --include=dev', [], { shell: true });
+  install('--include=dev');
 }
 
 if (process.argv.includes('--force') || !isBuilt()) {
@@ -41,3 +60,5 @@ if (process.argv.includes('--force') || !isBuilt()) {
   for (const bin of BINS.filter((file) => fs.existsSync(file))) fs.chmodSync(bin, 0o755);
   fs.writeFileSync('dist/.built', '');
 }
+
+replaceLinkToTemporaryClone();

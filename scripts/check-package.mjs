@@ -62,6 +62,25 @@ function pack(destination) {
   return path.join(destination, filename);
 }
 
+function installGlobally(source, prefix) {
+  run(
+    os.tmpdir(),
+    'npm',
+    'install',
+    '--global',
+    '--prefix',
+    prefix,
+    '--no-audit',
+    '--no-fund',
+    '--loglevel=error',
+    source,
+  );
+  run(prefix, path.join(prefix, 'bin/store'), 'certs', 'certs', '127.0.0.1');
+  run(path.join(prefix, 'lib/node_modules/ringstore'), process.execPath, '--eval', "import('./dist/node/run.js')");
+  assert.ok(fs.existsSync(path.join(prefix, 'lib/node_modules/ringstore/deploy/ringstore.service')));
+  console.log('Installed globally from a git URL: store works.');
+}
+
 /** `npm start` must install and build by itself. Its `--help` keeps the nodes, which would multicast, from starting. */
 function startFreshClone(repository) {
   assert.match(run(repository, 'npm', 'start', '--', '--help'), /Usage: store cluster/);
@@ -80,6 +99,7 @@ function checkAllWays() {
       run(project, process.execPath, 'scripts/isolated.mjs', process.execPath, import.meta.filename, folder);
       console.log(`Installed from ${way}: store, testclient and the library work.`);
     }
+    installGlobally(sources['a git URL'], path.join(scratch, 'global'));
     startFreshClone(path.join(scratch, 'repository'));
   } finally {
     fs.rmSync(scratch, { recursive: true, force: true });

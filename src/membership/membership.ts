@@ -54,6 +54,8 @@ export interface MembershipParts {
   folder: DataFolder;
   address: StoreAddress;
   otherFolders: OtherFolders;
+  /** The addresses that the seeds have now. */
+  seeds: () => Promise<string[]>;
   peers: Peers;
   clock: Clock;
   random: Random;
@@ -146,6 +148,7 @@ export class Membership implements ClusterInfo {
       random,
     });
     this.join = new Join({
+      seeds: parts.seeds,
       settings,
       release,
       localNode,
@@ -188,7 +191,8 @@ export class Membership implements ClusterInfo {
   }
 
   workers(): Worker[] {
-    const { join, seeds, evictAfterMs } = this.parts.settings;
+    const { join, evictAfterMs } = this.parts.settings;
+    const { seeds } = this.parts;
     const { localNode, liveness, gossip } = this;
     const workers: Worker[] = [new Search({ seeds, localNode, liveness, gossip, random: this.parts.random })];
     if (join) workers.push(this.#joinAtStart());

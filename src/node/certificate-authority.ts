@@ -2,6 +2,7 @@
 import 'reflect-metadata';
 import * as x509 from '@peculiar/x509';
 import { createPrivateKey, KeyObject, randomBytes, webcrypto } from 'node:crypto';
+import { isIP } from 'node:net';
 import { KEY_USAGE, nameOfPredecessor, type Predecessor } from '../runtime/credentials.js';
 
 const ALGORITHM = { name: 'ECDSA', namedCurve: 'P-256', hash: 'SHA-256' };
@@ -33,20 +34,24 @@ export async function createAuthority(): Promise<Issued> {
   return toPem(certificate, keys.privateKey);
 }
 
-/** Issues a certificate for the node at `ip`, or for a client if no address is given. */
+/** Issues a certificate for the node that has this address and these host names, or for a client if there are none. */
 export async function issueCertificate(
   authority: Issued,
-  ip: string | undefined,
+  hosts: readonly string[] = [],
   clientName?: string,
   predecessors: readonly Predecessor[] = [],
 ): Promise<Issued> {
   const names: x509.JsonGeneralName[] = predecessors.map((one) => ({ type: 'url', value: nameOfPredecessor(one) }));
-  if (ip) names.unshift({ type: 'ip', value: ip });
+  names.unshift(...hosts.map((value) => ({ type: isIP(value) ? ('ip' as const) : ('dns' as const), value })));
+  const [node] = hosts;
   const issuer = new x509.X509Certificate(authority.certificate);
   const signingKey = createPrivateKey(authority.key).export({ type: 'pkcs8', format: 'der' });
   const keys = await generateKeys();
   const certificate = await x509.X509CertificateGenerator.create({
-    subject: ip ? `CN=ringstore node ${ip}` : `CN=ringstore client${clientName ? ` ${clientName}` : ''}`,
+    // A common name has at most 64 characters.
+    subject: node
+      ? `CN=ringstore node ${node.slice(0, 49)}`
+      : `CN=ringstore client${clientName ? ` ${clientName}` : ''}`,
     issuer: issuer.subjectName,
     ...validity(Math.min(CERTIFICATE_DAYS, (issuer.notAfter.getTime() - Date.now()) / DAY_MS)),
     publicKey: keys.publicKey,
@@ -55,7 +60,7 @@ export async function issueCertificate(
     extensions: [
       new x509.BasicConstraintsExtension(false, undefined, true),
       new x509.KeyUsagesExtension(x509.KeyUsageFlags.digitalSignature, true),
-      new x509.ExtendedKeyUsageExtension(ip ? [KEY_USAGE.server, KEY_USAGE.client] : [KEY_USAGE.client]),
+      new x509.ExtendedKeyUsageExtension(node ? [KEY_USAGE.server, KEY_USAGE.client] : [KEY_USAGE.client]),
       await x509.AuthorityKeyIdentifierExtension.create(issuer.publicKey),
       ...(names.length > 0 ? [new x509.SubjectAlternativeNameExtension(names)] : []),
     ],

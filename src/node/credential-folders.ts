@@ -3,7 +3,7 @@ import { randomBytes, X509Certificate } from 'node:crypto';
 import { statSync } from 'node:fs';
 import fs from 'node:fs/promises';
 import { isIP } from 'node:net';
-import { basename, join } from 'node:path';
+import { basename, dirname, join } from 'node:path';
 import {
   CREDENTIAL_FILES as FILES,
   keyHashOf,
@@ -30,24 +30,32 @@ export interface FolderReport {
 }
 
 /**
- * Makes what is missing. `renew` also replaces the certificates of `ips` and `clients`, or all but the authority's if
- * none is named.
+ * Makes what is missing. `renew` also replaces the certificates of `nodes` and `clients`, or all but the authority's if
+ * none is named. `aliases` has further host names for some nodes. A certificate that lacks one is renewed.
  */
 export async function writeCredentials(
   dir: string,
-  ips: string[],
+  nodes: string[],
   renew: boolean,
   clients: string[] = [],
+  aliases: ReadonlyMap<string, string[]> = new Map(),
 ): Promise<FolderReport[]> {
-  const named = [...ips, ...clients.map((name) => join(NAMED_CLIENTS, name))];
+  const reserved = nodes.find((node) => [AUTHORITY, CLIENT, NAMED_CLIENTS].includes(node));
+  if (reserved) throw new StoreError('MALFORMED', `A node cannot be named "${reserved}". Give its full name.`);
+  const named = [...nodes, ...clients.map((name) => join(NAMED_CLIENTS, name))];
   try {
     const present = await presentHolders(dir);
     const reports = [await ensureAuthority(dir, present.length > 0, renew)];
     const renewed = !renew ? [] : named.length > 0 ? named : present;
     for (const holder of new Set([...named, ...renewed, CLIENT])) {
       const folder = folderOf(dir, holder);
-      const action = !present.includes(holder) ? 'made' : renewed.includes(holder) ? 'renewed' : 'kept';
-      if (action !== 'kept') await writeHolder(dir, holder, action === 'renewed' ? await replacedIn(folder) : []);
+      const wanted = aliases.get(holder) ?? [];
+      const isDue = renewed.includes(holder);
+      const old = present.includes(holder) && (isDue || wanted.length > 0) ? await certificateIn(folder) : undefined;
+      const kept = old ? hostNamesOf(old) : [];
+      const isOutdated = isDue || wanted.some((name) => !kept.includes(name));
+      const action = !present.includes(holder) ? 'made' : isOutdated ? 'renewed' : 'kept';
+      if (action !== 'kept') await writeHolder(dir, holder, [...kept, ...wanted], old ? replacedBy(old, folder) : []);
       const remark = await readCredentials(folder).then(({ certificate }) => until(certificate.validTo), messageOf);
       reports.push({ folder, action, remark });
     }
@@ -59,15 +67,19 @@ export async function writeCredentials(
   }
 }
 
-/** The nodes, by IP address, and the clients that have a certificate in `dir`. */
+/** The nodes, by IP address or host name, and the clients that have a certificate in `dir`. */
 async function presentHolders(dir: string): Promise<string[]> {
   const namesIn = async (folder: string): Promise<string[]> => (isPresent(folder) ? fs.readdir(folder) : []);
   return (await namesIn(dir))
-    .map((name) => name.replaceAll('-', ':'))
-    .filter((holder) => holder === CLIENT || isIP(holder))
+    .map((name) => (isIP(name.replaceAll('-', ':')) ? name.replaceAll('-', ':') : name))
+    .filter((holder) => holder === CLIENT || isIP(holder) || isOfNode(join(dir, holder)))
     .concat((await namesIn(join(dir, NAMED_CLIENTS))).map((name) => join(NAMED_CLIENTS, name)))
     .filter((holder) => isPresent(join(folderOf(dir, holder), FILES.certificate)))
     .sort();
+}
+
+function isOfNode(folder: string): boolean {
+  return statSync(folder).isDirectory() && isPresent(join(folder, FILES.secret));
 }
 
 /** `existsSync` would also deny what this user may not look at, and a renewal would then pass over it. */
@@ -105,34 +117,43 @@ async function writeAuthority(folder: string): Promise<void> {
   }
 }
 
-/** The certificate in the folder and those that it has replaced, as far as they are still valid. */
-async function replacedIn(folder: string): Promise<Predecessor[]> {
-  const path = join(folder, FILES.certificate);
-  const refusal = (problem: string): StoreError =>
-    new StoreError('LOCAL_FILE', `${path} ${problem}. Move it away to begin anew, and keep it to revoke its keys.`);
-  const pem = await fs.readFile(path);
-  let old: X509Certificate;
+function unrenewable(folder: string, problem: string): StoreError {
+  const remedy = 'Move it away to begin anew, and keep it to revoke its keys.';
+  return new StoreError('LOCAL_FILE', `${join(folder, FILES.certificate)} ${problem}. ${remedy}`);
+}
+
+async function certificateIn(folder: string): Promise<X509Certificate> {
+  const pem = await fs.readFile(join(folder, FILES.certificate));
   try {
-    old = new X509Certificate(pem);
+    return new X509Certificate(pem);
   } catch {
-    throw refusal('is not a certificate, so its successor could not name it');
+    throw unrenewable(folder, 'is not a certificate, so its successor could not name it');
   }
+}
+
+function hostNamesOf({ subjectAltName = '' }: X509Certificate): string[] {
+  return [...subjectAltName.matchAll(/(?:^|, )DNS:([^,]+)/g)].map(([, name]) => name!);
+}
+
+/** The old certificate and those that it has replaced, as far as they are still valid. */
+function replacedBy(old: X509Certificate, folder: string): Predecessor[] {
   const all = [...predecessorsOf(old), { keyHash: keyHashOf(old), expiresAt: Date.parse(old.validTo) }];
   const valid = all.filter(({ expiresAt }) => expiresAt > Date.now());
   if (valid.length > MOST_PREDECESSORS)
-    throw refusal(`replaces ${MOST_PREDECESSORS} valid certificates, which is the limit`);
+    throw unrenewable(folder, `replaces ${MOST_PREDECESSORS} valid certificates, which is the limit`);
   return valid;
 }
 
-async function writeHolder(dir: string, holder: string, predecessors: Predecessor[]): Promise<void> {
+async function writeHolder(dir: string, holder: string, aliases: string[], predecessors: Predecessor[]): Promise<void> {
   const read = (name: string): Promise<string> => fs.readFile(join(dir, AUTHORITY, name), 'utf8');
   const authority: Issued = { certificate: await read(FILES.authority), key: await read(FILES.key) };
-  const ip = isIP(holder) ? holder : undefined;
-  const clientName = ip || holder === CLIENT ? undefined : basename(holder);
-  const { certificate, key } = await issueCertificate(authority, ip, clientName, predecessors);
+  const clientName = dirname(holder) === NAMED_CLIENTS ? basename(holder) : undefined;
+  const isNode = holder !== CLIENT && !clientName;
+  const hosts = isNode ? [...new Set([holder, ...aliases])] : [];
+  const { certificate, key } = await issueCertificate(authority, hosts, clientName, predecessors);
   await writePrivately(folderOf(dir, holder), {
     [FILES.authority]: authority.certificate,
-    ...(ip && { [FILES.secret]: `${(await readClusterSecret(join(dir, AUTHORITY))).toString()}\n` }),
+    ...(isNode && { [FILES.secret]: `${(await readClusterSecret(join(dir, AUTHORITY))).toString()}\n` }),
     [FILES.key]: key,
     // The certificate comes last, because a folder that has it counts as finished.
     [FILES.certificate]: certificate,

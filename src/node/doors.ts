@@ -2,6 +2,7 @@ import type { Admission } from '../api/connection/admission.js';
 import type { Door } from '../api/connection/client-connection.js';
 import { openDoor } from '../api/door.js';
 import type { BackupFigures } from '../api/http/metrics.js';
+import type { Site } from '../api/http/origin.js';
 import type { Callers } from '../api/operations/callers.js';
 import { respDoor } from '../api/resp/door.js';
 import type { Clock } from '../runtime/clock.js';
@@ -15,6 +16,7 @@ export interface DoorSettings {
   s3Port: number | undefined;
   /** Whether the node runs with certificates. */
   encrypted: boolean;
+  hostNames: readonly string[];
   insecure: boolean;
   splitsTransactions: boolean;
   tombstoneGraceMs: number;
@@ -28,7 +30,7 @@ interface ServedNode {
 
 /** Opens the further front doors of a running node: all that are asked for, or none. */
 export async function openDoors(
-  { host, httpPort, respPort, s3Port, encrypted, ...redis }: DoorSettings,
+  { host, httpPort, respPort, s3Port, encrypted, hostNames, ...redis }: DoorSettings,
   node: ServedNode,
   { network, clock }: Pick<Environment, 'network' | 'clock'>,
 ): Promise<Listener> {
@@ -40,11 +42,11 @@ export async function openDoors(
     await Promise.all(listeners.map((listener) => listener.close()));
   };
   try {
-    if (httpPort !== undefined) await open(await loadHttpDoor(node, clock, encrypted), httpPort);
+    if (httpPort !== undefined) await open(await loadHttpDoor(node, clock, { encrypted, hostNames }), httpPort);
     if (respPort !== undefined) await open(respDoor({ ...node, ...redis, clock }), respPort);
     if (s3Port !== undefined) {
       const { S3Door } = await import('../api/s3/door.js');
-      await open(new S3Door({ ...node, clock, encrypted }), s3Port);
+      await open(new S3Door({ ...node, clock, encrypted, hostNames }), s3Port);
     }
   } catch (error) {
     await close();
@@ -54,11 +56,7 @@ export async function openDoors(
 }
 
 /** A node without the HTTP door is spared the time and memory that its packages take. */
-async function loadHttpDoor(
-  { callers, admission, backups }: ServedNode,
-  clock: Clock,
-  encrypted: boolean,
-): Promise<Door> {
+async function loadHttpDoor({ callers, admission, backups }: ServedNode, clock: Clock, site: Site): Promise<Door> {
   const { httpDoor } = await import('../api/http/door.js');
-  return httpDoor({ callers, admission, clock, encrypted, backupFigures: () => backups.figures() });
+  return httpDoor({ callers, admission, clock, ...site, backupFigures: () => backups.figures() });
 }

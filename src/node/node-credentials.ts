@@ -5,6 +5,7 @@ import { firstAddressOf, type NodeName } from '../protocol/node-name.js';
 import {
   addressesOf,
   CREDENTIAL_FILES,
+  isGoodAt,
   isNodeCertificate,
   MOVED_PROTOCOL,
   readCredentials,
@@ -57,7 +58,7 @@ export class NodeCredentials implements NodeCertificate {
 
   warnings(): string[] {
     const { ip } = this.holder;
-    if (this.loaded.tls.certificate.checkIP(ip)) return [];
+    if (isGoodAt(this.loaded.tls.certificate, ip)) return [];
     return [
       `This node's certificate is for its first address, ${this.#firstIp}. Nodes and the library accept that, but other clients need one for ${ip}. Make it with \`store certs <dir> ${ip}\`, copy it into the --certs folder, and send SIGHUP.`,
     ];
@@ -84,7 +85,7 @@ export class NodeCredentials implements NodeCertificate {
   #adopt({ tls, secret }: Loaded): void {
     const { folder, ip } = this.holder;
     const { certificate } = tls;
-    if (!certificate.checkIP(ip) && !certificate.checkIP(this.#firstIp)) {
+    if (!isGoodAt(certificate, ip) && !certificate.checkIP(this.#firstIp)) {
       throw refusal(folder, ip, `is for ${addressesOf(certificate)}, not for ${ip}`);
     }
     // A server that lists protocols turns away a client that offers only others, as a browser does.

@@ -24,6 +24,7 @@ import { withTeardown, type AtStop } from '../runtime/teardown.js';
 import { IndexCompactor } from '../storage/records/index-compactor.js';
 import { KeyIndexBuilder } from '../storage/records/key-index-builder.js';
 import { SegmentCleaner } from '../storage/records/segment-cleaner.js';
+import { addressesOf } from '../transport/network.js';
 import { Peers } from '../transport/peers.js';
 import { Control } from './cluster-control.js';
 import type { Environment } from './environment.js';
@@ -88,6 +89,7 @@ async function assemble(
     folder,
     address,
     otherFolders: opener.otherFolders,
+    seeds: () => addressesOf(settings.seeds, network),
     peers,
     clock,
     random,
@@ -196,7 +198,10 @@ async function assemble(
   // Users are served only after this comparison, so the port opens once it is made, or is found to take long.
   if (certificate || file.table.users.length > 0) await Promise.race([check.comparison(), sleep(clock, GREETING_MS)]);
   await membership.open(network);
-  const listener = await network.listen(settings.address, (connection) => door.accept(connection));
+  const { host, port } = settings.address;
+  const listener = await network.listen({ host: settings.listenIp ?? host, port }, (connection) =>
+    door.accept(connection),
+  );
   atStop(() => listener.close());
   scheduler.start();
   atStop(() => scheduler.stop());

@@ -28,6 +28,8 @@ export interface ProcessSettings {
   httpPort: number | undefined;
   respPort: number | undefined;
   s3Port: number | undefined;
+  /** The names that HTTP and S3 answer to without TLS. */
+  hostNames: readonly string[];
   insecure: boolean;
   splitsTransactions: boolean;
   logLevel: string;
@@ -63,7 +65,12 @@ async function start(settings: Settings, around: ProcessSettings, logger: Logger
 
   try {
     const doors = await further.openDoors(
-      { ...around, host, tombstoneGraceMs: settings.tombstoneGraceMs, encrypted: certs !== undefined },
+      {
+        ...around,
+        host: settings.listenIp ?? host,
+        tombstoneGraceMs: settings.tombstoneGraceMs,
+        encrypted: certs !== undefined,
+      },
       node,
       environment,
     );
@@ -101,6 +108,7 @@ async function secureNetwork(
     enforce: network.enforce.bind(network),
     listen: network.listen.bind(network),
     connect: network.connect.bind(network),
+    resolve: network.resolve.bind(network),
     joinGroup: (...joining) => SealedGroup.join({ network, clock, random, logger }, credentials.secret, ...joining),
   };
   return { network: sealed, certificate: credentials };

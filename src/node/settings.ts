@@ -12,6 +12,10 @@ export interface Settings {
   seeds: readonly string[];
   /** The node joins at its start, unless it is a member. It tries in the background until that works. */
   join: boolean;
+  /** It founds the cluster if it has the lowest address of at least so many, and all its seeds say they are outside. */
+  bootstrap?: number;
+  /** Where its ports listen, if not at its own address. */
+  listenIp?: string;
   dataDir: string;
   logDir: string;
   /** The node takes over the store of this earlier address, or with `auto` the only store in `dataDir`. */

@@ -136,6 +136,12 @@ export function nameOfPredecessor({ keyHash, expiresAt }: Predecessor): string {
   return `${REPLACES}${keyHash}:${Math.ceil(expiresAt / 1000)}`;
 }
 
+/** A certificate that has host names and no IP address is for a node whose address changes. */
+export function isGoodAt(certificate: X509Certificate, ip: string): boolean {
+  const names = certificate.subjectAltName ?? '';
+  return certificate.checkIP(ip) !== undefined || (names.includes('DNS:') && !names.includes('IP Address:'));
+}
+
 /** What a certificate is for, in the words of a message. */
 export function addressesOf({ subjectAltName = '' }: X509Certificate): string {
   const names = subjectAltName.split(', ').filter((name) => !name.includes(REPLACES));
@@ -171,7 +177,7 @@ export function tlsConnectOptions(
       const certificate = new X509Certificate(raw);
       if (!isNodeCertificate(certificate)) return wrongIdentity("a client's certificate, not a node's");
       if (revokedKeys?.has(keyHashOf(certificate))) return wrongIdentity('a certificate that was revoked');
-      if (!isIP(host) || certificate.checkIP(host) || alsoAccepts?.(certificate)) return undefined;
+      if (!isIP(host) || isGoodAt(certificate, host) || alsoAccepts?.(certificate)) return undefined;
       return wrongIdentity(`a certificate for ${addressesOf(certificate)}, not for ${host}`);
     },
   };

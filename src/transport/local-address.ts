@@ -1,3 +1,4 @@
+import { lookup } from 'node:dns/promises';
 import { once } from 'node:events';
 import { BlockList, createServer, isIPv4, isIPv6 } from 'node:net';
 import { networkInterfaces } from 'node:os';
@@ -21,6 +22,25 @@ export async function checkIsThisMachine(ip: string): Promise<void> {
     throw notThisMachine(ip, error);
   });
   probe.close();
+}
+
+/** The address that a host name gives this machine. Many systems also list a loopback address for their own name. */
+export async function ownAddressOf(name: string): Promise<string> {
+  const found = await lookup(name, { all: true }).catch((cause: unknown) => {
+    const problem = `The host name ${JSON.stringify(name)} has no address (${codeOf(cause)})`;
+    throw new StoreError('MALFORMED', `${problem}. Correct it, or give the IP address.`, { cause });
+  });
+  const rank = (ip: string): number => 2 * Number(isLoopback(ip)) + Number(isIPv6(ip));
+  const ips = found.map(({ address }) => address).sort((a, b) => rank(a) - rank(b) || a.localeCompare(b));
+  for (const ip of ips)
+    if (
+      await checkIsThisMachine(ip).then(
+        () => true,
+        () => false,
+      )
+    )
+      return ip;
+  return ips[0]!;
 }
 
 export function checkIsGroup(ip: string): void {

@@ -75,5 +75,12 @@ export interface Network {
    * the caller knows the `name` of the node there, a certificate for that name will do as well.
    */
   connect(target: AccessPoint, name?: NodeName): Connection;
+  /** Every address that a `host:port` stands for. One that cannot be looked up is given back as it is. */
+  resolve?(target: string): Promise<string[]>;
   joinGroup(group: Address, receive: (datagram: Buffer, senderIp: string) => void): Promise<Group>;
+}
+
+export async function addressesOf(targets: readonly string[], network: Network): Promise<string[]> {
+  const found = await Promise.all(targets.map(async (target) => (await network.resolve?.(target)) ?? target));
+  return [...new Set(found.flat())];
 }

@@ -1,7 +1,8 @@
+import { lookup } from 'node:dns/promises';
 import { once } from 'node:events';
 import { createServer, isIP, type Socket } from 'node:net';
 import type { TLSSocket } from 'node:tls';
-import { parseAddress, type AccessPoint, type Address } from '../protocol/access-point.js';
+import { formatAccessPoint, parseAddress, type AccessPoint, type Address } from '../protocol/access-point.js';
 import { firstAddressOf, type NodeName } from '../protocol/node-name.js';
 import { keyHashOf, peerCertificateOf, type Credentials } from '../runtime/credentials.js';
 import { StoreError } from '../runtime/errors.js';
@@ -101,6 +102,14 @@ export class SystemNetwork implements Network {
       socket.once(event, () => clearTimeout(deadline));
     }
     return new SocketConnection(socket, target, true);
+  }
+
+  async resolve(target: string): Promise<string[]> {
+    const { host, port } = parseAddress(target);
+    return lookup(host, { all: true, family: isIP(this.ip) }).then(
+      (found) => found.map(({ address }) => formatAccessPoint({ host: address, port })),
+      () => [target],
+    );
   }
 
   joinGroup(group: Address, receive: (datagram: Buffer, senderIp: string) => void): Promise<Group> {

@@ -1,4 +1,5 @@
 import fs from 'node:fs';
+import http from 'node:http';
 import { Command } from 'commander';
 import { describe, expect, test } from 'vitest';
 import { GivenOptions, nodeOptions } from '../../src/cli/store/node-options.js';
@@ -28,6 +29,7 @@ describe('settings', () => {
       tokens: 128,
       tombstoneGraceMs: 3_600_000,
       acceptRollback: false,
+      hostNames: [],
       logLevel: 'info',
       insecure: false,
       splitsTransactions: false,
@@ -56,7 +58,7 @@ describe('settings', () => {
 
     expect(typed).toEqual({
       ...{ address: { host: '127.0.0.1', port: 9001 }, cluster: 'c', seeds: ['a:1', '127.0.0.1:2'], join: true },
-      ...{ insecure: false, splitsTransactions: false },
+      ...{ insecure: false, splitsTransactions: false, hostNames: [] },
       ...{ dataDir: 'd', logDir: 'l', tokens: 256, tombstoneGraceMs: 2000, evictAfterMs: 600_000 },
       ...{ zone: 'site-1/rack_2', acceptRollback: true, certs: 'x', httpPort: 80, respPort: 81, logLevel: 'warn' },
     });
@@ -84,6 +86,15 @@ describe('settings', () => {
     expect((await settingsOf(NODE, { RINGSTORE_CLUSTER: name })).cluster).toBe(word);
   });
 
+  test('variables alone will do, a host name too, and those that describe a service are passed over', async () => {
+    const environment = { RINGSTORE_NODE_ID: 'LocalHost', RINGSTORE_HTTP_PORT: 'tcp://10.96.0.7:8001' };
+    expect(await settingsOf('--join', environment)).toMatchObject({
+      address: { host: '127.0.0.1', port: 9001 },
+      group: undefined,
+      cluster: 'ringstore',
+    });
+  });
+
   test.runIf(hasIpv6)('an IPv6 node has one spelling, and no multicast', async () => {
     const settings = await settingsOf('239.0.0.1 4777 [0:0::0001] 9001 --seed [0::1]:9002');
     expect(settings).toMatchObject({ address: { host: '::1' }, group: undefined, seeds: ['[::1]:9002'] });
@@ -92,7 +103,10 @@ describe('settings', () => {
   test.each([
     ['127.0.0.1 4777 127.0.0.1 9001', 'mcast_addr: "127.0.0.1" is not an IPv4 multicast address'],
     ['239.0.0.1 0 127.0.0.1 9001', 'mcast_port: "0" is not a port'],
-    ['239.0.0.1 4777 localhost 9001', 'node_id: "localhost" is not an IP address'],
+    ['239.0.0.1 4777 127.0.1 9001', 'node_id: "127.0.1" is not an IP address'],
+    ['239.0.0.1 4777 a/b 9001', 'node_id: "a/b" is not a host name'],
+    [`${NODE} --listen 0.0.0.0`, 'Other machines can reach 0.0.0.0, so the node needs --certs'],
+    [`${NODE} --bootstrap 3`, '--bootstrap needs --join'],
     ['239.0.0.1 4777 0.0.0.0 9001', 'node_id: 0.0.0.0 cannot name a node'],
     ['239.0.0.1 4777 239.0.0.1 9001', 'node_id: 239.0.0.1 cannot name a node'],
     ['239.0.0.1 4777 192.0.2.1 9001', '192.0.2.1 is not an address of this machine'],
@@ -136,7 +150,7 @@ describe('the command', () => {
     ['--seed 5 drill', '--seed cannot come before "drill"'],
     ['--no-multicast certs here', '--no-multicast cannot come before "certs"'],
     ['certs 10.0.0.1', 'The folder comes first'],
-    ['certs here 10.0.0.1 node2', '"node2" is not an IP address'],
+    ['certs here 10.0.0.1 ../up', '"../up" is not a host name'],
     ['certs', "missing required argument 'dir'"],
   ])('`store %s` exits with 2, says why, and leaves nothing behind', async (line, message) => {
     const box = await sandbox();
@@ -153,4 +167,17 @@ describe('the command', () => {
     expect(code).toBe(0);
     expect(out).toMatch(/^kept +c\/authority .*\nmade +c\/10\.0\.0\.2 +valid until \d{4}-.*\nkept +c\/client .*$/);
   });
+});
+
+test('without TLS, HTTP answers to the names that were allowed, and to no other', async () => {
+  const box = await sandbox();
+  const node = await box.node({ doors: true, args: ['--allow-host', 'Ring.Apps.svc'] });
+  await node.start();
+  const statusAs = (host) =>
+    new Promise((resolve) =>
+      http.get({ host: '127.0.0.1', port: node.httpPort, path: '/v1/state', headers: { host } }, (response) =>
+        resolve(response.resume().statusCode),
+      ),
+    );
+  expect([await statusAs('ring.apps.svc:80'), await statusAs('other.apps.svc')]).toEqual([200, 403]);
 });

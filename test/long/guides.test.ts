@@ -26,6 +26,8 @@ test('a reader who follows the guides deploys and operates one cluster', { timeo
   const box = await sandbox();
   const env: Record<string, string> = machines(box);
   box.file('ringstore-1.0.0.tgz', '');
+  const unit = fs.readFileSync(path.join(import.meta.dirname, '../../deploy/ringstore.service'), 'utf8');
+  box.file('deploy/ringstore.service', onLoopback(unit));
 
   async function shell(code: string) {
     const { code: status, out, err } = await box.spawn('bash', ['-eo', 'pipefail', '-c', code], { env }).done;
@@ -95,8 +97,8 @@ test('a reader who follows the guides deploys and operates one cluster', { timeo
       before: () => run('echo later | testclient 10.0.0.1:9001 put - --key greeting'),
       async after() {
         await expectMembers(1, 2, 3);
-        expect(String(read('machines/127.0.12.1/etc/ringstore/environment'))).toBe(
-          'NODE_IP=127.0.12.1\nRINGSTORE_ZONE=rack-1\n',
+        expect(String(read('machines/127.0.12.1/etc/ringstore/environment'))).toMatch(
+          /^NODE_IP=127.0.12.1\nRINGSTORE_SEED=\S+\nRINGSTORE_ZONE=rack-1\n$/,
         );
       },
     },

@@ -46,12 +46,25 @@ test('with no answer to three questions a second apart it founds a cluster, says
   expect(memberNames(member)).toEqual(namesOf(story.hosts));
 });
 
-test('a node that is forced to found although it has seeds is told to check them, not to add one', async () => {
+test('a node that is forced to found gives no warning', async () => {
   const { cluster, hosts } = await stage(1, { group: undefined });
   await hosts[0].stop();
   const founder = await cluster.startAt('10.0.0.99', { seeds: namesOf(hosts) });
-  const { notice } = await founder.join({ force: true });
-  expect(notice).toContain('founded a cluster of one. If there is one already, check that --seed names a member');
+  expect(await founder.join({ force: true })).toEqual({ changed: true, notice: null });
+});
+
+test('with a bootstrap, the lowest node founds once all are up and outside, and never beside a silent seed', async () => {
+  const { world, cluster } = await stage(1, { group: undefined });
+  const ips = ['10.0.0.91', '10.0.0.92', '10.0.0.93'];
+  const lowest = await cluster.startAt(ips[0]);
+  const settings = { bootstrap: 3, join: true, seeds: ips.map((ip) => lowest.name.replace(ips[0], ip)) };
+  await lowest.stop();
+  const two = [await cluster.startAt(ips[0], settings), await cluster.startAt(ips[1], settings)];
+  await world.sleep(20_000);
+  expect(two.map(memberNames)).toEqual([[], []]);
+  const all = [...two, await cluster.startAt(ips[2], settings)];
+  await world.sleep(20_000);
+  expect(all.map(memberNames)).toEqual(all.map(() => namesOf(all)));
 });
 
 test('a member answers a question once, however often it arrives', async () => {

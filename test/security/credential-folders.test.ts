@@ -1,11 +1,13 @@
 import { execFileSync } from 'node:child_process';
+import { X509Certificate } from 'node:crypto';
 import fs from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { writeCredentials } from '../../src/node/credential-folders.js';
 import { NodeCredentials } from '../../src/node/node-credentials.js';
-import { readCredentials } from '../../src/runtime/credentials.js';
+import { addressesOf, readCredentials } from '../../src/runtime/credentials.js';
 import { silentLogger } from '../../src/runtime/logger.js';
+import { sandbox } from '../support/sandbox.js';
 import { makeCerts, makeExpiredCerts, onAnotherDay, scratchFolder, skipOpenssl } from './certificates.js';
 
 const IP = '10.0.0.1';
@@ -131,4 +133,23 @@ test('a node warns in the last month of its certificate', async () => {
   expect(warnings).toEqual([]);
   await onAnotherDay(710, () => credentials.warnOfExpiry());
   expect(warnings).toEqual([expect.stringContaining('running out')]);
+});
+
+test('names go into the certificate of the address before them, or make nodes, and outlast a renewal', async () => {
+  const box = await sandbox();
+  const namesOf = (node) =>
+    addressesOf(new X509Certificate(fs.readFileSync(box.file(`certs/${node}/cert.pem`)))).replace(
+      /DNS:|IP Address:/g,
+      '',
+    );
+  await box.store('certs', 'certs', 'a-1,A.example', 'b', '10.0.0.1', 'c', 'd.example.', '10.0.0.2');
+  await box.store('certs', 'certs', '10.0.0.2', 'added');
+  const { out } = await box.store('certs', 'certs', '--renew');
+  expect(out.match(/^renewed/gm)).toHaveLength(5);
+  expect(['a-1', 'b', '10.0.0.1', '10.0.0.2'].map(namesOf)).toEqual([
+    'a-1, a.example',
+    'b',
+    '10.0.0.1, c, d.example',
+    '10.0.0.2, added',
+  ]);
 });

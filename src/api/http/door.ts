@@ -25,6 +25,7 @@ export interface HttpDoorParts {
   backupFigures: () => BackupFigures;
   /** Whether the network wraps connections in TLS. */
   encrypted: boolean;
+  hostNames?: readonly string[];
 }
 
 const METHODS = ['GET', 'HEAD', 'PUT', 'POST', 'DELETE'] as const;
@@ -66,7 +67,7 @@ export async function httpDoor(parts: HttpDoorParts): Promise<Door> {
     if (failure) return void failure.then((error) => sendError(reply, error));
     const fault = problemWithHead(request.raw);
     if (fault) return void sendError(reply, new StoreError('MALFORMED', fault.reason), fault.status);
-    checkOrigin(request.raw, encrypted);
+    checkOrigin(request.raw, parts);
     // Every operation would refuse a stranger too. This also keeps the page's files back, so that a browser asks at once.
     if (isStranger && request.routeOptions.url !== HEALTH) throw notLoggedIn();
     const { caller } = socketOf(request);

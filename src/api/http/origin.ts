@@ -13,32 +13,39 @@ const PRIVATE_NAME = /^[^.]+$|\.(?:localhost|local|internal|home\.arpa)$/;
  */
 const PAGE_FILE = /^\/status\/\w+\.(?:js|css|svg)$/;
 
+/** How clients reach the node. */
+export interface Site {
+  readonly encrypted: boolean;
+  /** The operator vouches for these names, so no stranger's page has one. */
+  readonly hostNames?: readonly string[];
+}
+
 type Head = Pick<IncomingMessage, 'headers'>;
 
 /** The HTTP port's rule, by which any page may link to the status page. */
-export function checkOrigin(request: IncomingMessage, encrypted: boolean): void {
+export function checkOrigin(request: IncomingMessage, site: Site): void {
   const { headers, method, url } = request;
   const followsLinkToStatusPage = method === 'GET' && url === '/' && headers['sec-fetch-dest'] === 'document';
-  (followsLinkToStatusPage || PAGE_FILE.test(url!) ? checkHost : checkSameOrigin)(request, encrypted);
+  (followsLinkToStatusPage || PAGE_FILE.test(url!) ? checkHost : checkSameOrigin)(request, site);
 }
 
-export function checkHost({ headers: { host } }: Head, encrypted: boolean): void {
-  if (!encrypted && host !== undefined && couldBeRebound(host)) {
+export function checkHost({ headers: { host } }: Head, site: Site): void {
+  if (!site.encrypted && host !== undefined && couldBeRebound(host, site)) {
     throw new StoreError(
       'NOT_ALLOWED',
       `Without TLS the node does not answer to the name ${JSON.stringify(host)}, which a web page could have pointed at it. ` +
-        'Use its IP address, or start it with --certs.',
+        'Use its IP address, or start it with --certs or --allow-host.',
     );
   }
 }
 
-export function checkSameOrigin({ headers }: Head, encrypted: boolean): void {
-  checkHost({ headers }, encrypted);
-  const { host, origin, 'sec-fetch-site': site } = headers;
+export function checkSameOrigin({ headers }: Head, site: Site): void {
+  checkHost({ headers }, site);
+  const { host, origin, 'sec-fetch-site': relation } = headers;
   const foreign =
-    (origin !== undefined && origin !== `${encrypted ? 'https' : 'http'}://${host}`) ||
-    site === 'cross-site' ||
-    site === 'same-site';
+    (origin !== undefined && origin !== `${site.encrypted ? 'https' : 'http'}://${host}`) ||
+    relation === 'cross-site' ||
+    relation === 'same-site';
   if (foreign) {
     throw new StoreError(
       'NOT_ALLOWED',
@@ -51,7 +58,7 @@ export function checkSameOrigin({ headers }: Head, encrypted: boolean): void {
  * A page may point its own name at this node, and is then of the same origin in the browser's eyes. Under TLS the
  * browser notices, because the certificate is not for that name.
  */
-function couldBeRebound(host: string): boolean {
+function couldBeRebound(host: string, { hostNames = [] }: Site): boolean {
   const name = host.toLowerCase().replace(/:\d*$/, '');
-  return !isIP(name.replace(/^\[(.*)\]$/, '$1')) && !PRIVATE_NAME.test(name);
+  return !isIP(name.replace(/^\[(.*)\]$/, '$1')) && !PRIVATE_NAME.test(name) && !hostNames.includes(name);
 }

@@ -33,6 +33,7 @@ export interface S3DoorParts {
   clock: Clock;
   /** Whether the network wraps connections in TLS. */
   encrypted: boolean;
+  hostNames?: readonly string[];
 }
 
 export class S3Door implements Door {
@@ -80,7 +81,7 @@ export class S3Door implements Door {
   }
 
   async #answer(request: S3Request, caller: Caller, body: AsyncIterable<Buffer>, response: S3Response): Promise<Reply> {
-    const { clock, encrypted } = this.parts;
+    const { clock } = this.parts;
     // Logging in comes first, since a stranger may send only a few bytes. A page is to see a refusal too.
     let access: Access;
     let cors: object | undefined;
@@ -95,7 +96,7 @@ export class S3Door implements Door {
     // invite pages to its objects, but not to a copy from other buckets, or to the rules themselves.
     if (!access.isVerified) {
       const staysWithin = request.level === 'object' ? call.input !== 'copy' : call.operation === 'list';
-      (cors && staysWithin ? checkHost : checkSameOrigin)(request.head, encrypted);
+      (cors && staysWithin ? checkHost : checkSameOrigin)(request.head, this.parts);
     }
 
     const { operations } = caller;
@@ -110,7 +111,7 @@ export class S3Door implements Door {
   }
 
   async #preflight(request: S3Request, caller: Caller): Promise<Reply> {
-    checkHost(request.head, this.parts.encrypted || caller.clusterHasUsers);
+    if (!caller.clusterHasUsers) checkHost(request.head, this.parts);
     const [method = '', names] = ['method', 'headers'].map((what) =>
       request.headers.get(`access-control-request-${what}`),
     );

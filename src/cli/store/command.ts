@@ -11,7 +11,7 @@ import { drillCommand } from './drill.js';
 import { checkArguments } from '../encoding.js';
 import { printUsageError, reportFailure } from '../failure.js';
 import { GivenOptions, nodeOptions } from './node-options.js';
-import { readSettings, type Operands } from './node-settings.js';
+import { NODE_ID_VARIABLE, readSettings } from './node-settings.js';
 import { peerCommand } from './peer.js';
 
 const { version } = createRequire(import.meta.url)('../../../package.json') as { version: string };
@@ -21,6 +21,7 @@ const OPERANDS = '<mcast_addr> <mcast_port> <node_id> <store_port>';
 const EXAMPLES = `
 Times are written like 500ms, 2s, 10m, 1h or 7d. Each option of a node can also come from a variable:
 RINGSTORE_DATA_DIR=/srv/ringstore, RINGSTORE_JOIN=1, RINGSTORE_SEED=a:9001,b:9001.
+With RINGSTORE_NODE_ID set, a node needs no operands: it takes port 9001, and uses no multicast.
 
 Examples:
   store cluster                                  four joined nodes on this machine
@@ -33,7 +34,7 @@ const program = new Command('store')
   .usage(`${OPERANDS} [options]\n       store <command> [options]`)
   .argument('[mcast_addr]', "the cluster's multicast group, such as 239.0.0.1")
   .argument('[mcast_port]', "the group's port")
-  .argument('[node_id]', "this node's IP address")
+  .argument('[node_id]', "this node's IP address, or a host name for it")
   .argument('[store_port]', 'the port for clients and other nodes')
   .version(version)
   .helpCommand(true)
@@ -66,15 +67,17 @@ function prepareFor(command: Command): void {
 
 async function runOneNode(): Promise<void> {
   const operands = program.args;
-  if (process.argv.length <= 2) program.help({ error: true });
-  if (operands.length < 4) {
+  const options = new GivenOptions(program, process.env);
+  const isFromVariables = operands.length === 0 && options.variable(NODE_ID_VARIABLE) !== undefined;
+  if (process.argv.length <= 2 && !isFromVariables) program.help({ error: true });
+  if (operands.length < 4 && !isFromVariables) {
     const commands = program.commands.map((command) => command.name()).join(', ');
     const problem = /^[a-z]+$/i.test(operands[0] ?? '')
       ? `There is no command "${operands[0]}", only ${commands}.`
       : `A node needs four operands, and got ${operands.length}.`;
     throw new StoreError('MALFORMED', `${problem}\nTo start a node: store ${OPERANDS}`);
   }
-  const settings = await readSettings(operands as Operands, new GivenOptions(program, process.env));
+  const settings = await readSettings(operands, options);
   const { runNode } = await import('../../node/run.js');
   await runNode(...settings);
 }

@@ -4,13 +4,20 @@ import { DEFAULT_TOKENS } from '../../ring/ring.js';
 import { StoreError } from '../../runtime/errors.js';
 import { variable } from '../encoding.js';
 
+/** Kubernetes and Docker describe a service named ringstore-http by such a value in RINGSTORE_HTTP_PORT. */
+const SERVICE_LINK = /^(tcp|udp|sctp):\/\//;
 const SWITCH_ON = ['1', 'true', 'yes', 'on'];
 const SWITCH_OFF = ['0', 'false', 'no', 'off'];
 
 export function nodeOptions(): Option[] {
-  const collect = (seed: string, seeds: string[] = []): string[] => [...seeds, seed];
+  const collect = (word: string, earlier: string[] = []): string[] => [...earlier, word];
   return [
     new Option('--join', 'join at start, unless already a member'),
+    new Option(
+      '--bootstrap <n>',
+      'with --join: found the cluster once <n> nodes of the seeds are up and none is a member',
+    ),
+    new Option('--listen <ip>', "where the ports listen, such as 0.0.0.0 (default: the node's address)"),
     new Option('--data-dir <dir>', 'keep data in <dir>/<ip>_<port>/').default('data'),
     new Option('--log-dir <dir>', 'write the membership log to <dir>/<ip>_<port>.log').default('membership-logs'),
     new Option('--cluster <name>', "ignore nodes of another name (default: the group's address and port)"),
@@ -24,6 +31,9 @@ export function nodeOptions(): Option[] {
     new Option('--certs <dir>', 'use mutual TLS, with a folder from `store certs`'),
     new Option('--insecure', 'serve an address outside loopback without TLS'),
     new Option('--http-port <port>', 'also serve HTTP, metrics and the status page'),
+    new Option('--allow-host <name>', 'a host name that HTTP and S3 answer to without TLS; may be repeated').argParser(
+      collect,
+    ),
     new Option('--resp-port <port>', 'also serve the Redis protocol'),
     new Option('--resp-split-transactions', 'run a MULTI over several keys atomically for each key, not as a whole'),
     new Option('--s3-port <port>', 'also serve S3'),
@@ -42,6 +52,11 @@ export class GivenOptions {
   value<T>(flag: string, parse: (text: string) => T): T | undefined {
     const { source, given } = this.#find(flag);
     return given === undefined ? undefined : naming(source, parse, String(given));
+  }
+
+  variable(name: string): string | undefined {
+    const value = variable(name, this.environment);
+    return value && !SERVICE_LINK.test(value) ? value : undefined;
   }
 
   /** Repeated flags, or words between commas or spaces. */
@@ -63,7 +78,7 @@ export class GivenOptions {
     const attribute = this.command.options.find(({ long }) => long === flag)!.attributeName();
     const typed = this.command.getOptionValueSource(attribute) === 'cli';
     const name = `RINGSTORE_${flag.slice(2).toUpperCase().replaceAll('-', '_')}`;
-    const inherited = typed ? undefined : variable(name, this.environment);
+    const inherited = typed ? undefined : this.variable(name);
     if (inherited) return { source: name, given: inherited, typed };
     return { source: flag, given: this.command.getOptionValue(attribute) as string | undefined, typed };
   }

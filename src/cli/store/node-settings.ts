@@ -8,28 +8,47 @@ import { parseDuration } from '../../runtime/duration.js';
 import { StoreError } from '../../runtime/errors.js';
 import { LIMITS } from '../../runtime/limits.js';
 import { absolutePath } from '../../runtime/paths.js';
-import { checkIsGroup, checkIsThisMachine, isLoopback, isMulticast } from '../../transport/local-address.js';
+import {
+  checkIsGroup,
+  checkIsThisMachine,
+  isLoopback,
+  isMulticast,
+  ownAddressOf,
+} from '../../transport/local-address.js';
 import { naming, type GivenOptions } from './node-options.js';
 
 const LONGEST_CLUSTER_NAME = 128;
 const LOG_LEVELS = ['debug', 'info', 'warn', 'error'];
 const NOBODYS_ADDRESSES = ['0.0.0.0', '255.255.255.255', '::'];
 
-export type Operands = [groupIp: string, groupPort: string, ip: string, port: string];
+const OPERAND_NAMES = ['mcast_addr', 'mcast_port', 'node_id', 'store_port'];
+const [DEFAULT_PORT, DEFAULT_CLUSTER] = [9001, 'ringstore'];
+export const NODE_ID_VARIABLE = 'RINGSTORE_NODE_ID';
 
-export async function readSettings(operands: Operands, options: GivenOptions): Promise<[Settings, ProcessSettings]> {
-  naming('mcast_addr', checkIsGroup, operands[0]);
-  const group = { host: operands[0], port: naming('mcast_port', parsePort, operands[1]) };
-  const host = naming('node_id', parseNodeIp, operands[2]);
-  const port = naming('store_port', parsePort, operands[3]);
+/** With no `operands`, they come from variables, and only the node's id must be there. */
+export async function readSettings(operands: string[], options: GivenOptions): Promise<[Settings, ProcessSettings]> {
+  function operand<T>(index: number, parse: (text: string) => T): T | undefined {
+    const source = operands.length > 0 ? OPERAND_NAMES[index]! : `RINGSTORE_${OPERAND_NAMES[index]!.toUpperCase()}`;
+    const text = operands.length > 0 ? operands[index] : options.variable(source);
+    return text === undefined ? undefined : naming(source, parse, text);
+  }
+  const [groupIp, groupPort] = [operand(0, parseGroupIp), operand(1, parsePort)];
+  if ((groupIp === undefined) !== (groupPort === undefined))
+    throw wrongUsage('Set both RINGSTORE_MCAST_ADDR and RINGSTORE_MCAST_PORT, or neither for no multicast.');
+  const group = groupIp === undefined ? undefined : { host: groupIp, port: groupPort! };
+  const nodeId = operand(2, parseIpOrName)!;
+  const port = operand(3, parsePort) ?? DEFAULT_PORT;
+  const host = isIP(nodeId) ? nodeId : await ownAddressOf(nodeId);
 
   const settings: Settings = {
     address: { host, port },
     // IPv6 nodes find each other by unicast. The group then only names the cluster.
     group: options.isOn('--no-multicast') || !isIPv4(host) ? undefined : group,
-    cluster: options.value('--cluster', parseClusterName) ?? formatAccessPoint(group),
+    cluster: options.value('--cluster', parseClusterName) ?? (group ? formatAccessPoint(group) : DEFAULT_CLUSTER),
     seeds: [...new Set(options.list('--seed', parseSeed))],
     join: options.isOn('--join'),
+    bootstrap: options.value('--bootstrap', (text) => parseCount(text, 'a number of nodes', LIMITS.logEntries)),
+    listenIp: options.value('--listen', parseIp),
     dataDir: options.value('--data-dir', parseFolder)!,
     logDir: options.value('--log-dir', parseFolder)!,
     tokens: options.value('--tokens', (text) => parseCount(text, 'a number of tokens', LIMITS.tokens))!,
@@ -44,6 +63,7 @@ export async function readSettings(operands: Operands, options: GivenOptions): P
     httpPort: options.value('--http-port', parsePort),
     respPort: options.value('--resp-port', parsePort),
     s3Port: options.value('--s3-port', parsePort),
+    hostNames: [...(isIP(nodeId) ? [] : [nodeId]), ...options.list('--allow-host', parseHostName)],
     insecure: options.isOn('--insecure'),
     splitsTransactions: options.isOn('--resp-split-transactions'),
     logLevel: options.value('--log-level', parseLogLevel)!,
@@ -57,25 +77,48 @@ export async function readSettings(operands: Operands, options: GivenOptions): P
   }
   const { insecure } = around;
   if (insecure && around.certs) throw wrongUsage('--certs and --insecure contradict each other. Give only one.');
-  await checkIsThisMachine(host);
-  if (!isLoopback(host) && !around.certs && !insecure) {
-    const secured = `store certs certs ${host} && store ${operands.join(' ')} --certs certs/${host}`;
+  if (settings.bootstrap && !(settings.join && settings.seeds.length > 0))
+    throw wrongUsage('--bootstrap needs --join, and a --seed for all the nodes that it counts.');
+  // Behind a published port, the node's address is that of its host, and it listens elsewhere.
+  await checkIsThisMachine(settings.listenIp ?? host);
+  const exposed = [settings.listenIp ?? host, host].find((ip) => !isLoopback(ip));
+  if (exposed && !around.certs && !insecure) {
+    const secured = `store certs certs ${nodeId} && ${['store', ...operands].join(' ')} --certs certs/${nodeId}`;
     throw wrongUsage(
-      `Other machines can reach ${host}, so the node needs --certs, or --insecure to let anyone there read and write. ` +
+      `Other machines can reach ${exposed}, so the node needs --certs, or --insecure to let anyone there read and write. ` +
         `To secure it (other nodes get their folders from the same \`store certs\` folder):\n  ${secured}`,
     );
   }
   return [settings, around];
 }
 
+function parseGroupIp(text: string): string {
+  checkIsGroup(text);
+  return text;
+}
+
+export function parseIpOrName(text: string): string {
+  return /^[\d.]*$|:/.test(text) ? parseNodeIp(text) : parseHostName(text);
+}
+
+function parseHostName(text: string): string {
+  const name = text.trim().toLowerCase().replace(/\.$/, '');
+  if (name.length <= 253 && /^\w[\w-]*(\.\w[\w-]*)*$/.test(name)) return name;
+  throw wrongUsage(`${JSON.stringify(text)} is not a host name. Write it like node-1.example.org, without a port.`);
+}
+
 /** Returns the address in its canonical spelling. */
-export function parseNodeIp(text: string): string {
+function parseIp(text: string): string {
   const bare = text.replace(/^\[(.*:.*)\]$/, '$1');
   if (!isIP(bare) || bare.includes('%')) {
     throw wrongUsage(`${JSON.stringify(text)} is not an IP address. Write it like 127.0.0.1 or ::1, without a port.`);
   }
   const { address } = new SocketAddress({ address: bare, family: isIPv4(bare) ? 'ipv4' : 'ipv6' });
-  const ip = address.replace(/^::ffff:(?=\d+\.)/, '');
+  return address.replace(/^::ffff:(?=\d+\.)/, '');
+}
+
+export function parseNodeIp(text: string): string {
+  const ip = parseIp(text);
   if (NOBODYS_ADDRESSES.includes(ip) || isMulticast(ip)) {
     throw wrongUsage(`${ip} cannot name a node. Give the one address at which the other nodes reach it.`);
   }

@@ -1,4 +1,4 @@
-import type { AccessPoint } from '../../protocol/access-point.js';
+import { compareAccessPoints, type AccessPoint } from '../../protocol/access-point.js';
 import { isIn } from '../../protocol/membership-log.js';
 import { whoeverIsAt, type NodeName } from '../../protocol/node-name.js';
 import type { ChangeReport } from '../../protocol/reports.js';
@@ -18,7 +18,7 @@ import type { ViewStore } from '../state/view-store.js';
 const FINISH_LEAVING_MS = 20_000;
 
 export interface JoinSettings {
-  seeds: readonly string[];
+  bootstrap?: number;
   tokens: number;
   zone?: string;
 }
@@ -30,6 +30,7 @@ export type Authority = 'automatic' | 'operator' | 'force';
 
 export interface JoinParts {
   settings: JoinSettings;
+  seeds: () => Promise<string[]>;
   release: Release;
   localNode: LocalNode<
     | 'storeId'
@@ -83,7 +84,7 @@ export class Join {
 
     this.#refuseAnothersData();
 
-    const seeds = this.parts.settings.seeds.filter((seed) => seed !== localNode.address);
+    const seeds = (await this.parts.seeds()).filter((seed) => seed !== localNode.address);
     const findings = await this.parts.discovery.find(seeds, this.#nextCounter());
     const witnesses = findings.answered
       .slice(0, 3)
@@ -125,13 +126,10 @@ export class Join {
       ? viewStore.found(entry, address, replaced, this.parts.release.level)
       : viewStore.join(entry, address, replaced));
     if (localNode.isSound) localNode.confirmCurrent();
-    if (founds) {
-      const advice =
-        seeds.length > 0
-          ? 'If there is one already, check that --seed names a member of it'
-          : 'If there is one that multicast does not reach, start this node with --seed <a member>';
+    // Whoever forces a join, or asks for a bootstrap, means to found a cluster.
+    if (founds && !force && seeds.length === 0) {
       notices.push(
-        `Nobody answered, so ${address} founded a cluster of one. ${advice}, and check that no firewall blocks its store port.`,
+        `Nobody answered, so ${address} founded a cluster of one. If there is one that multicast does not reach, start this node with --seed <a member>, and check that no firewall blocks its store port.`,
       );
     }
     this.parts.multicast.announce(entry);
@@ -206,10 +204,22 @@ export class Join {
     });
   }
 
-  #refuseToFoundBeside(seeds: string[], { failures, overheard, refused }: Findings): void {
-    const { self, view } = this.parts.localNode;
+  #refuseToFoundBeside(seeds: string[], { failures, outsiders, overheard, refused }: Findings): void {
+    const { self, address, view } = this.parts.localNode;
+    const { bootstrap } = this.parts.settings;
     if (refused) throw new StoreError('NOT_ALLOWED', `join refused: ${refused}`);
-    if (seeds.length === 0 && !overheard && view.log.members.every(({ node }) => node === self)) return;
+    const knowsNoMember = !overheard && view.log.members.every(({ node }) => node === self);
+    if (knowsNoMember && bootstrap) {
+      // A seed that is silent may be a member, and nodes that see the same seeds agree on the lowest.
+      const areAllUp = seeds.length + 1 >= bootstrap && seeds.every((seed) => outsiders.includes(seed));
+      const [founder] = [address, ...seeds].sort(compareAccessPoints);
+      if (areAllUp && founder === address) return;
+      const awaited = areAllUp
+        ? `${founder} to found it`
+        : `all its seeds, and at least ${bootstrap} nodes: ${outsiders.length + 1} are up`;
+      throw new StoreError('UNAVAILABLE', `join failed: there is no cluster yet, and this node waits for ${awaited}.`);
+    }
+    if (knowsNoMember && seeds.length === 0) return;
     const heard = failures.length > 0 ? ` (${failures.slice(0, 3).join('; ')})` : '';
     const advice = 'Start a member or correct --seed; or, to found a new cluster here, use "join --force".';
     throw new StoreError('UNAVAILABLE', `join failed: no member answered${heard}. ${advice}`);

@@ -43,6 +43,8 @@ export interface Findings {
   answered: AccessPoint[];
   /** The seeds and known members that were asked in vain, each with what happened. */
   failures: string[];
+  /** Those that said that they are in no cluster. */
+  outsiders: string[];
   /** A member has connected to this node. */
   welcomed: boolean;
   /** Nobody answered the questions, but members were heard broadcasting. */
@@ -94,6 +96,7 @@ export class Discovery {
   async find(seeds: readonly string[], counter: number): Promise<Findings> {
     const answers = (this.#answers = new Map<AccessPoint, Answer>());
     const failures = new Map<string, string>();
+    const outsiders = new Set<string>();
     const broadcasters = new Set<AccessPoint>();
     const stopListening = this.parts.multicast.overheard.listen(
       (node) => broadcasters.size < ENOUGH_ANSWERS && broadcasters.add(node),
@@ -115,8 +118,12 @@ export class Discovery {
       try {
         const answer = await this.parts.calls.call(whoeverIsAt(node), ASK, null, TRY_MS * TRIES);
         if (answer) this.#take(answer);
-        else failures.set(node, `${node} is not a member`);
+        else {
+          outsiders.add(node);
+          failures.set(node, `${node} is not a member`);
+        }
       } catch (error) {
+        outsiders.delete(node);
         failures.set(node, messageOf(error));
       }
     };
@@ -145,7 +152,14 @@ export class Discovery {
     if (overheard) await Promise.all([...broadcasters].map(askOne));
     this.#answers = undefined;
     const { answered, refused } = await this.#learnFrom([...answers.values()], failures);
-    return { answered, failures: [...failures.values()], welcomed: this.#welcomed, overheard, refused };
+    return {
+      answered,
+      failures: [...failures.values()],
+      outsiders: [...outsiders],
+      welcomed: this.#welcomed,
+      overheard,
+      refused,
+    };
   }
 
   /** Whether a member runs at this address, of this cluster or of one that turns this node away. */

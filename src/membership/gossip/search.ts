@@ -10,7 +10,7 @@ import type { Gossip } from './gossip.js';
 const SEEDS_AT_ONCE = 8;
 
 export interface SearchParts {
-  seeds: readonly string[];
+  seeds: () => Promise<string[]>;
   localNode: LocalNode<'isMember' | 'coordinates' | 'isSound' | 'diskProblem'>;
   liveness: Liveness;
   gossip: Gossip;
@@ -26,13 +26,13 @@ export class Search implements Worker {
 
   async run(): Promise<void> {
     const { localNode, gossip } = this.parts;
-    const addresses = localNode.coordinates ? this.#unknownSeeds() : this.#informant();
+    const addresses = localNode.coordinates ? this.#unknownAmong(await this.parts.seeds()) : this.#informant();
     await Promise.all(addresses.map((address) => gossip.swap(whoeverIsAt(address)).catch(() => {})));
   }
 
   /** Without multicast, this is how clusters that formed apart find each other, and members that have all moved. */
-  #unknownSeeds(): string[] {
-    const { seeds, localNode, liveness, random } = this.parts;
+  #unknownAmong(seeds: string[]): string[] {
+    const { localNode, liveness, random } = this.parts;
     const { view, isMember, address } = localNode;
     const { addresses } = view;
     const missesSome = liveness.down().length > 0;
