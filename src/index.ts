@@ -9,10 +9,12 @@ export type {
   ListOptions,
   RangeOptions,
   ReadOptions,
+  TransactionOptions,
   UpdateOptions,
   WriteOptions,
 } from './client/options.js';
 export type { ListedEntry } from './client/prefixes.js';
+export type { Transaction } from './client/transaction.js';
 export type { Entry } from './client/routing/get-value.js';
 export type { Written } from './client/routing/put-value.js';
 export type { ExportTotals } from './client/export/export.js';

@@ -13,6 +13,7 @@ import { atomicRows } from './rows/atomic.mjs';
 import { backupRows } from './rows/backups.mjs';
 import { catchUpRow } from './rows/catch-up.mjs';
 import { emptyClusterRows } from './rows/empty-cluster.mjs';
+import { entriesRow } from './rows/entries.mjs';
 import { exportRow } from './rows/export.mjs';
 import { folderRows } from './rows/folders.mjs';
 import { growthRows } from './rows/growth.mjs';
@@ -32,7 +33,7 @@ import { Scope } from './scope.mjs';
 
 /** @type {Row[][]} */
 const SUITES = [
-  [...sideBySideRows, overwriteRow, joinRow],
+  [...sideBySideRows, entriesRow, overwriteRow, joinRow],
   [...atomicRows, plainSpeedRow],
   [tlsRow, overloadRow, catchUpRow],
   growthRows,

@@ -15,6 +15,7 @@ import {
   type ListOptions,
   type RangeOptions,
   type ReadOptions,
+  type TransactionOptions,
   type UpdateOptions,
   type WriteOptions,
 } from './options.js';
@@ -23,6 +24,8 @@ import { absent, ENTRY, getValue, VALUE, type Entry, type Reading } from './rout
 import { putValue, type Written } from './routing/put-value.js';
 import type { Router } from './routing/router.js';
 import { downloadValue, transfer } from './routing/streamed-request.js';
+import type { Transaction } from './transaction.js';
+import { Transactions } from './transactions.js';
 import { LOST, lostIfConflict, untilWon } from './update.js';
 
 export interface ValueStream extends Readable, Readonly<Omit<Entry, 'value'>> {
@@ -42,9 +45,12 @@ export class Keys {
   #closed = false;
 
   readonly #prefixes: Prefixes;
+  readonly #transactions: Transactions;
 
   constructor(private readonly router: Router) {
-    this.#prefixes = new Prefixes({ router, keys: this, checkOpen: () => this.checkOpen() });
+    const parts = { router, keys: this, checkOpen: () => this.checkOpen() };
+    this.#prefixes = new Prefixes(parts);
+    this.#transactions = new Transactions(parts);
   }
 
   /** Leave the bytes unchanged until the promise has settled. */
@@ -71,6 +77,19 @@ export class Keys {
   /** The value together with its version, expiry and content type. */
   getEntry(key: Bytes, options?: ReadOptions): Promise<Entry | undefined> {
     return this.#read('getEntry', key, options, ENTRY);
+  }
+
+  /** The values in the order of the keys, all from one instant. */
+  getMany(keys: readonly Bytes[], options: ReadOptions = {}): Promise<(Buffer | undefined)[]> {
+    return this.#transactions.getMany(keys, options);
+  }
+
+  /**
+   * Stores the writes of `work` at one instant, at which all that it has read is still so. Otherwise it starts again, so
+   * `work` may be called many times. Only the result or the error of a run whose reads were consistent is passed on.
+   */
+  transaction<T>(work: (tx: Transaction) => T | Promise<T>, options: TransactionOptions = {}): Promise<T> {
+    return this.#transactions.run(work, options);
   }
 
   /** Resolves to whether there was a value. */

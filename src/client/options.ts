@@ -44,6 +44,11 @@ export interface UpdateOptions extends ReadOptions {
   attempts?: number | undefined;
 }
 
+export interface TransactionOptions extends ReadOptions {
+  /** How often to run the function before rejecting with CONFLICT. The default is 100. */
+  attempts?: number | undefined;
+}
+
 export interface ListOptions extends ReadOptions {
   /** The listing has only the keys that come after this one, which need not exist. */
   after?: Bytes | undefined;

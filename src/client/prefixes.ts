@@ -33,6 +33,7 @@ interface PrefixParts {
 }
 
 const DELETES_AT_ONCE = 256;
+const FEWEST_PAGE_KEYS = 32;
 
 export class Prefixes {
   constructor(private readonly parts: PrefixParts) {}
@@ -106,9 +107,11 @@ export class Prefixes {
     const query = { prefix: toBound(prefix, 'A prefix'), consistency, values: method === 'entries' };
     let from = toBound(after, 'The key to list after');
     checkLimit(limit);
+    let pageKeys = Infinity;
     for (let [listed, left] = [0, limit]; left > 0; left = limit - listed + vanished()) {
       checkOpen();
-      const wanted = { ...query, after: from, limit: left === Infinity ? undefined : left };
+      const most = Math.min(left, pageKeys);
+      const wanted = { ...query, after: from, limit: most === Infinity ? undefined : most };
       // A node that has to sort without its index goes through all keys for one page.
       const call = { verb: 'LIST', options: wanted, patient: true, signal };
       const page = await transfer(
@@ -120,6 +123,8 @@ export class Prefixes {
       if (!page.next) return;
       from = decodeWord(page.next);
       listed += page.keys.length;
+      // A page ends at its bytes, and the keys that were listed beyond that were listed in vain.
+      if (query.values) pageKeys = Math.max(2 * page.keys.length, FEWEST_PAGE_KEYS);
     }
   }
 

@@ -13,7 +13,7 @@ import { PARTITIONS } from '../ring/partition.js';
 import { StoreError } from '../runtime/errors.js';
 import { invariant } from '../runtime/invariant.js';
 import { LIMITS } from '../runtime/limits.js';
-import { keyInSection, SECTION_BYTES, sectionOf } from '../storage/index/stored-key.js';
+import { keyInSection, partitionOfKey, SECTION_BYTES, sectionOf } from '../storage/index/stored-key.js';
 import type { Calls } from '../transport/method.js';
 import {
   conditionIn,
@@ -197,7 +197,14 @@ export class Coordinator implements KeyValues {
     if (limit !== undefined && !(Number.isSafeInteger(limit) && limit >= 1)) {
       throw new StoreError('MALFORMED', 'limit must be a whole number of keys, 1 or more.');
     }
-    return listFromIndex(this.parts.scan, this.keyspace, options, (row) => this.#valueOf(row));
+    const { scan, calls, localNode } = this.parts;
+    return listFromIndex(scan, this.keyspace, options, {
+      calls,
+      holderOf: ({ key, holder }) =>
+        localNode.view.places(partitionOfKey(key), localNode.storeId) ? localNode.self : holder,
+      valueOf: (row) => this.#valueOf(row),
+      get: (key) => this.get(key, options),
+    });
   }
 
   async locate(key: Buffer): Promise<LocateReport> {

@@ -5,7 +5,8 @@ import { decodeSummary } from '../protocol/record-summary.js';
 import { formatVersion } from '../protocol/record.js';
 import type { Keyspace } from '../ring/keyspace.js';
 import { keyAfter, SECTION_BYTES } from '../storage/index/stored-key.js';
-import type { DetailedPage, KeyValues, ListEntry, ListOptions, Value } from './key-values.js';
+import type { DetailedPage, KeyValues, ListEntry, ListOptions } from './key-values.js';
+import { UNREADABLE, valuesOf, type ValueSources } from './listed-values.js';
 import type { Scan, ScannedRow } from './quorum/scan.js';
 
 const DEFAULT_PAGE_KEYS = 1000;
@@ -22,33 +23,52 @@ const NOTHING = Buffer.alloc(0);
 export async function listFromIndex(
   scan: Pick<Scan, 'sortedPage'>,
   keyspace: Keyspace,
-  { prefix = NOTHING, after = NOTHING, limit = DEFAULT_PAGE_KEYS, consistency = 'quorum', details }: ListOptions,
-  valueOf: (row: ScannedRow) => Value,
+  options: ListOptions,
+  sources: ValueSources,
 ): Promise<DetailedPage | undefined> {
-  const wanted = Math.min(limit, MOST_PAGE_KEYS);
+  const found = await rowsFromIndex(scan, keyspace, options);
+  if (!found) return undefined;
+  const { rows, ...rest } = found;
+  const { details } = options;
+  if (!details) return { keys: rows.map(keyOf), ...rest };
+  const values = details === 'values' ? await valuesOf(rows, sources) : rows.map(describe);
+  const entries = values.flatMap((value, at) => {
+    const row = rows[at]!;
+    return value ? entryOf(keyOf(row), value === UNREADABLE ? describe(row) : value, details) : [];
+  });
+  const page = { keys: entries.map(({ key }) => key), entries, ...rest };
+  return values.length < rows.length ? { ...page, next: keyOf(rows[values.length - 1]!) } : page;
+}
+
+async function rowsFromIndex(
+  scan: Pick<Scan, 'sortedPage'>,
+  keyspace: Keyspace,
+  { prefix = NOTHING, after = NOTHING, limit = DEFAULT_PAGE_KEYS, consistency = 'quorum', details }: ListOptions,
+): Promise<{ rows: ScannedRow[]; next?: Buffer } | undefined> {
+  const wanted = Math.min(limit, details === 'values' ? DEFAULT_PAGE_KEYS : MOST_PAGE_KEYS);
+  const summaries = details && details !== 'values' ? { details } : {};
   const before = endOfPrefix(prefix);
-  const keys: Buffer[] = [];
-  const page: DetailedPage = details ? { keys, entries: [] } : { keys };
+  const rows: ScannedRow[] = [];
   let bytes = 0;
   let from = after.compare(prefix) < 0 ? prefix : keyAfter(after);
   // One key more than is wanted shows whether this page is the last. Later rounds ask for more, to get past dead keys.
   for (let round = 0; from.compare(before) < 0; round++) {
     // A node that stops short of the range's end has reached the place just after a key, which is that key and a zero.
-    // Nodes end their answers at a page's worth of bytes, so another round would be read for the most part in vain.
-    if (round === MOST_ROUNDS || bytes >= PAGE_BYTES / 2) return { ...page, next: from.subarray(0, -1) };
+    if (round === MOST_ROUNDS) return { rows, next: from.subarray(0, -1) };
     const count = (wanted + 1) * 4 ** round;
-    const found = await scan.sortedPage(keyspace, { from, before, count, ...(details && { details }) }, consistency);
+    const found = await scan.sortedPage(keyspace, { from, before, count, ...summaries }, consistency);
     if (!found) return undefined;
     for (const row of found.rows) {
-      if (keys.length === wanted || bytes >= PAGE_BYTES) return { ...page, next: keys.at(-1)! };
-      keys.push(row.key.subarray(SECTION_BYTES));
-      page.entries?.push(entryOf(keys.at(-1)!, row.record ? valueOf(row) : describe(row), details));
-      bytes += row.key.length + (row.record?.length ?? 0) + (details === 'metadata' ? (row.summary?.length ?? 0) : 0);
+      if (rows.length === wanted || bytes >= PAGE_BYTES) return { rows, next: keyOf(rows.at(-1)!) };
+      rows.push(row);
+      bytes += row.key.length + (details === 'metadata' ? (row.summary?.length ?? 0) : 0);
     }
     from = found.reached;
   }
-  return page;
+  return { rows };
 }
+
+const keyOf = ({ key }: ScannedRow): Buffer => key.subarray(SECTION_BYTES);
 
 export async function listByScanning(
   keyValues: Pick<KeyValues, 'scan' | 'get'>,

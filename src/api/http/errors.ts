@@ -1,8 +1,13 @@
 import { STATUS_CODES } from 'node:http';
 import type { FastifyReply } from 'fastify';
 import { AccessError, ERROR_CODES, type StoreError } from '../../runtime/errors.js';
+import { FailedCheck } from '../operations/transaction-request.js';
 
-const bodyOf = ({ code, message }: StoreError): string => `${JSON.stringify({ error: { code, message } })}\n`;
+function bodyOf(error: StoreError): string {
+  const { code, message } = error;
+  const check = error instanceof FailedCheck ? error.check : undefined;
+  return `${JSON.stringify({ error: { code, message, check } })}\n`;
+}
 
 /** `status` is for the few cases where HTTP has a more exact one than the error's own. */
 export function sendError(reply: FastifyReply, error: StoreError, status?: number): FastifyReply {

@@ -9,9 +9,10 @@ import { operationsOf } from './caller.js';
 import { ANY_KEY, encodeListedKey, keyOf, KEYS, listOptionsOf, optionsOf } from './key-request.js';
 import { conditionOf } from './preconditions.js';
 import { etagOf } from './selection.js';
+import { addTransactionRoute } from './transaction-route.js';
 import { LISTING_BYTES, type Transfers } from './transfers.js';
 
-/** The routes under /v1/keys. */
+/** The routes under /v1/keys, and that of transactions. */
 export class KeyRoutes {
   constructor(private readonly transfers: Transfers) {}
 
@@ -22,6 +23,7 @@ export class KeyRoutes {
     app.delete(ANY_KEY, this.#delete);
     app.post(KEYS, this.#putUnderHash);
     app.get(KEYS, this.#list);
+    addTransactionRoute(app, this.transfers);
   }
 
   readonly #list = async (request: FastifyRequest): Promise<object> => {

@@ -92,6 +92,30 @@ export class Transfers {
     return this.admitted('put', 0, () => this.inTurn(() => store(body)));
   }
 
+  /** Hands the request's body to `work` in one piece, which may have `mostBytes`. */
+  held<T>(
+    operation: string,
+    request: FastifyRequest,
+    reply: FastifyReply,
+    mostBytes: number,
+    work: (body: Buffer) => Promise<T>,
+  ): Promise<T> {
+    const { headers } = request;
+    const length = headers['transfer-encoding'] ? mostBytes : Number(headers['content-length'] ?? 0);
+    const tooLarge = (): StoreError =>
+      new StoreError('TOO_LARGE', `The body may have ${mostBytes} bytes at most. Nothing changed. Split it up.`);
+    if (length > mostBytes) throw tooLarge();
+    return this.admitted(operation, length, async () => {
+      const pieces: Buffer[] = [];
+      let size = 0;
+      for await (const piece of requestBody(request.raw, reply.raw, this.clock)) {
+        if ((size += piece.length) > mostBytes) throw tooLarge();
+        pieces.push(piece);
+      }
+      return work(Buffer.concat(pieces));
+    });
+  }
+
   /** Runs `work` once the node has room for a request that holds `bytes`, and tells the metrics. */
   async admitted<T>(operation: string, bytes: number, work: () => Promise<T>): Promise<T> {
     const { admission } = this;
@@ -108,7 +132,7 @@ export class Transfers {
     } catch (thrown) {
       throw (error = toStoreError(
         thrown,
-        operation === 'put' || operation === 'delete' ? 'OUTCOME_UNKNOWN' : 'UNAVAILABLE',
+        ['put', 'delete', 'transact'].includes(operation) ? 'OUTCOME_UNKNOWN' : 'UNAVAILABLE',
       ));
     } finally {
       admission.leave(bytes);

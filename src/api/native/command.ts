@@ -16,6 +16,8 @@ export interface Command {
   readonly options?: readonly string[];
   /** Set if the request has a body, to its greatest length. */
   readonly bodyBytes?: number;
+  /** Set if the body is held in memory whatever its size. One that is not inline holds the next request back. */
+  readonly holdsBody?: true;
   /** Set if the length may be `chunked`. The command then bounds the body itself. */
   readonly takesChunks?: true;
   /** Set if the reply is short, or a value that `OrderedKeys` has read. A connection runs only a few other commands at once. */

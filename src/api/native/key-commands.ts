@@ -20,6 +20,7 @@ import {
 } from './command.js';
 import { splitMetadata } from './described-put.js';
 import { listCommand } from './list-command.js';
+import { transactCommand } from './transact-command.js';
 import { checkedBody, collectionTypeOf } from './typed-put.js';
 
 const NOT_FOUND = encodeRefusal({ code: 'NOT_FOUND', message: 'No such key.' });
@@ -29,6 +30,11 @@ const counted = (sum: bigint): Reply => bytesReply(Buffer.from(String(sum)));
 /** The verbs on the default keyspace. */
 export function keyCommands(keys: KeyValues): Commands {
   const orders = new WeakMap<Pipeline, OrderedKeys>();
+  const orderOf = (pipeline: Pipeline): OrderedKeys => {
+    let ordered = orders.get(pipeline);
+    if (!ordered) orders.set(pipeline, (ordered = new OrderedKeys(keys, pipeline)));
+    return ordered;
+  };
 
   /** Checks the key, and leaves the request to a replica unless it says `proxy=1`. */
   const onReplica =
@@ -37,9 +43,7 @@ export function keyCommands(keys: KeyValues): Commands {
       const key = checkKey(request.operand(0));
       const replica = request.flag('proxy') ? undefined : keys.redirectFor(key);
       if (replica) return encodeRedirect(replica);
-      let ordered = orders.get(pipeline);
-      if (!ordered) orders.set(pipeline, (ordered = new OrderedKeys(keys, pipeline)));
-      return run(ordered, key, request);
+      return run(orderOf(pipeline), key, request);
     };
 
   return {
@@ -96,6 +100,7 @@ export function keyCommands(keys: KeyValues): Commands {
         ordered.increment(key, stepOf(request), { consistency: request.consistency() }).then(counted),
       ),
     },
+    TRANSACT: transactCommand(keys, orderOf),
     LOCATE: {
       onKey: true,
       operands: ['key'],

@@ -36,6 +36,8 @@ export class NativeSession extends Session {
   readonly #input = new LineReader();
   #pending: Pending | undefined;
   #upload: RequestBody | undefined;
+  /** Whether the upload's keys are in its body, so that no later request can be ordered after it before it has ended. */
+  #uploadIsHeld = false;
   /** Bytes still to come of a body that was refused. */
   #unwanted = 0;
   readonly #caller: Caller | undefined;
@@ -83,8 +85,9 @@ export class NativeSession extends Session {
   protected step(): StepOutcome {
     if (this.#upload) {
       if (!this.#upload.complete) return this.#upload.starved ? 'input' : 'held';
-      this.#upload = undefined;
       this.uploadTimeout.reset();
+      if (this.#uploadIsHeld) return 'held';
+      this.#upload = undefined;
     }
     while (this.#unwanted > 0) {
       if (this.#input.length === 0) return 'input';
@@ -101,7 +104,8 @@ export class NativeSession extends Session {
       return 'next';
     }
     const { verb, request, inline } = this.#pending;
-    this.#pending.admitted ||= this.pipeline.admit(request.length <= LIMITS.inlineBodyBytes ? request.length : 0);
+    const isHeld = verb.command.holdsBody || request.length <= LIMITS.inlineBodyBytes;
+    this.#pending.admitted ||= this.pipeline.admit(isHeld ? request.length : 0);
     if (!this.#pending.admitted) return 'held';
     if (inline) {
       const body = this.#input.exactly(request.length);
@@ -166,6 +170,7 @@ export class NativeSession extends Session {
   #startUpload({ operation, command }: Verb, request: NativeRequest): void {
     const upload = new RequestBody(request.length, this.#input, this.admission, this.read);
     request.body = this.#upload = upload;
+    this.#uploadIsHeld = command.holdsBody ?? false;
     this.pipeline.say(upload.invitation);
     this.pipeline.answer(operation, async () => {
       let reply: Reply | undefined;

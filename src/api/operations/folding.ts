@@ -17,13 +17,16 @@ const isPlainPut = ({ kind, body, options }: KeyRequest): boolean =>
 
 const sharesBatch = ({ kind, body, options }: KeyRequest): boolean => kind === 'apply' && !body && !options?.alone;
 
+const onlyReads = ({ options }: KeyRequest): boolean => options?.onlyReads === true;
+
 /**
  * Counts the requests at the front that go together: reads, which are one get; a plain put with the reads and plain puts
  * after it, which are one put; or atomic operations, which the key's own queue takes in order and batches.
  */
 export function runLength(queue: readonly KeyRequest[]): number {
+  if (queue.length === 1) return 1;
   const first = queue[0]!;
-  const joins = isPlainPut(first) ? foldsInto : isRead(first) ? isRead : sharesBatch(first) ? sharesBatch : undefined;
+  const joins = isPlainPut(first) ? foldsInto : [isRead, sharesBatch, onlyReads].find((isOfKind) => isOfKind(first));
   if (!joins) return 1;
   const most = Math.min(queue.length, joins === sharesBatch ? MOST_OPERATIONS : Infinity);
   let count = 1;

@@ -16,6 +16,8 @@ export type Fits = (bytes?: number) => boolean;
 export interface Pacing {
   /** It may take long, so the connection's other operations on the key do not share its batch and its deadline. */
   readonly alone?: boolean;
+  /** For one that runs alone: it may still run beside others that only read. */
+  readonly onlyReads?: boolean;
   /** For one that runs alone: what must be done before it begins, and so before it holds up the key's other clients. */
   readonly prepare?: (() => Promise<unknown>) | undefined;
 }

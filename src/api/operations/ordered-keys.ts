@@ -38,6 +38,24 @@ export class OrderedKeys {
     return this.#enqueue('put', key, body, options);
   }
 
+  /** Runs `work` after the earlier requests on all of these keys, and keeps the later ones back until it has settled. */
+  inTurn<T>(
+    keys: readonly { key: Buffer; mayWrite?: boolean | undefined }[],
+    room: ReplyRoom,
+    work: () => Promise<T>,
+  ): Promise<T> {
+    const turns = keys.map(
+      ({ key, mayWrite }) =>
+        new Promise<void>((begin, fail) => {
+          const hold = (): Promise<unknown> => (begin(), over);
+          this.#enqueue('apply', key, undefined, { alone: true, onlyReads: !mayWrite }, hold, room).catch(fail);
+        }),
+    );
+    const result = Promise.all(turns).then(work);
+    const over = Promise.allSettled([result]);
+    return result;
+  }
+
   delete(key: Buffer, options?: DeleteOptions): Promise<boolean> {
     return this.#enqueue('delete', key, undefined, options);
   }

@@ -2,8 +2,9 @@
 import { z } from 'zod';
 import type { LocalNode } from '../../membership/state/local-node-state.js';
 import { isFormerReplica } from '../../membership/view/former-replica.js';
+import { isWorthLending, stubOf } from '../../protocol/loan.js';
 import { isSummary, withoutMetadata } from '../../protocol/record-summary.js';
-import { compareStamps, FILE, hasIntent, isAttempt, TOMBSTONE, VALUE } from '../../protocol/record.js';
+import { compareVersions, FILE, hasIntent, isAttempt, TOMBSTONE, VALUE } from '../../protocol/record.js';
 import { KEYSPACES } from '../../ring/keyspace.js';
 import { PARTITIONS } from '../../ring/partition.js';
 import { StoreError } from '../../runtime/errors.js';
@@ -43,7 +44,7 @@ const requestShape = commonShape.extend({ prefix: bufferShape, values: z.boolean
 /** `from` and `before` are users' keys, and so is `reached` in the answer. Its rows have stored keys. */
 const sortedRequestShape = commonShape.extend({
   keyspace: z.int(),
-  details: z.enum(['sizes', 'metadata', 'values']).optional(),
+  details: z.enum(['sizes', 'metadata']).optional(),
 });
 const rowShape = stampShape.extend({
   key: z.custom<Buffer>(isStoredKey),
@@ -87,14 +88,34 @@ export const SORTED_SCAN: Method<SortedScanRequest, NodePage | typeof FENCED> = 
   response: pageShape.nullable(),
 };
 
-const chosenShape = z.object({ key: z.custom<Buffer>(isStoredKey), time: z.int().min(0), writer: z.int().min(0) });
+const versionedKeyShape = z.object({
+  key: z.custom<Buffer>(isStoredKey),
+  time: z.int().min(0),
+  writer: z.int().min(0),
+});
 
 /** Says that these keys were deleted for good at these versions or later, so that listings need not look at them. */
-export const CHOSEN: Method<z.infer<typeof chosenShape>[], null> = {
+export const CHOSEN: Method<z.infer<typeof versionedKeyShape>[], null> = {
   name: 'chosen',
   lane: 'quick',
-  request: z.array(chosenShape).max(MOST_ROWS),
+  request: z.array(versionedKeyShape).max(MOST_ROWS),
   response: z.null(),
+};
+
+const wantedShape = z.object({
+  wanted: z.array(versionedKeyShape).max(MOST_ROWS),
+  bytes: z.int().min(1).max(ANSWER_BYTES),
+});
+
+/**
+ * Gives the first of these records, until it has read `bytes`. One that is damaged or has been replaced is null, and a large
+ * one is a stub.
+ */
+export const LISTED_RECORDS: Method<z.infer<typeof wantedShape>, (Buffer | null)[]> = {
+  name: 'listed-records',
+  lane: 'bulk',
+  request: wantedShape,
+  response: z.array(bufferShape.nullable()),
 };
 
 /** A node whose sorted index is incomplete refuses with this code. */
@@ -153,7 +174,7 @@ export function serveScans(
     };
     if (!keyspace || !liveOnly) return noIndex();
     const read = (): Promise<Rows> => {
-      const pages = records.scans.sorted(keyspace, from, before, count, details === 'sizes' || details === 'metadata');
+      const pages = records.scans.sorted(keyspace, from, before, count, details !== undefined);
       return firstRows(records, pages, request, (key) => keyAfter(key.subarray(SECTION_BYTES)));
     };
     return answer(
@@ -161,6 +182,23 @@ export function serveScans(
       async () => (await fromIndex(read)) ?? noIndex(),
       (section) => section >= sectionOf(keyspace, 0) && section < sectionOf(keyspace, PARTITIONS),
     );
+  });
+
+  calls.serve(LISTED_RECORDS, async ({ wanted, bytes }) => {
+    const answer: (Buffer | null)[] = [];
+    for (const version of wanted) {
+      const { key } = version;
+      const slowDisk = records.prefetch(key);
+      if (slowDisk) await slowDisk;
+      const found = records.read(key);
+      if (!found || found === DAMAGED || compareVersions(found.head, version) !== 0) answer.push(null);
+      else {
+        const { head, record } = found;
+        answer.push(isWorthLending(head, record) ? stubOf(key, head, record) : record);
+        if ((bytes -= record.length) <= 0) break;
+      }
+    }
+    return answer;
   });
 
   calls.serve(CHOSEN, async (deletes) => {
@@ -186,11 +224,9 @@ async function firstRows(
   let examined = 0;
   let answered = 0;
   for await (const { entries, bytes, last } of pages) {
-    for (const entry of entries) {
-      const { key, head, summary } = entry;
+    for (const { key, record = null, head, summary } of entries) {
       if (!key.subarray(SECTION_BYTES, SECTION_BYTES + prefix.length).equals(prefix)) continue;
       const { kind, time, writer, expiry } = head;
-      const record = entry.record ?? (details === 'values' && kind !== TOMBSTONE ? recordOf(records, entry) : null);
       const row: NodeRow = { kind, time, writer, expiry, key, record };
       if (isAttempt(head)) row.isAttempt = true;
       if (hasIntent(head)) row.hasIntent = true;
@@ -203,10 +239,4 @@ async function firstRows(
     if ((examined += bytes) >= EXAMINED_BYTES) return { rows, reached: placeAfter(last) };
   }
   return { rows, reached: before };
-}
-
-/** Gives null if the record is damaged, or is no longer the one that was listed. */
-function recordOf(records: Records, { key, head }: ListedHead): Buffer | null {
-  const found = records.read(key);
-  return found && found !== DAMAGED && compareStamps(found.head, head) === 0 ? found.record : null;
 }

@@ -56,15 +56,14 @@ export interface SortedRange {
   readonly from: Buffer;
   readonly before: Buffer;
   readonly count: number;
-  /** With this, each row has a summary, or for `values` its record. */
+  /** With this, each row has a summary. */
   readonly details?: SortedScanRequest['details'];
 }
 
 /** All in which a scan by partition and a sorted scan differ. */
 interface ScanPlan {
   readonly sorted: boolean;
-  /** What a live row must have. One without it needs a get. */
-  readonly needs: 'summary' | 'record' | undefined;
+  readonly needsSummaries: boolean;
   readonly before: Buffer;
   readonly count: number;
   /** The first and the last section that can have keys of a page which ends at `reached`. */
@@ -119,7 +118,7 @@ export class Scan {
     const { from, before, count } = range;
     const plan: ScanPlan = {
       sorted: false,
-      needs: undefined,
+      needsSummaries: false,
       before,
       count,
       sections: (reached) => [sectionOfKey(from), sectionOfKey(reached) - (reached.length === SECTION_BYTES ? 1 : 0)],
@@ -132,7 +131,7 @@ export class Scan {
   async sortedPage(keyspace: Keyspace, range: SortedRange, consistency: Consistency): Promise<MergedPage | undefined> {
     const plan: ScanPlan = {
       sorted: true,
-      needs: range.details && (range.details === 'values' ? 'record' : 'summary'),
+      needsSummaries: range.details !== undefined,
       before: range.before,
       count: range.count,
       // Any range of users' keys may have keys in every partition.
@@ -158,8 +157,8 @@ export class Scan {
         const isDoubtful = (one: Newest): boolean =>
           one.row.hasIntent === true ||
           (consistency !== 'one' && mayHaveLost(view, one, liveOnly.length > 0, consistency, wall)) ||
-          (plan.needs !== undefined && !one.row[plan.needs] && isLive(one.row, wall));
-        const rows = await this.#liveRows(newest, isDoubtful, consistency, wall, plan.needs === 'record');
+          (plan.needsSummaries && !one.row.summary && isLive(one.row, wall));
+        const rows = await this.#liveRows(newest, isDoubtful, consistency, wall);
         if (consistency !== 'one') for (const [node, page] of liveOnly) this.#unlistDeleted(node, page, newest, rows);
         return { rows: rows.filter((row) => row !== undefined), reached };
       }
@@ -221,7 +220,6 @@ export class Scan {
     isDoubtful: (one: Newest) => boolean,
     consistency: Consistency,
     wall: number,
-    withRecords: boolean,
   ): Promise<(ScannedRow | undefined)[]> {
     const rows = newest.map(({ row }) => (isLive(row, wall) ? row : undefined));
     const doubtful = [...newest.keys()].filter((at) => isDoubtful(newest[at]!));
@@ -229,7 +227,7 @@ export class Scan {
       const one = newest[at]!;
       try {
         const found = await this.parts.get(one.row.key, consistency);
-        rows[at] = found && rowOf(found, withRecords || one.row.record !== null);
+        rows[at] = found && rowOf(found, one.row.record !== null);
       } catch (error) {
         // A key whose value cannot be read, or cannot be copied to a full disk, is listed all the same.
         if (one.row.hasIntent || (codeOf(error) !== 'DAMAGED' && !lacksRoom(error))) throw error;
@@ -277,12 +275,11 @@ function merge(
       const rival = byPlace.get(place);
       const order = rival ? compareStamps(row, rival.row) : 1;
       const isContested = row.isContested === true || rival?.isContested === true;
-      if (order > 0) byPlace.set(place, { row: { ...row, holder }, storeIds: [storeId], isContested });
+      if (order > 0) byPlace.set(place, { row: Object.assign(row, { holder }), storeIds: [storeId], isContested });
       else rival!.isContested = isContested;
       if (order !== 0) continue;
       rival!.storeIds.push(storeId);
       rival!.row.summary ??= row.summary;
-      rival!.row.record ??= row.record;
     }
   }
   return [...byPlace.keys()].sort().map((place) => byPlace.get(place)!);
