@@ -60,10 +60,10 @@ test('with a bootstrap, the lowest node founds once all are up and outside, and 
   const settings = { bootstrap: 3, join: true, seeds: ips.map((ip) => lowest.name.replace(ips[0], ip)) };
   await lowest.stop();
   const two = [await cluster.startAt(ips[0], settings), await cluster.startAt(ips[1], settings)];
-  await world.sleep(20_000);
+  await world.pass(20_000);
   expect(two.map(memberNames)).toEqual([[], []]);
   const all = [...two, await cluster.startAt(ips[2], settings)];
-  await world.sleep(20_000);
+  await world.pass(20_000);
   expect(all.map(memberNames)).toEqual(all.map(() => namesOf(all)));
 });
 
