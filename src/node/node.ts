@@ -20,7 +20,7 @@ import { BACKUP_KEYSPACE, DEFAULT_KEYSPACE, UPLOAD_KEYSPACE } from '../ring/keys
 import { sleep } from '../runtime/clock.js';
 import { messageOf, StoreError } from '../runtime/errors.js';
 import { Scheduler } from '../runtime/scheduler.js';
-import { withTeardown, type AtStop } from '../runtime/teardown.js';
+import { LAST_REQUESTS_MS, withTeardown, type AtStop } from '../runtime/teardown.js';
 import { IndexCompactor } from '../storage/records/index-compactor.js';
 import { KeyIndexBuilder } from '../storage/records/key-index-builder.js';
 import { SegmentCleaner } from '../storage/records/segment-cleaner.js';
@@ -34,8 +34,6 @@ import { startUsers } from './user-service.js';
 
 /** A restarted node is of most use once it may vote, but a member that is frozen must not hold up its start. */
 const GREETING_MS = 1000;
-/** Of the 20 s that a stop may take, requests that have begun get this much. The rest is for closing the disk. */
-const LAST_REQUESTS_MS = 15_000;
 
 export interface RunningNode {
   /** The address at which it listens. */
@@ -98,6 +96,7 @@ async function assemble(
   atStop(() => membership.stop());
   for (const worker of membership.workers()) scheduler.add(worker);
 
+  const admission = new Admission(clock, logger, descriptors);
   const graceMs = settings.tombstoneGraceMs;
   const replication = startReplication({
     membership,
@@ -110,6 +109,7 @@ async function assemble(
     random,
     logger,
     graceMs,
+    watchForStandstill: () => admission.intake.watchForStandstill(),
     inlineValueBytes: settings.inlineValueBytes,
   });
 
@@ -175,7 +175,6 @@ async function assemble(
       certificate,
     }),
   };
-  const admission = new Admission(clock, logger, descriptors);
   const callers: Callers = new Callers({
     node: operations,
     users: file,

@@ -23,7 +23,7 @@ import { TurnGiver } from './atomic/turn-giver.js';
 import { Turns } from './atomic/turns.js';
 import { Waits } from './atomic/waits.js';
 import { WatchedCalls } from './atomic/watched-calls.js';
-import { Router } from './router.js';
+import { Router, type RouterParts } from './router.js';
 import { Coordinator } from './coordinator.js';
 import { Decommission } from './workers/decommission.js';
 import { Drain } from './workers/drain.js';
@@ -63,6 +63,7 @@ export interface ReplicationParts {
   random: Random;
   logger: Logger;
   graceMs: number;
+  watchForStandstill: RouterParts['watchForStandstill'];
   inlineValueBytes?: number | undefined;
 }
 
@@ -149,7 +150,17 @@ export function startReplication(parts: ReplicationParts): Replication {
     waits,
     clock,
   });
-  const router = new Router({ waitAt, localNode, register, queues, turns, waits, versions, clock });
+  const router = new Router({
+    watchForStandstill: parts.watchForStandstill,
+    waitAt,
+    localNode,
+    register,
+    queues,
+    turns,
+    waits,
+    versions,
+    clock,
+  });
   const { transactions, resolver, running } = startTransactions({
     localNode,
     liveness,

@@ -31,6 +31,8 @@ export interface RouterParts {
   readonly waits: Waits;
   readonly versions: VersionClock;
   readonly clock: Clock;
+  /** Gives a check that throws once the node has stood still, since a write's client may have moved on by then. */
+  readonly watchForStandstill: () => () => void;
 }
 
 export interface PlainWrite {
@@ -41,6 +43,8 @@ export interface PlainWrite {
   readonly ttlMs: number | undefined;
   readonly metadata?: Metadata | undefined;
 }
+
+type TimelyWrite = PlainWrite & { readonly requireTimely: () => void };
 
 /**
  * Sends each request on a key either to the register or to the key's queue, and keeps them in one order. On a key that
@@ -57,7 +61,7 @@ export class Router {
   apply<Args, Result>(call: OperationCall<Args, Result>): Promise<Result> {
     if (!call.body && call.operation.onlyReads?.(call.args)) return this.#applyAsRead(call);
     this.#hot.add(call.key);
-    return this.parts.queues.run(call);
+    return this.parts.queues.run({ ...call, requireTimely: this.parts.watchForStandstill() });
   }
 
   /** A batch stores a record even if nothing changes, which would bury a write at `one` that has yet to spread. */
@@ -108,7 +112,8 @@ export class Router {
     }
   }
 
-  async write(write: PlainWrite): Promise<WriteResult> {
+  async write(plain: PlainWrite): Promise<WriteResult> {
+    const write = { ...plain, requireTimely: this.parts.watchForStandstill() };
     const { register, queues, versions, localNode } = this.parts;
     const { key, content, consistency, ttlMs, metadata } = write;
     // Rule 11: in the queue a write wipes no receipts.
@@ -118,7 +123,7 @@ export class Router {
     }
     const floor = new FloorHold(versions, localNode);
     try {
-      let written = await register.write(key, content, consistency, ttlMs, metadata, true);
+      let written = await register.write(key, content, consistency, ttlMs, metadata, true, write.requireTimely);
       if ('transaction' in written) written = await this.#writePastIntents(write, written);
       return written.isContested ? await this.#finishContested(write, written, floor) : resultOf(written);
     } finally {
@@ -127,7 +132,7 @@ export class Router {
   }
 
   /** To replace an intent is safe, but fails its transaction, and leaves a delete unsure whether there was a value. */
-  async #writePastIntents(write: PlainWrite, intent: TransactionIntent): Promise<Written> {
+  async #writePastIntents(write: TimelyWrite, intent: TransactionIntent): Promise<Written> {
     const { key, content, consistency, ttlMs, metadata } = write;
     const { waitAt, clock } = this.parts;
     const [wait, until] = [waitAt(key), clock.now() + this.parts.waits.queueMs];
@@ -138,7 +143,15 @@ export class Router {
           () => waits < MOST_WAITS_OF_WRITE && clock.now() < until,
           () => false,
         );
-        const written = await this.parts.register.write(key, content, consistency, ttlMs, metadata, yields);
+        const written = await this.parts.register.write(
+          key,
+          content,
+          consistency,
+          ttlMs,
+          metadata,
+          yields,
+          write.requireTimely,
+        );
         if (!('transaction' in written)) return written;
         intent = written;
       }
@@ -161,7 +174,7 @@ export class Router {
   }
 
   /** Rules 10 and 11: a rival may have read the key just before this write, and may store its result above it. */
-  async #finishContested(write: PlainWrite, first: Written, floor: FloorHold): Promise<WriteResult> {
+  async #finishContested(write: TimelyWrite, first: Written, floor: FloorHold): Promise<WriteResult> {
     const { register, queues } = this.parts;
     const { key, content, consistency, ttlMs, metadata } = write;
     const requireFloor = (): void => {
@@ -177,7 +190,7 @@ export class Router {
       if (typeof chosen === 'number') throw unknownOutcome('its record is gone');
       if (compareVersions(sent.version, lineageOf(chosen.head, chosen.record).origin) <= 0) return sent;
       // The chosen record is above this write and does not descend from it, so nobody saw it or ever will.
-      sent = (await register.write(key, content, consistency, ttlMs, metadata)) as Written;
+      sent = (await register.write(key, content, consistency, ttlMs, metadata, false, write.requireTimely)) as Written;
       return sent.isContested ? CONTESTED : sent;
     };
 
@@ -209,13 +222,21 @@ export class Router {
     }
   }
 
-  #callOf({ key, content, consistency, ttlMs, metadata }: PlainWrite): OperationCall<unknown, WriteResult | null> {
+  #callOf({
+    key,
+    content,
+    consistency,
+    ttlMs,
+    metadata,
+    requireTimely,
+  }: TimelyWrite): OperationCall<unknown, WriteResult | null> {
     return {
       key,
       operation: content ? PUT : DELETE,
       args: { ttlMs, metadata },
       body: content,
       all: consistency === 'all',
+      requireTimely,
     };
   }
 }

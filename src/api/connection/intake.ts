@@ -61,6 +61,15 @@ export class Intake {
     this.#detector?.check();
   }
 
+  /** For a write that begins now. What it returns throws once the node has stood still. */
+  watchForStandstill(): () => void {
+    const { standstills } = this;
+    return () => {
+      this.check();
+      if (this.standstills !== standstills) throw waitedTooLong();
+    };
+  }
+
   /** Notes a new connection, which may have waited in the system's queue. */
   accepted(): void {
     this.check();

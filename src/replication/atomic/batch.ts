@@ -25,6 +25,8 @@ export interface OperationCall<Args = unknown, Result = unknown> {
   readonly all: boolean;
   /** The version under which a contested plain write has gone out already. */
   readonly sentAs?: Version | undefined;
+  /** Throws if the call may no longer take effect. An attempt's ballot is drawn before, so it loses to later writes. */
+  readonly requireTimely?: (() => void) | undefined;
 }
 
 export const fileOf = ({ body }: OperationCall): LargeContent | undefined => (Buffer.isBuffer(body) ? undefined : body);
@@ -161,13 +163,14 @@ class Evaluation {
     return value && loaded && value.content === loaded.bytes ? { ...value, content: loaded.from } : value;
   }
 
-  async apply({ operation, args, body }: OperationCall, at: number): Promise<Answer> {
+  async apply({ operation, args, body, requireTimely }: OperationCall, at: number): Promise<Answer> {
     const { base, versions, now } = this.input;
     const { intent } = this;
     if (!operation.handlesIntents && (this.#blockedBy ??= intent)) return { blockedBy: this.#blockedBy };
     const found = (base.value ?? base.intent) && this.input.found;
     const nextVersion = formatVersion(versions[at]!);
     try {
+      requireTimely?.();
       if (operation.readsBytes) await this.#load(operation);
       const input: OperationInput = {
         value: this.#value,

@@ -60,6 +60,7 @@ export class Register {
     ttlMs = 0,
     metadata?: Metadata,
     yieldsToIntent = false,
+    requireTimely?: () => void,
   ): Promise<Written | TransactionIntent> {
     const { quorumCalls, rounds, largeRecords, versions, clock } = this.parts;
     const bytes = Buffer.isBuffer(content) ? content.length : 0;
@@ -82,6 +83,8 @@ export class Register {
       }
     }
 
+    // This is the last moment to refuse. Once the write has its version, it loses to those that come later.
+    requireTimely?.();
     const epoch = versions.begin();
     try {
       const wall = clock.wall();
