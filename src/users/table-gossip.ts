@@ -40,6 +40,8 @@ export interface Spread {
   isMajority: boolean;
   /** It says so in a sentence, for an error. */
   account: string;
+  /** The members that have not answered. */
+  unreached: AccessPoint[];
 }
 
 /**
@@ -123,23 +125,24 @@ export class TableGossip implements Worker {
     const silent = new Set(members);
     const failures: string[] = [];
     const answers = new Emitter();
-    let reached = 0;
+    const reached = new Set<AccessPoint>();
     for (const node of members) {
       void contact(node)
         .then(
-          () => reached++,
+          () => reached.add(node),
           (error: unknown) => failures.push(messageOf(error)),
         )
         .then(() => silent.delete(node) && answers.announce());
     }
-    await answers.until(clock, SWAP_TIMEOUT_MS, () => reached >= needed || silent.size === 0);
+    await answers.until(clock, SWAP_TIMEOUT_MS, () => reached.size >= needed || silent.size === 0);
     await answers.until(clock, stragglerMs, () => ![...silent].some((node) => liveness.isUp(node)));
     const reasons = [...failures, ...[...silent].map((node) => `${localNode.view.addresses.addressOf(node)} timed out`)]
       .slice(0, 3)
       .join(', ');
     return {
-      isMajority: reached >= needed,
-      account: `${needed} of ${members.length} members must answer, ${reached} did (${reasons}).`,
+      isMajority: reached.size >= needed,
+      account: `${needed} of ${members.length} members must answer, ${reached.size} did (${reasons}).`,
+      unreached: members.filter((node) => !reached.has(node)).map((node) => localNode.view.addresses.addressOf(node)),
     };
   }
 

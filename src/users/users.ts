@@ -4,6 +4,7 @@
 import { X509Certificate } from 'node:crypto';
 import type { Levels } from '../membership/levels.js';
 import type { LocalNode } from '../membership/state/local-node-state.js';
+import type { AccessPoint } from '../protocol/access-point.js';
 import type { S3Credentials, UserDescription } from '../protocol/users.js';
 import { keysEndedWith } from '../runtime/credentials.js';
 import { AccessError, StoreError } from '../runtime/errors.js';
@@ -30,18 +31,21 @@ export interface UserControl {
   add(user: UserDescription, tls: TlsFacts | undefined, by?: Principal): Promise<string>;
   /** Gives this node's own table if no majority answers. */
   list(tls?: TlsFacts, by?: Principal): Promise<UserDescription[]>;
-  remove(name: string, tls: TlsFacts | undefined, by?: Principal): Promise<void>;
+  /** Resolves to the members that have yet to hear of it, as `revoke` does. */
+  remove(name: string, tls: TlsFacts | undefined, by?: Principal): Promise<AccessPoint[]>;
   /** Gives the user an S3 key in place of any that it has. No other call returns one. */
   newS3Key(name: string, tls: TlsFacts | undefined, by?: Principal): Promise<S3Credentials>;
   /** Takes a certificate in PEM or DER form. Those that it has replaced end with it. */
-  revoke(certificate: Buffer, tls: TlsFacts | undefined, by?: Principal): Promise<void>;
+  revoke(certificate: Buffer, tls: TlsFacts | undefined, by?: Principal): Promise<AccessPoint[]>;
+  /** Throws unless the caller may change who is a member, which would outlast the news of its removal. */
+  confirm(tls: TlsFacts | undefined, by?: Principal): Promise<void>;
 }
 
 export interface UsersParts {
   localNode: LocalNode<'coordinates'>;
   levels: Levels;
   file: TableFile;
-  gossip: Pick<TableGossip, 'spread'>;
+  gossip: Pick<TableGossip, 'spread' | 'compare'>;
   random: Random;
   logger: Logger;
 }
@@ -56,7 +60,7 @@ export class Users implements UserControl {
     return this.#track(this.#add(description, tls, by));
   }
 
-  remove(name: string, tls: TlsFacts | undefined, by?: Principal): Promise<void> {
+  remove(name: string, tls: TlsFacts | undefined, by?: Principal): Promise<AccessPoint[]> {
     return this.#track(this.#remove(name, tls, by));
   }
 
@@ -112,7 +116,7 @@ export class Users implements UserControl {
     return users.sort((a, b) => (a.name < b.name ? -1 : 1));
   }
 
-  async #remove(name: string, tls: TlsFacts | undefined, by?: Principal): Promise<void> {
+  async #remove(name: string, tls: TlsFacts | undefined, by?: Principal): Promise<AccessPoint[]> {
     await this.#learnLatest(tls, by);
     const { table } = this.parts.file;
     const named = table.named(name);
@@ -123,8 +127,9 @@ export class Users implements UserControl {
         `${name} is the last admin of a cluster without --certs. Add another, or remove the other users first.`,
       );
     }
-    await this.#commit({ removed: named.map(({ hash }) => hash) });
+    const unreached = await this.#commit({ removed: named.map(({ hash }) => hash) });
     this.parts.logger.info({ user: name }, 'removed a user');
+    return unreached;
   }
 
   async newS3Key(name: string, tls: TlsFacts | undefined, by?: Principal): Promise<S3Credentials> {
@@ -148,7 +153,7 @@ export class Users implements UserControl {
     return { accessKeyId: id, secretAccessKey: secret };
   }
 
-  async revoke(bytes: Buffer, tls: TlsFacts | undefined, by?: Principal): Promise<void> {
+  async revoke(bytes: Buffer, tls: TlsFacts | undefined, by?: Principal): Promise<AccessPoint[]> {
     const certificate = parseCertificate(bytes);
     const keyHashes = keysEndedWith(certificate);
     const ends = (keyHash: string | undefined): boolean => keyHash !== undefined && keyHashes.includes(keyHash);
@@ -163,8 +168,24 @@ export class Users implements UserControl {
     await this.#learnLatest(tls, by);
     const added = keyHashes.filter((keyHash) => !this.parts.file.table.isRevoked(keyHash));
     if (added.length > 0) this.#requireRoom(added.length);
-    await this.#commit({ revoked: keyHashes });
+    const unreached = await this.#commit({ revoked: keyHashes });
     this.parts.logger.info({ subject: certificate.subject, keyHashes }, 'revoked a certificate');
+    return unreached;
+  }
+
+  /**
+   * Without a majority nobody can tell a removed administrator from one who recovers the cluster. Then it takes the node's
+   * own key, whose holder could be the node anyway. Without certificates anybody could, so nothing more is asked.
+   */
+  async confirm(tls: TlsFacts | undefined, by?: Principal): Promise<void> {
+    const { localNode, gossip } = this.parts;
+    if (!localNode.coordinates || localNode.view.log.members.length === 0) return;
+    const { isMajority, account } = await gossip.compare();
+    if (!this.#isEntitled(tls, by)) throw rightsEnded();
+    if (isMajority || !tls || tls.peerKeyHash === tls.ownKeyHash) return;
+    const problem = `Nothing was changed, because ${localNode.address} cannot check your rights: ${account}`;
+    const advice = "Start one, or ask another node. If they are gone for good, give this node's own folder as --certs.";
+    throw new StoreError('UNAVAILABLE', `${problem} ${advice}`);
   }
 
   async #learnLatest(tls: TlsFacts | undefined, by: Principal | undefined): Promise<void> {
@@ -172,7 +193,8 @@ export class Users implements UserControl {
     if (!localNode.coordinates)
       throw new StoreError('NOT_MEMBER', `${localNode.address} is not a member. Ask a member.`);
     const { isMajority, account } = await gossip.spread();
-    if (!isMajority) throw new StoreError('UNAVAILABLE', `Nothing was changed: ${account} Start one, or evict it.`);
+    if (!isMajority)
+      throw new StoreError('UNAVAILABLE', `Nothing was changed: ${account} Start one, or ask another node.`);
     if (!this.#isEntitled(tls, by)) throw rightsEnded();
   }
 
@@ -182,10 +204,10 @@ export class Users implements UserControl {
     return typeof by === 'object' ? table.has(by) : by !== 'anybody' || table.users.length === 0;
   }
 
-  async #commit(change: Partial<TableContent>): Promise<void> {
+  async #commit(change: Partial<TableContent>): Promise<AccessPoint[]> {
     this.parts.file.merge(change);
-    const { isMajority, account } = await this.parts.gossip.spread();
-    if (isMajority) return;
+    const { isMajority, account, unreached } = await this.parts.gossip.spread();
+    if (isMajority) return unreached;
     const advice = 'The others learn of it when they are back, unless those that have it lose their disks first.';
     throw new StoreError('OUTCOME_UNKNOWN', `The change holds on some members only: ${account} ${advice}`);
   }

@@ -71,6 +71,49 @@ test.each([
   expect(left.map(({ name }) => name)).toEqual(['root', 'shop']);
 });
 
+const ADA = { peerKeyHash: 'ada', ownKeyHash: 'node' };
+const MEMBERSHIP_CHANGES = [
+  ['evict', (cluster, member, tls) => cluster.evict(member.name, { force: true }, tls)],
+  ['leave', (cluster, _, tls) => cluster.leave(tls)],
+];
+
+test.each(MEMBERSHIP_CHANGES)('a removed admin cannot %s at a node that is cut off', async (_, change) => {
+  const { world, hosts, network } = await stage(3);
+  const [a, b, behind] = hosts;
+  await add(a, 'root');
+  const tls = { peerKeyHash: undefined, ownKeyHash: 'node' };
+  const eve = await visit(behind, await add(a, 'eve'), tls);
+  await request(behind, eve, read);
+  network.split([behind], [a, b]);
+  await untilSeenDown(behind, a, b);
+  expect(await remove(a, 'eve')).toEqual([behind.name]);
+  await expect(request(behind, eve, ({ cluster }) => change(cluster, a, tls))).rejects.toThrow(
+    'cannot check your rights',
+  );
+
+  const { cluster } = eve.caller.operations;
+  network.heal();
+  await expect(behind.ask(() => change(cluster, a, tls))).rejects.toThrow('Your rights have ended');
+  await world.pass(10_000);
+  for (const host of hosts) expect(host.report.members).toHaveLength(3);
+  expect(await remove(a, 'root')).toEqual([]);
+});
+
+test("with certificates, it takes the node's own to recover a cluster that has lost its majority", async () => {
+  const { hosts, cluster } = await stage(3);
+  const [survivor, ...lost] = hosts;
+  await survivor.put('k', 'kept', ALL);
+  const evict = async (member, tls) =>
+    request(survivor, await visit(survivor, '', tls), ({ cluster }) =>
+      cluster.evict(member.name, { force: true }, tls),
+    );
+  for (const host of lost) host.crash();
+  await expect(evict(lost[0], ADA)).rejects.toThrow("this node's own folder as --certs");
+  for (const host of lost) await evict(host, { ...ADA, peerKeyHash: 'node' });
+  await cluster.settle();
+  expect(await request(survivor, await visit(survivor, '', ADA), read)).toBeDefined();
+});
+
 test('a node that has compared its table goes on at consistency one when the others are lost', async () => {
   const { world, hosts } = await stage(3);
   const [survivor, ...lost] = hosts;

@@ -12,13 +12,13 @@ export function clusterCommands({ keys, cluster }: Operations, backupState?: Bac
       options: ['force'],
       run: async (request) => jsonReply(await cluster.join({ force: request.flag('force') })),
     },
-    LEAVE: { run: async () => jsonReply(await cluster.leave()) },
+    LEAVE: { run: async ({ tls }) => jsonReply(await cluster.leave(tls)) },
     EVICT: {
       operands: ['node'],
       options: ['force'],
       async run(request) {
         const node = formatAccessPoint(parseAddress(request.operand(0).toString()));
-        return jsonReply(await cluster.evict(node, { force: request.flag('force') }));
+        return jsonReply(await cluster.evict(node, { force: request.flag('force') }, request.tls));
       },
     },
     MOVEMENT: { run: () => jsonReply(cluster.movement()) },

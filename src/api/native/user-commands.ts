@@ -19,9 +19,11 @@ export function userCommands(users: UserControl): Commands {
     },
     'USER-REMOVE': {
       operands: ['name'],
+      options: ['report'],
       async run(request) {
-        await users.remove(checkUserName(request.operand(0).toString()), request.tls);
-        return doneReply;
+        const wantsReport = request.flag('report');
+        const unreached = await users.remove(checkUserName(request.operand(0).toString()), request.tls);
+        return wantsReport ? jsonReply({ unreached }) : doneReply;
       },
     },
     'USER-S3-KEY': {
@@ -31,10 +33,12 @@ export function userCommands(users: UserControl): Commands {
     },
     USERS: { run: async ({ tls }) => jsonReply(await users.list(tls)) },
     REVOKE: {
+      options: ['report'],
       bodyBytes: BODY_BYTES,
-      async run({ body, tls }) {
-        await users.revoke(await whole(body), tls);
-        return doneReply;
+      async run(request) {
+        const wantsReport = request.flag('report');
+        const unreached = await users.revoke(await whole(request.body), request.tls);
+        return wantsReport ? jsonReply({ unreached }) : doneReply;
       },
     },
   };

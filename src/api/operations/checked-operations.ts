@@ -12,11 +12,12 @@ const WITHHELD = 'Something needs attention. A user without prefixes can see wha
 
 /** The node's operations as a caller with this grant may use them. */
 export function checkedOperations(node: NodeOperations, grant: Grant): Operations {
+  const users = checkedUsers(node.users, grant);
   return {
     keys: grant.basis.principal === 'anybody' ? node.keys : new CheckedKeys(node.keys, grant),
-    cluster: checkedCluster(node.cluster, grant),
+    cluster: checkedCluster(node.cluster, users, grant),
     backups: checkedBackups(node.backups, grant),
-    users: checkedUsers(node.users, grant),
+    users,
     objects: checkedObjects(node.keys, node.objects, grant),
     checkHealth: () => checkHealth(node.cluster, grant),
     permit(role, keys) {
@@ -42,18 +43,19 @@ function checkHealth(cluster: ClusterControl, grant: Grant): void {
   if (problem && !report.disk.full) throw new StoreError('UNAVAILABLE', problem);
 }
 
-function checkedCluster(cluster: ClusterControl, grant: Grant): ClusterControl {
+function checkedCluster(cluster: ClusterControl, users: UserControl, grant: Grant): ClusterControl {
   return {
     async join(options) {
       grant.requireToRecover('admin');
       return cluster.join(options);
     },
-    async leave() {
+    async leave(tls) {
       grant.require('admin');
+      await users.confirm(tls);
       return cluster.leave();
     },
-    async evict(node, options) {
-      grant.requireToRecover('admin');
+    async evict(node, options, tls) {
+      await users.confirm(tls);
       return cluster.evict(node, options);
     },
     movement() {
@@ -128,6 +130,11 @@ function checkedUsers(users: UserControl, grant: Grant): UserControl {
     async revoke(certificate, tls) {
       grant.require('admin');
       return users.revoke(certificate, tls, principal);
+    },
+    async confirm(tls) {
+      grant.requireToRecover('admin');
+      // An open cluster has nobody to keep out.
+      if (principal !== 'anybody') await users.confirm(tls, principal);
     },
   };
 }

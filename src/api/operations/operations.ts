@@ -2,6 +2,7 @@ import type { BackupOperations } from '../../backup/operations.js';
 import type { AccessPoint } from '../../protocol/access-point.js';
 import type { ChangeReport, MovementReport, NodeReport, RingReport } from '../../protocol/reports.js';
 import type { KeyValues } from '../../replication/key-values.js';
+import type { TlsFacts } from '../../transport/network.js';
 import type { UserControl } from '../../users/users.js';
 import type { ObjectOperations, ObjectStorage } from './checked-objects.js';
 
@@ -9,8 +10,8 @@ import type { ObjectOperations, ObjectStorage } from './checked-objects.js';
 export interface ClusterControl {
   /** Takes up to about three seconds to find the cluster; longer if an earlier leave has yet to finish. */
   join(options: { force: boolean }): Promise<ChangeReport>;
-  leave(): Promise<ChangeReport>;
-  evict(node: AccessPoint, options: { force: boolean }): Promise<ChangeReport>;
+  leave(tls?: TlsFacts): Promise<ChangeReport>;
+  evict(node: AccessPoint, options: { force: boolean }, tls?: TlsFacts): Promise<ChangeReport>;
   movement(): MovementReport;
   ring(): RingReport;
   report(): NodeReport;

@@ -1,6 +1,7 @@
 import { readFile } from 'node:fs/promises';
 import { checkUser, checkUserName, type S3Credentials, type UserDescription } from '../../protocol/users.js';
 import { codeOf, messageOf, StoreError } from '../../runtime/errors.js';
+import { listNodes } from '../../runtime/text.js';
 import { table } from '../table.js';
 import type { Context } from './context.js';
 
@@ -35,8 +36,27 @@ async function list(context: Context): Promise<void> {
 }
 
 async function remove(context: Context, name: string): Promise<void> {
-  await context.node.call({ verb: 'USER-REMOVE', operands: [name], changes: true, patient: true });
-  context.print('', { removed: name });
+  const unreached = await withdraw(context, { verb: 'USER-REMOVE', operands: [name] });
+  context.print('', { removed: name, unreached });
+}
+
+/** Ends somebody's access, and resolves to the members that have yet to hear of it. */
+async function withdraw(
+  context: Context,
+  request: { verb: string; operands?: string[]; body?: Buffer },
+): Promise<string[]> {
+  const { unreached } = await context.node.json<{ unreached: string[] }>({
+    ...request,
+    options: { report: true },
+    changes: true,
+    patient: true,
+  });
+  if (unreached.length > 0) {
+    const risk =
+      'A node that runs but is cut off still allows this access at consistency one, until it reaches another. Stop it to end that now.';
+    context.tell(`Warning: ${listNodes(unreached)} did not confirm. ${risk}`);
+  }
+  return unreached;
 }
 
 async function newS3Key(context: Context, name: string): Promise<void> {
@@ -57,6 +77,6 @@ export async function revoke(context: Context, path: string): Promise<void> {
   // Only the certificate is sent, since the file may hold the private key too.
   const [certificate] = CERTIFICATE.exec(text) ?? [];
   if (!certificate) throw new StoreError('LOCAL_FILE', `${path} is not a certificate in PEM form. Name a cert.pem.`);
-  await context.node.call({ verb: 'REVOKE', body: Buffer.from(certificate), changes: true, patient: true });
-  context.print('', { revoked: path });
+  const unreached = await withdraw(context, { verb: 'REVOKE', body: Buffer.from(certificate) });
+  context.print('', { revoked: path, unreached });
 }
