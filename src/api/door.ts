@@ -25,5 +25,10 @@ export function openDoor(
     connection.write(Buffer.from(door.refusal(full)));
     connection.end();
   };
-  return network.listen(address, accept, (reason) => door.refusal(new StoreError('NOT_ALLOWED', reason)));
+  return network.listen(
+    address,
+    accept,
+    (reason) => door.refusal(new StoreError('NOT_ALLOWED', reason)),
+    door.admitsStrangers,
+  );
 }

@@ -38,6 +38,7 @@ import { LevelGuard } from './gossip/level-guard.js';
 import { Releases, THIS_RELEASE, type Release } from './state/releases.js';
 import type { StoreAddress } from './state/store-address.js';
 import type { ViewStore } from './state/view-store.js';
+import { Vitals } from './state/vitals.js';
 
 export interface MembershipSettings extends JoinSettings {
   cluster: string;
@@ -69,6 +70,7 @@ export class Membership implements ClusterInfo {
   readonly liveness: Liveness;
   readonly heartbeats: Heartbeats;
   readonly releases: Releases;
+  readonly vitals: Vitals;
   readonly levels: Upgrade;
   readonly zone: ZoneChange;
   readonly gossip: Gossip;
@@ -113,11 +115,13 @@ export class Membership implements ClusterInfo {
     this.heartbeats = new Heartbeats(localNode, folder, random, settings.acceptRollback);
     localNode.changes.listen(() => this.#keepAddress());
     this.#keepAddress();
+    this.vitals = new Vitals(clock);
     this.failureDetector = new FailureDetector({
       localNode,
       liveness,
       heartbeats: this.heartbeats,
       releases,
+      vitals: this.vitals,
       gossip,
       peers,
       clock,

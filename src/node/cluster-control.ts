@@ -1,4 +1,4 @@
-import type { ClusterControl } from '../api/operations/operations.js';
+import type { ClusterControl, Obstacle } from '../api/operations/operations.js';
 import type { ClusterBackups } from '../backup/cluster/cluster-backups.js';
 import type { Membership } from '../membership/membership.js';
 import { rebalanceProgressOf } from '../membership/changes/rebalance-progress.js';
@@ -15,12 +15,15 @@ import type {
 import type { Replication } from '../replication/replication.js';
 import { DEFAULT_KEYSPACE } from '../ring/keyspace.js';
 import { PARTITIONS } from '../ring/partition.js';
+import type { Clock } from '../runtime/clock.js';
+import type { Logger } from '../runtime/logger.js';
 import type { Scheduler } from '../runtime/scheduler.js';
 import type { Records } from '../storage/records/records.js';
 import type { DiskSpaceGuard } from '../storage/disk-space-guard.js';
 import { partitionOfSection, sectionOf } from '../storage/index/stored-key.js';
 import type { Traffic } from '../transport/frame-batcher.js';
 import type { NodeCertificate } from './environment.js';
+import { HealthMonitor } from './health-monitor.js';
 
 export interface ControlParts {
   cluster: string;
@@ -33,12 +36,25 @@ export interface ControlParts {
   access(): AccessReport;
   revokedKeys(): readonly string[];
   backups: Pick<ClusterBackups, 'isSalvaging' | 'refill' | 'health'>;
-  certificate?: Pick<NodeCertificate, 'warnings'>;
+  certificate?: Pick<NodeCertificate, 'warnings' | 'expiry'>;
+  clock: Clock;
+  logger: Logger;
 }
 
 /** Carries out what operators ask of a node, and gathers the reports that they read. */
 export class Control implements ClusterControl {
-  constructor(private readonly parts: ControlParts) {}
+  readonly #health: HealthMonitor;
+
+  constructor(private readonly parts: ControlParts) {
+    const { membership, scheduler, diskSpace, certificate, backups, clock, logger } = parts;
+    membership.vitals.own = () => ({ diskFull: diskSpace.full, certificate: certificate?.expiry() });
+    const stored = (): Pick<NodeReport, 'damaged' | 'backups'> => ({
+      damaged: this.#damaged(),
+      backups: backups.health,
+    });
+    this.#health = new HealthMonitor({ membership, scheduler, stored, clock, logger });
+    scheduler.add(this.#health);
+  }
 
   async join({ force }: { force: boolean }): Promise<ChangeReport> {
     const report = await this.parts.membership.join.run(force ? 'force' : 'operator');
@@ -94,6 +110,10 @@ export class Control implements ClusterControl {
     };
   }
 
+  obstacle(): Obstacle | undefined {
+    return this.#health.obstacle();
+  }
+
   report(): NodeReport {
     const { membership, records, diskSpace } = this.parts;
     const { localNode, liveness, releases, levels } = membership;
@@ -114,6 +134,7 @@ export class Control implements ClusterControl {
       phase: membership.phase(),
       counter: localNode.entry?.counter ?? -1,
       settled: view.settled,
+      health: this.#health.verdict(),
       problem: this.#problem(),
       warnings: [...membership.zone.warnings(), ...(this.parts.certificate?.warnings() ?? [])],
       members: view.log.members.map(({ node, counter, tokens, zone, storeId }) => ({
@@ -139,7 +160,7 @@ export class Control implements ClusterControl {
       keys: total(inDefault, 'values'),
       tombstones: total(inDefault, 'tombstones'),
       strays: total(strays, 'values') + total(strays, 'tombstones'),
-      damaged: new Set(records.quarantine.all().map(partitionOfSection)).size + this.parts.replication.brokenFiles(),
+      damaged: this.#damaged(),
       backups: this.parts.backups.health,
       repairBacklog: this.parts.replication.repair.backlog,
       horizonAgeMs: this.parts.replication.horizon.ageMs,
@@ -156,18 +177,13 @@ export class Control implements ClusterControl {
   }
 
   #problem(): string | null {
-    const { localNode } = this.parts.membership;
-    const { diskProblem, isMember, freshness, wasEvicted, address } = localNode;
-    if (diskProblem) return `${address} stays outside: ${diskProblem}`;
-    if (this.parts.diskSpace.full)
-      return 'The disk is full, so this node takes only deletes. Delete something, or free space on it.';
-    if (isMember && freshness === 'unchecked')
-      return this.parts.membership.obstacle ?? 'This node votes once it has reached another member. Start one.';
-    if (wasEvicted && !localNode.isLeaving)
-      return `This node was evicted. Run "testclient ${address} join" to bring it back.`;
-    return (
-      this.parts.membership.obstacle ??
-      (localNode.coordinates ? this.parts.scheduler.lastingProblem('chunk salvage') : null)
-    );
+    const problem = this.#health.problem();
+    if (problem?.stopsServing || !this.parts.diskSpace.full) return problem?.message ?? null;
+    return 'The disk is full, so this node takes only deletes. Delete something, or free space on it.';
+  }
+
+  #damaged(): number {
+    const { records, replication } = this.parts;
+    return new Set(records.quarantine.all().map(partitionOfSection)).size + replication.brokenFiles();
   }
 }

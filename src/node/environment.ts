@@ -1,5 +1,6 @@
 import type { NodeName } from '../protocol/node-name.js';
 import type { Clock } from '../runtime/clock.js';
+import type { Expiry } from '../runtime/credentials.js';
 import type { DescriptorBudget } from '../runtime/descriptors.js';
 import type { Logger } from '../runtime/logger.js';
 import type { Random } from '../runtime/random.js';
@@ -11,6 +12,7 @@ export interface NodeCertificate {
   /** Throws unless it is for the node's address or for this name. It must be called before the node listens. */
   requireFor(name: NodeName): void;
   warnings(): string[];
+  expiry(): Expiry;
 }
 
 /** The world outside a node: the real one, or the simulator's. Only the assembly sees it whole. */

@@ -1,4 +1,4 @@
-import { readFile } from 'node:fs/promises';
+import { readFile, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import { parseAddress } from '../protocol/access-point.js';
 import { firstAddressOf, type NodeName } from '../protocol/node-name.js';
@@ -10,13 +10,13 @@ import {
   MOVED_PROTOCOL,
   readCredentials,
   type Credentials,
+  type Expiry,
 } from '../runtime/credentials.js';
 import { codeOf, messageOf, StoreError } from '../runtime/errors.js';
 import type { Logger } from '../runtime/logger.js';
 import type { NodeCertificate } from './environment.js';
 
 const SHORTEST_SECRET = 32;
-const EXPIRY_WARNING_MS = 30 * 86_400_000;
 
 interface Loaded {
   tls: Credentials;
@@ -29,8 +29,12 @@ export class NodeCredentials implements NodeCertificate {
   /** The IP address in the name of the node's entry. A node that has moved may keep the certificate for it. */
   #firstIp: string;
   #reloads = Promise.resolve();
+  #check: Promise<void> | undefined;
+  /** Why the files that are in the folder now are not in use. */
+  #problem: string | undefined;
 
   private constructor(
+    private stamp: string,
     private loaded: Loaded,
     private readonly read: () => Promise<Loaded>,
     private readonly holder: { folder: string; ip: string },
@@ -45,7 +49,7 @@ export class NodeCredentials implements NodeCertificate {
       tls: await readNodeCertificate(folder, ip),
       secret: multicast ? await readClusterSecret(folder) : Buffer.alloc(0),
     });
-    return new NodeCredentials(await read(), read, { folder, ip }, logger);
+    return new NodeCredentials(await stampOf(folder), await read(), read, { folder, ip }, logger);
   }
 
   readonly tls = (): Credentials => this.loaded.tls;
@@ -58,28 +62,47 @@ export class NodeCredentials implements NodeCertificate {
 
   warnings(): string[] {
     const { ip } = this.holder;
-    if (isGoodAt(this.loaded.tls.certificate, ip)) return [];
+    const unusable = this.#problem ? [`This node keeps its earlier certificates. ${this.#problem}`] : [];
+    if (isGoodAt(this.loaded.tls.certificate, ip)) return unusable;
     return [
-      `This node's certificate is for its first address, ${this.#firstIp}. Nodes and the library accept that, but other clients need one for ${ip}. Make it with \`store certs <dir> ${ip}\`, copy it into the --certs folder, and send SIGHUP.`,
+      ...unusable,
+      `This node's certificate is for its first address, ${this.#firstIp}. Nodes and the library accept that, but other clients need one for ${ip}. Make it with \`store certs <dir> ${ip}\`, and copy it into the --certs folder.`,
     ];
+  }
+
+  expiry(): Expiry {
+    return this.loaded.tls.expiry;
   }
 
   /** This never fails: a renewal that is wrong or half copied leaves the node on what it had. */
   reload(): Promise<void> {
-    return (this.#reloads = this.#reloads.then(async () => {
-      try {
-        this.#adopt(await this.read());
-        this.logger.info({ validUntil: this.#validUntil() }, 'loaded the certificates again');
-      } catch (error) {
-        this.logger.error({ problem: messageOf(error) }, 'kept the certificates in use, as the new ones are unusable');
-      }
+    return (this.#reloads = this.#reloads.then(() => {
+      this.#problem = undefined;
+      return this.#load();
     }));
   }
 
-  warnOfExpiry(): void {
-    const validUntil = this.#validUntil();
-    if (validUntil.getTime() - Date.now() > EXPIRY_WARNING_MS) return;
-    this.logger.warn({ validUntil }, "this node's certificate is running out: renew it, then send SIGHUP");
+  /** Files that were unusable are tried again too, since a certificate may only not have been valid yet. */
+  reloadIfChanged(): Promise<void> {
+    return (this.#check ??= this.#reloads =
+      this.#reloads.then(async () => {
+        if (this.#problem || (await stampOf(this.holder.folder)) !== this.stamp) await this.#load();
+        this.#check = undefined;
+      }));
+  }
+
+  async #load(): Promise<void> {
+    try {
+      this.stamp = await stampOf(this.holder.folder);
+      this.#adopt(await this.read());
+      this.#problem = undefined;
+      this.logger.info({ validUntil: new Date(this.expiry().expiresAt) }, 'loaded the certificates again');
+    } catch (error) {
+      const problem = messageOf(error);
+      if (problem !== this.#problem)
+        this.logger.error({ problem }, 'kept the certificates in use, as the new ones are unusable');
+      this.#problem = problem;
+    }
   }
 
   #adopt({ tls, secret }: Loaded): void {
@@ -92,10 +115,14 @@ export class NodeCredentials implements NodeCertificate {
     const moved = this.#firstIp !== ip && { ALPNProtocols: [MOVED_PROTOCOL, 'http/1.1'] };
     this.loaded = { tls: { ...tls, options: { ...tls.options, ...moved } }, secret };
   }
+}
 
-  #validUntil(): Date {
-    return new Date(this.loaded.tls.certificate.validTo);
-  }
+/** Changes when a file is written or replaced, also behind a link, which is how Kubernetes swaps a secret. */
+async function stampOf(folder: string): Promise<string> {
+  const stamps = Object.values(CREDENTIAL_FILES).map((name) =>
+    stat(join(folder, name)).then(({ ino, size, ctimeMs }) => `${ino} ${size} ${ctimeMs}`, codeOf),
+  );
+  return (await Promise.all(stamps)).join();
 }
 
 async function readNodeCertificate(folder: string, ip: string): Promise<Credentials> {

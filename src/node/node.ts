@@ -173,6 +173,8 @@ async function assemble(
       revokedKeys: () => file.table.content.revoked,
       backups,
       certificate,
+      clock,
+      logger,
     }),
   };
   const callers: Callers = new Callers({

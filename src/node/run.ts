@@ -20,7 +20,8 @@ import { startNode } from './node.js';
 import { createPrivately, makePrivate } from './private-files.js';
 import type { Settings } from './settings.js';
 
-const EXPIRY_CHECK_MS = 86_400_000;
+/** Polling sees what a watch on the folder misses, such as a swapped link or a network file system. */
+const RENEWAL_CHECK_MS = 5000;
 
 /** These settings concern the process around a node, and so mean nothing to the simulator. */
 export interface ProcessSettings {
@@ -100,8 +101,7 @@ async function secureNetwork(
 ): Promise<Pick<Environment, 'network' | 'certificate'>> {
   const credentials = await NodeCredentials.open(folder, address.host, group !== undefined, logger);
   onHangup(() => void credentials.reload());
-  credentials.warnOfExpiry();
-  every(clock, EXPIRY_CHECK_MS, () => credentials.warnOfExpiry());
+  every(clock, RENEWAL_CHECK_MS, () => void credentials.reloadIfChanged());
 
   const network = new SystemNetwork(address.host, logger, credentials.tls, mostAccepted);
   const sealed: Network = {

@@ -2,6 +2,7 @@
 import type { WorkerStatus } from '../runtime/scheduler.js';
 import type { AccessPoint } from './access-point.js';
 import type { BackupHealth } from './backup-reports.js';
+import type { HealthReport } from './health.js';
 import type { NodeName } from './node-name.js';
 
 export const CONSISTENCIES = ['one', 'quorum', 'all'] as const;
@@ -59,6 +60,7 @@ export interface NodeReport extends ReportedNode {
   counter: number;
   /** Only one layout is active, and its members are those of the log. */
   settled: boolean;
+  health: HealthReport;
   /** What keeps this node from serving in full, with the next step. */
   problem: string | null;
   /** What the operator should know although the node serves, each with the next step. */

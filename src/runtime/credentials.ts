@@ -32,8 +32,20 @@ const TRUSTED_FOR_TLS = Buffer.from('3016301406082b0601050507030106082b060105050
 const WHAT_CERTS_TAKES =
   '--certs takes a folder with ca.pem, cert.pem and key.pem: the <dir>/<ip> or <dir>/client of `store certs <dir> <ip>`. A user who logs in needs only ca.pem.';
 
+/** A certificate is due for renewal this long before its end, or in the last quarter of its life if that is less. */
+const RENEWAL_MS = 30 * 86_400_000;
+
+/** The end of the certificate in a chain that ends first. Times are in milliseconds since 1970. */
+export interface Expiry {
+  expiresAt: number;
+  renewAt: number;
+  /** It is that of a signer, so renewing the holder's own does not help. */
+  isAuthority: boolean;
+}
+
 export interface Credentials {
   readonly certificate: X509Certificate;
+  readonly expiry: Expiry;
   readonly options: SecureContextOptions & { ALPNProtocols?: string[] };
   /** The context is made from `options` once, because that takes longer than a handshake. */
   readonly context: SecureContext;
@@ -77,7 +89,7 @@ export async function readCredentials(folder: string): Promise<Credentials> {
     secureOptions: constants.SSL_OP_NO_TICKET,
   };
   try {
-    return { certificate, options, context: createSecureContext(options) };
+    return { certificate, expiry: expiryOf([...chain, authority]), options, context: createSecureContext(options) };
   } catch (error) {
     throw refusal(`TLS cannot use the files in ${folder} (${messageOf(error)}). Make new ones with \`store certs\`.`);
   }
@@ -201,6 +213,13 @@ async function readPem(path: string, ifMissing = WHAT_CERTS_TAKES): Promise<stri
       : `${path} cannot be read (${codeOf(cause)}). Check that it is a file, and that this user may read it.`;
     throw new StoreError('LOCAL_FILE', message, { cause });
   }
+}
+
+function expiryOf(chain: X509Certificate[]): Expiry {
+  const [first] = chain.toSorted((a, b) => Date.parse(a.validTo) - Date.parse(b.validTo));
+  const [from, expiresAt] = [Date.parse(first!.validFrom), Date.parse(first!.validTo)];
+  const renewAt = expiresAt - Math.min(RENEWAL_MS, (expiresAt - from) / 4);
+  return { expiresAt, renewAt, isAuthority: first !== chain[0] };
 }
 
 function checkDates({ validFrom, validTo }: X509Certificate, subject: string, remedy: string): void {

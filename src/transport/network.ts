@@ -64,11 +64,15 @@ export interface Group {
 export interface Network {
   /** Applies to every connection, in or out, open or yet to come. A network without TLS need not have it. */
   enforce?(policy: TlsPolicy): void;
-  /** `refusal` puts the reason why a connection is refused into the port's own protocol. */
+  /**
+   * `refusal` puts the reason why a connection is refused into the port's own protocol. With `admitsStrangers`, clients
+   * without a certificate get in whatever the policy says.
+   */
   listen(
     address: Address,
     accept: (connection: Connection) => void,
     refusal?: (reason: string) => string,
+    admitsStrangers?: boolean,
   ): Promise<Listener>;
   /**
    * Returns at once: writes wait for the handshake, and a failure arrives as `close`. The host may be a host name. If

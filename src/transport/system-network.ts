@@ -50,6 +50,7 @@ export class SystemNetwork implements Network {
     address: Address,
     accept: (connection: Connection) => void,
     refusal = storePortRefusal,
+    admitsStrangers = false,
   ): Promise<Listener> {
     const admitted = (socket: Socket, mayActAsNode: boolean, tls?: TlsFacts): void => {
       if (tls?.peerKeyHash) this.#watch(socket, tls.peerKeyHash);
@@ -59,7 +60,9 @@ export class SystemNetwork implements Network {
       this.#warn({ port: address.port, remote, reason }, 'refused a connection');
       return refusal(reason);
     };
-    const gate = this.credentials && new TlsGate(this.credentials, { policy: () => this.#policy, admitted, refused });
+    const gate =
+      this.credentials &&
+      new TlsGate(this.credentials, { policy: () => this.#policy, admitted, refused }, admitsStrangers);
     const sockets = new Set<Socket>();
     const options = { allowHalfOpen: true, noDelay: true, keepAlive: true, keepAliveInitialDelay: KEEP_ALIVE_MS };
     const server = createServer(options, (socket) => {

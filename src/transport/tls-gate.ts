@@ -35,6 +35,7 @@ export class TlsGate {
   constructor(
     private readonly credentials: () => Credentials,
     private readonly events: GateEvents,
+    private readonly admitsStrangers = false,
   ) {
     this.#inUse = credentials();
     // Node would drop a bad certificate without saying why, so `#judge` refuses it instead.
@@ -78,7 +79,8 @@ export class TlsGate {
     socket.on('error', () => socket.destroy());
     const certificate = peerCertificateOf(socket);
     const policy = this.events.policy();
-    if (!certificate && !policy?.admitsStrangers()) return this.#refuse(socket, `No certificate was shown. ${REMEDY}`);
+    if (!certificate && !this.admitsStrangers && !policy?.admitsStrangers())
+      return this.#refuse(socket, `No certificate was shown. ${REMEDY}`);
     if (certificate && !socket.authorized) {
       const fault = describeCertificateFault(String(socket.authorizationError));
       return this.#refuse(socket, `The certificate shown to this node ${fault}.`);

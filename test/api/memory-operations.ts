@@ -6,6 +6,10 @@ import { StoreError } from '../../src/runtime/errors.js';
 
 const SMALL_BYTES = 32_768;
 const PAGE = 3;
+export const HEALTHY = {
+  ...{ status: 'healthy', summary: 'can take 1 failure', findings: [], serving: true, failuresTolerated: 1 },
+  ...{ unavailableShare: 0, unwritableShare: 0, clockSpreadMs: 0, certificateExpiresAt: null },
+};
 
 /** One node's operations over a Map. `before(operation, key)` runs ahead of each, to hold it up or make it fail. */
 export function memoryOperations(node = '127.0.0.1:9001') {
@@ -127,7 +131,9 @@ export function memoryOperations(node = '127.0.0.1:9001') {
     evict: async () => ({ changed: true, notice: null }),
     movement: () => ({ phase: 'member', finished: true, done: 0, total: 0, waitingFor: [], blocked: null }),
     ring: () => ({ members: [{ node: memory.node, tokens: 128, up: true }] }),
+    obstacle: () => undefined,
     report: () => ({
+      health: HEALTHY,
       ...{ node: memory.node, cluster: 'test', storeId: '0123456789abcdef', phase: 'member', counter: 0 },
       ...{ settled: true, problem: null, leaving: [], neighbours: null, waitingFor: [], work: [], events: [] },
       backups: null,

@@ -45,13 +45,19 @@ describe('the audit', () => {
     await crash(holders[0]);
     await soon('one copy is missed', says({ belowDegree: 1, unrestorable: 0, chunksBelowDegree: 4 }));
     expect(await listOf(home)).toMatchObject([{ degree: 2, copies: 1 }]);
-    expect(await reportOf(home)).toMatchObject({ problem: null, warnings: [expect.stringMatching(/of 1 backup;/)] });
+    expect(await reportOf(home)).toMatchObject({
+      problem: null,
+      warnings: expect.arrayContaining([expect.stringMatching(/of 1 backup;/)]),
+    });
 
     await crash(holders[1]);
     await soon('both are missed', says({ belowDegree: 1, unrestorable: 1, chunksBelowDegree: 4 }));
-    expect((await reportOf(others[0])).problem).toMatch(/^1 backup cannot be restored/);
-    // This is what /healthz goes by.
-    expect(home.report.problem).toBe(null);
+    expect(others[0].report.health.findings).toContainEqual({
+      condition: 'backups_unrestorable',
+      status: 'failing',
+      message: expect.stringMatching(/^1 backup cannot be restored/),
+    });
+    expect(home.report.health.serving).toBe(true);
 
     for (const host of holders) await host.start();
     await soon('all is well again', says({ total: 1, belowDegree: 0, unrestorable: 0 }));

@@ -362,19 +362,18 @@ describe('monitoring', () => {
     );
   });
 
-  test('/healthz fails while the node cannot serve, and says why', async () => {
-    const { ask, memory } = await opened();
-    const report = memory.cluster.report();
-    const health = async (changes) => {
-      memory.cluster.report = () => ({ ...report, ...changes });
-      const response = await ask('GET', '/healthz');
-      return `${response.status} ${await response.text()}`;
+  test('/healthz and PING fail while the node cannot serve, and /livez does not', async () => {
+    const { ask, memory, respPort } = await opened();
+    const checks = async () => {
+      const [health, liveness] = [await ask('GET', '/healthz'), await ask('GET', '/livez')];
+      return [`${health.status} ${await health.text()}`, await exchange(respPort, 'PING\r\n'), liveness.status];
     };
-    expect(await health({})).toBe('200 {"status":"ok"}');
-    expect(await health({ phase: 'outside' })).toMatch(/^503 .*NOT_MEMBER.*join/);
-    expect(await health({ phase: 'joining' })).toMatch(/^503 .*is joining/);
-    expect(await health({ phase: 'leaving' })).toMatch(/^503 .*is leaving/);
-    expect(await health({ problem: 'It has reached no member.' })).toMatch(/^503 .*reached no member/);
-    expect(await health({ problem: 'The disk is full.', disk: { full: true } })).toMatch(/^200 /);
+    expect(await checks()).toEqual(['200 {"status":"ok"}', '+PONG\r\n', 200]);
+    memory.cluster.obstacle = () => ({ code: 'UNAVAILABLE', reason: 'No quorum.' });
+    expect(await checks()).toEqual([
+      expect.stringMatching(/^503 .*No quorum/),
+      expect.stringMatching(/^-.*No quorum/),
+      200,
+    ]);
   });
 });

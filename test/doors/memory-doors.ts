@@ -47,6 +47,7 @@ export async function memoryDoors() {
   const admission = new Admission(clock, { ...silentLogger, warn: (_, message) => warnings.push(message) });
   const backups = {
     state: async () => ({ capacity: null, used: 0, files: [], held: [] }),
+    list: async () => [],
     figures: () => ({ capacity: null, used: 128_000 }),
   };
   const currency = { isCompared: true, requireCompared() {}, comparison() {} };
@@ -79,6 +80,7 @@ export async function memoryDoors() {
   return {
     ...settings,
     memory,
+    backups,
     users,
     clock,
     admission,

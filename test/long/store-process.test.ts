@@ -1,13 +1,14 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import fs from 'node:fs';
+import https from 'node:https';
 import { join } from 'node:path';
 import { text } from 'node:stream/consumers';
 import tls from 'node:tls';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { STORE_SCRIPT } from '../../src/drill/node-process.js';
 import { readCredentials } from '../../src/runtime/credentials.js';
-import { makeCerts } from '../security/certificates.js';
+import { makeCerts, onAnotherDay } from '../security/certificates.js';
 import { needs } from '../support/needs.js';
 import { sandbox, until } from '../support/sandbox.js';
 import { hasIpv6 } from '../transport/recorded.js';
@@ -171,5 +172,36 @@ describe('with certificates', () => {
     fs.cpSync(join(next, IP), join(certs, IP), { recursive: true });
     await reload(/loaded the certificates again/);
     expect([await admits(certs), await admits(next)]).toEqual([false, true]);
+  });
+
+  test('a renewal is taken up without a signal, also through a link that is swapped', async () => {
+    const box = await sandbox();
+    const [old, next] = [await onAnotherDay(-720, () => makeCerts(IP)), await makeCerts(IP)];
+    const certs = box.file('certs');
+    fs.symlinkSync(old, certs);
+    const [node] = await box.started(1, { certs });
+    await node.join();
+    expect(await box.testclient(node, 'state', '--check')).toMatchObject({
+      code: 5,
+      out: expect.stringMatching(/The certificate on .* expires .*--renew/),
+    });
+    fs.symlinkSync(next, `${certs}.new`);
+    fs.renameSync(`${certs}.new`, certs);
+    await until('the node is healthy', async () => (await box.testclient(node, 'state', '--check')).code === 0);
+  });
+
+  test('the checks need no certificate, and nothing else is served without one', async () => {
+    const box = await sandbox();
+    const certs = await makeCerts(IP);
+    const [node] = await box.started(1, { certs, doors: true });
+    const ca = fs.readFileSync(join(certs, 'client', 'ca.pem'));
+    const statusOf = async (path) => {
+      const [response] = await once(https.get({ host: IP, port: node.httpPort, path, ca, agent: false }), 'response');
+      return response.resume().statusCode;
+    };
+    const statuses = () => Promise.all(['/livez', '/healthz', '/', '/metrics', '/v1/state', '/v1/keys'].map(statusOf));
+    expect(await statuses()).toEqual([200, 503, 403, 403, 403, 403]);
+    await node.join();
+    expect(await statuses()).toEqual([200, 200, 403, 403, 403, 403]);
   });
 });

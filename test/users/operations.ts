@@ -71,11 +71,23 @@ export const OPERATIONS: Row[] = [
      GETDEL AREA/k, DEL own/k AREA/k, UNLINK AREA/k, FLUSHDB, FLUSHALL`,
   ),
 
-  ...getAndHead('nobody', '/healthz'),
-  ...['/', '/v1/state', '/metrics', '/v1/keys', '/status/overview'].flatMap((path) => getAndHead('read', path)),
-  ...['elements.js', 'icon.svg', 'page.css', 'page.js', 'panels.js', 'ring.js'].flatMap((file) =>
-    getAndHead('read', `/status/${file}`),
+  ...['/healthz', '/livez'].flatMap((path) => getAndHead('nobody', path)),
+  ...['/', '/v1/state', '/metrics', '/v1/keys', '/status/overview', '/status/backups'].flatMap((path) =>
+    getAndHead('read', path),
   ),
+  ...[
+    'ask.js',
+    'backups.js',
+    'browse.js',
+    'requests.js',
+    'words.js',
+    'elements.js',
+    'icon.svg',
+    'page.css',
+    'page.js',
+    'panels.js',
+    'ring.js',
+  ].flatMap((file) => getAndHead('read', `/status/${file}`)),
   ...getAndHead('read', '/status/locate?key=AREA/k'),
   ...getAndHead('read', '/v1/keys/AREA/k', '/v1/keys/key'),
   ...getAndHead('read', FILE, '/v1/restic/path'),

@@ -13,6 +13,8 @@ export interface Door {
   serve(connection: Connection, onClose: () => void): void;
   /** Encodes the only reply to a client that is not let in. */
   refusal(error: StoreError): string;
+  /** It has something for clients without a certificate, even while there is no user to log in as. */
+  readonly admitsStrangers?: true;
 }
 
 export interface ClientEvents extends ConnectionEvents, Dismissable {

@@ -15,7 +15,7 @@ import { checkOrigin } from './origin.js';
 import { problemWithHead } from './request-head.js';
 import { resticRouteOf, ResticRoutes } from './restic-routes.js';
 import { HEADER_BYTES, serverFor } from './server.js';
-import { addStatusRoutes, HEALTH } from './status-routes.js';
+import { addStatusRoutes, HEALTH, LIVENESS } from './status-routes.js';
 import { Transfers } from './transfers.js';
 
 export interface HttpDoorParts {
@@ -57,19 +57,24 @@ export async function httpDoor(parts: HttpDoorParts): Promise<Door> {
   }
   app.addHook('onRequest', (request, reply, done) => {
     const { dismissal } = socketOf(request);
+    // A node that is stopping, or waits for other nodes, is alive all the same.
+    if (request.routeOptions.url === LIVENESS) {
+      lastOfConnection(request, reply);
+      return done();
+    }
     if (dismissal) {
       lastOfConnection(request, reply);
       return void sendError(reply, dismissal);
     }
     const failure = authenticate(request);
-    const { isStranger } = socketOf(request).caller;
+    const { isStranger, clusterHasUsers } = socketOf(request).caller;
     if (failure || isStranger) lastOfConnection(request, reply);
     if (failure) return void failure.then((error) => sendError(reply, error));
     const fault = problemWithHead(request.raw);
     if (fault) return void sendError(reply, new StoreError('MALFORMED', fault.reason), fault.status);
     checkOrigin(request.raw, parts);
     // Every operation would refuse a stranger too. This also keeps the page's files back, so that a browser asks at once.
-    if (isStranger && request.routeOptions.url !== HEALTH) throw notLoggedIn();
+    if (isStranger && request.routeOptions.url !== HEALTH) throw clusterHasUsers ? notLoggedIn() : noCertificate();
     const { caller } = socketOf(request);
     const comparison = caller.comparison();
     if (comparison) void comparison.then(() => done(caller.isStranger ? notLoggedIn() : undefined));
@@ -88,6 +93,7 @@ export async function httpDoor(parts: HttpDoorParts): Promise<Door> {
       app.server.emit('connection', new ClientSocket(client, callers.admit(connection), clock, onClose));
     },
     refusal: lastResponse,
+    admitsStrangers: true,
   };
 }
 
@@ -105,6 +111,11 @@ function noSuchRoute({ server, method, url }: FastifyRequest, reply: FastifyRepl
   if (!allowed) return sendError(reply, new StoreError('NOT_FOUND', `No such path. ${advice}`));
   const error = new StoreError('MALFORMED', `This path takes ${allowed}, not ${method}. ${advice}`);
   return sendError(reply.header('allow', allowed), error, 405);
+}
+
+function noCertificate(): StoreError {
+  const remedy = "Connect with a certificate of the cluster's authority.";
+  return new StoreError('NOT_ALLOWED', `No certificate was shown, and the cluster has no users. ${remedy}`);
 }
 
 function unreadable(error: Error): string {

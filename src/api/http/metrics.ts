@@ -1,4 +1,5 @@
 import { Counter, Gauge, Histogram, Registry } from 'prom-client';
+import { CONDITIONS, HEALTH_STATUSES } from '../../protocol/health.js';
 import type { NodeReport } from '../../protocol/reports.js';
 import type { Admission } from '../connection/admission.js';
 
@@ -7,11 +8,37 @@ export interface BackupFigures {
   capacity: number | null;
 }
 
+/** The requests at one port since the start. */
+export interface RequestTotals {
+  door: string;
+  count: number;
+  errors: number;
+  /** For each rising bound in seconds, how many requests took no longer. */
+  buckets: [seconds: number, count: number][];
+}
+
 /** The buckets span everything from a cached read to a large upload. */
 const BUCKET_SECONDS = [0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60];
 
+/** A node that is in no cluster has no such figure, and must not drag down that of a cluster beside it. */
+const ofCluster =
+  (figure: 'failuresTolerated' | 'unavailableShare' | 'unwritableShare') =>
+  ({ health }: NodeReport): number | null =>
+    health.findings.some(({ condition }) => condition === 'outside') ? null : health[figure];
+
 /** Each gauge has a name, a meaning and a way to read it. A figure that is null is left out. */
 const GAUGES: [string, string, (report: NodeReport, backup: BackupFigures) => number | boolean | null][] = [
+  ['health_status', '0 healthy, 1 degraded, 2 failing.', ({ health }) => HEALTH_STATUSES.indexOf(health.status)],
+  ['serving', '1 while /healthz passes.', ({ health }) => health.serving],
+  ['failures_tolerated', 'Further nodes that may fail.', ofCluster('failuresTolerated')],
+  ['keys_unavailable_ratio', 'Share of the keys without a quorum.', ofCluster('unavailableShare')],
+  ['keys_unwritable_ratio', 'Share of the keys that cannot be written.', ofCluster('unwritableShare')],
+  ['clock_spread_seconds', "How far the members' clocks are apart.", ({ health }) => health.clockSpreadMs / 1000],
+  [
+    'certificate_expiry_timestamp_seconds',
+    "When this node's certificate, or its authority, ends.",
+    ({ health: { certificateExpiresAt: ms } }) => ms && ms / 1000,
+  ],
   ['member', '1 if this node is in the cluster, joining or leaving.', ({ phase }) => phase !== 'outside'],
   ['members', 'Members by the log.', ({ members }) => members.length],
   ['members_up', 'Members that this node takes to be up.', ({ members }) => members.filter(({ up }) => up).length],
@@ -24,7 +51,7 @@ const GAUGES: [string, string, (report: NodeReport, backup: BackupFigures) => nu
     'Partitions that the last repair could not bring to every replica.',
     (report) => report.repairBacklog,
   ],
-  ['damaged_partitions', 'Partitions with damage that is not yet repaired.', ({ damaged }) => damaged],
+  ['damaged_partitions', 'Partitions and value files with damage that is not yet repaired.', ({ damaged }) => damaged],
   ['horizon_age_seconds', 'Time since the horizon last moved.', ({ horizonAgeMs: ms }) => ms && ms / 1000],
   ['disk_free_bytes', 'Free space on the disk of the data folder.', ({ disk }) => disk.free],
   ['disk_size_bytes', 'Size of the disk of the data folder.', ({ disk }) => disk.total],
@@ -46,29 +73,48 @@ const GAUGES: [string, string, (report: NodeReport, backup: BackupFigures) => nu
 export class Metrics {
   readonly contentType = Registry.PROMETHEUS_CONTENT_TYPE;
   readonly #lasting = new Registry();
+  readonly #durations: Histogram<'door' | 'operation'>;
+  readonly #errors: Counter<'door' | 'operation' | 'code'>;
 
   constructor(
     private readonly backupFigures: () => BackupFigures,
     admission: Pick<Admission, 'observe'>,
   ) {
     const registers = [this.#lasting];
-    const durations = new Histogram({
+    this.#durations = new Histogram({
       name: 'ringstore_request_duration_seconds',
       help: 'Time from the admission of a request to its answer.',
       labelNames: ['door', 'operation'],
       buckets: BUCKET_SECONDS,
       registers,
     });
-    const errors = new Counter({
+    this.#errors = new Counter({
       name: 'ringstore_request_errors_total',
       help: 'Requests that failed. A key that is not there is no failure.',
       labelNames: ['door', 'operation', 'code'],
       registers,
     });
     admission.observe((door, operation, durationMs, code) => {
-      durations.observe({ door, operation }, durationMs / 1000);
-      if (code && code !== 'NOT_FOUND') errors.inc({ door, operation, code });
+      this.#durations.observe({ door, operation }, durationMs / 1000);
+      if (code && code !== 'NOT_FOUND') this.#errors.inc({ door, operation, code });
     });
+  }
+
+  async requestTotals(): Promise<RequestTotals[]> {
+    const doors = new Map<string, RequestTotals>();
+    const totalsOf = (door: string): RequestTotals => {
+      if (!doors.has(door))
+        doors.set(door, { door, count: 0, errors: 0, buckets: BUCKET_SECONDS.map((le) => [le, 0]) });
+      return doors.get(door)!;
+    };
+    const [durations, errors] = await Promise.all([this.#durations.get(), this.#errors.get()]);
+    for (const { labels, value } of durations.values) {
+      const { door, le } = labels as { door: string; le?: number | '+Inf' };
+      if (le === '+Inf') totalsOf(door).count += value;
+      else if (le !== undefined) totalsOf(door).buckets[BUCKET_SECONDS.indexOf(le)]![1] += value;
+    }
+    for (const { labels, value } of errors.values) totalsOf(String(labels.door)).errors += value;
+    return [...doors.values()];
   }
 
   /** Everything but the requests is read from one report, so the figures of a scrape fit together. */
@@ -80,6 +126,14 @@ export class Metrics {
       const figure = read(report, backup);
       if (figure !== null) new Gauge({ name: `ringstore_${name}`, help, registers }).set(Number(figure));
     }
+    const conditions = new Gauge({
+      name: 'ringstore_health_condition',
+      help: '1 while the verdict has a finding of this kind.',
+      labelNames: ['condition'],
+      registers,
+    });
+    for (const condition of CONDITIONS) conditions.set({ condition }, 0);
+    for (const { condition } of report.health.findings) conditions.set({ condition }, 1);
     new Gauge({ name: 'process_resident_memory_bytes', help: 'Resident memory.', registers }).set(
       process.memoryUsage.rss(),
     );

@@ -1,9 +1,12 @@
 import type { AccessPoint } from '../../protocol/access-point.js';
+import type { ListedBackup } from '../../protocol/backup-reports.js';
 import type { MovementReport, NodeReport } from '../../protocol/reports.js';
 import { PARTITIONS } from '../../ring/partition.js';
 import { ringMembersOf } from '../../ring/addressed-ring.js';
 import { isSameRing, Ring, type RingMember } from '../../ring/ring.js';
 import type { ClusterControl } from '../operations/operations.js';
+
+const BACKUPS_SHOWN = 100;
 
 interface Placement {
   /** The fractions of all partitions of which a member is the owner, and any replica. */
@@ -24,6 +27,14 @@ export function overviewOf(): (
     const shares = known.placement.shares.map((share, place) => ({ ...share, node: report.members[place]!.node }));
     return { report, movement: cluster.movement(), ...known.placement, shares };
   };
+}
+
+/** The backups that most need a look come first, and then the newest. */
+export function backupsOverviewOf(all: readonly ListedBackup[]): { total: number; shown: ListedBackup[] } {
+  const urgency = ({ copies, degree }: ListedBackup): number =>
+    copies === 0 ? 2 : Number((copies ?? degree) < degree);
+  const sorted = all.toSorted((a, b) => urgency(b) - urgency(a) || (b.madeAt ?? 0) - (a.madeAt ?? 0));
+  return { total: all.length, shown: sorted.slice(0, BACKUPS_SHOWN) };
 }
 
 function placementOf(members: readonly RingMember[]): Placement {

@@ -6,10 +6,12 @@ import { backupReportOf } from '../../protocol/backup-reports.js';
 import { stateOf } from '../operations/state.js';
 import { operationsOf } from './caller.js';
 import type { Metrics } from './metrics.js';
-import { overviewOf } from './overview.js';
+import { backupsOverviewOf, overviewOf } from './overview.js';
 
-/** A load balancer asks here without logging in. */
+/** Whether the node can serve. A load balancer asks here, without a login or a certificate. */
 export const HEALTH = '/healthz';
+/** Whether the process answers at all. Nothing else is a reason to restart it: no restart brings back a quorum. */
+export const LIVENESS = '/livez';
 const PAGE_FOLDER = new URL('page/', import.meta.url);
 const TYPES: Record<string, string> = {
   '.html': 'text/html',
@@ -36,9 +38,18 @@ export function addStatusRoutes(app: FastifyInstance, metrics: Metrics): void {
     operationsOf(request).checkHealth();
     return { status: 'ok' };
   });
+  app.get(LIVENESS, () => ({ status: 'ok' }));
 
   const overview = overviewOf();
-  app.get('/status/overview', (request) => overview(operationsOf(request).cluster));
+  app.get('/status/overview', async (request) => ({
+    ...overview(operationsOf(request).cluster),
+    requests: await metrics.requestTotals(),
+  }));
+  app.get('/status/backups', async (request) => {
+    const { backups } = operationsOf(request);
+    // Copies are most often missing when quorums are too.
+    return backupsOverviewOf(await backups.list({}).catch(() => backups.list({ consistency: 'one' })));
+  });
   app.get<{ Querystring: { key?: string | string[] } }>('/status/locate', (request) =>
     operationsOf(request).keys.locate(checkKey(Buffer.from(String(request.query.key ?? '')))),
   );

@@ -6,7 +6,7 @@ import type { UserControl } from '../../users/users.js';
 import { CheckedKeys } from './checked-keys.js';
 import { checkedObjects } from './checked-objects.js';
 import type { Grant } from './grant.js';
-import type { ClusterControl, NodeOperations, Operations } from './operations.js';
+import type { ClusterControl, NodeOperations, Obstacle, Operations } from './operations.js';
 
 const WITHHELD = 'Something needs attention. A user without prefixes can see what.';
 
@@ -33,14 +33,13 @@ function shownTo<Text extends string | null>(grant: Grant, problem: Text): strin
 }
 
 function checkHealth(cluster: ClusterControl, grant: Grant): void {
-  const report = cluster.report();
-  const { node, phase } = report;
-  const problem = shownTo(grant, report.problem);
-  if (phase === 'outside') throw new StoreError('NOT_MEMBER', problem ?? `Not a member. Run: testclient ${node} join`);
-  // A joiner serves nothing until it has found the cluster, and a leaver is about to stop.
-  if (phase !== 'member') throw new StoreError('NOT_MEMBER', problem ?? `The node is ${phase}. Use another.`);
-  // With a full disk a node still serves reads and deletes, which is how its users make room.
-  if (problem && !report.disk.full) throw new StoreError('UNAVAILABLE', problem);
+  const obstacle = obstacleShownTo(grant, cluster);
+  if (obstacle) throw new StoreError(obstacle.code, obstacle.detail ?? obstacle.reason);
+}
+
+function obstacleShownTo(grant: Grant, cluster: ClusterControl): Obstacle | undefined {
+  const obstacle = cluster.obstacle();
+  return obstacle && !(grant.role && grant.coversEverything) ? { ...obstacle, detail: undefined } : obstacle;
 }
 
 function checkedCluster(cluster: ClusterControl, users: UserControl, grant: Grant): ClusterControl {
@@ -71,8 +70,14 @@ function checkedCluster(cluster: ClusterControl, users: UserControl, grant: Gran
       grant.requireToRecover('read');
       const report = cluster.report();
       const work = report.work.map((worker) => ({ ...worker, problem: shownTo(grant, worker.problem) }));
-      return { ...report, problem: shownTo(grant, report.problem), work };
+      const findings = report.health.findings.map((finding) =>
+        ['outside', 'node_problem'].includes(finding.condition)
+          ? { ...finding, message: shownTo(grant, finding.message) }
+          : finding,
+      );
+      return { ...report, health: { ...report.health, findings }, problem: shownTo(grant, report.problem), work };
     },
+    obstacle: () => obstacleShownTo(grant, cluster),
   };
 }
 

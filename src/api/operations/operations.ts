@@ -6,6 +6,15 @@ import type { TlsFacts } from '../../transport/network.js';
 import type { UserControl } from '../../users/users.js';
 import type { ObjectOperations, ObjectStorage } from './checked-objects.js';
 
+/** Why a node cannot serve. */
+export interface Obstacle {
+  code: 'NOT_MEMBER' | 'UNAVAILABLE';
+  /** Anybody may be told this. */
+  reason: string;
+  /** A better reason, which may name a backup or a folder. */
+  detail?: string | undefined;
+}
+
 /** Membership changes return once they are recorded and announced. Callers who wait for the data poll `movement`. */
 export interface ClusterControl {
   /** Takes up to about three seconds to find the cluster; longer if an earlier leave has yet to finish. */
@@ -15,6 +24,8 @@ export interface ClusterControl {
   movement(): MovementReport;
   ring(): RingReport;
   report(): NodeReport;
+  /** Asks no other node, and costs next to nothing. */
+  obstacle(): Obstacle | undefined;
 }
 
 /** All that a node can do, for anybody. No door sees these. */
@@ -32,6 +43,6 @@ export interface Operations extends Omit<NodeOperations, 'objects'> {
   readonly objects: ObjectOperations;
   /** Throws what a read or a write of these keys would, so that a request of several steps is refused before the first. */
   permit(role: 'read' | 'write', keys: readonly Buffer[]): void;
-  /** Throws unless the node serves in full. Anybody may ask, but only a caller who may read the state is told why not. */
+  /** Throws unless the node can serve. Anybody may ask, but only a caller who may read the state is told the details. */
   checkHealth(): void;
 }

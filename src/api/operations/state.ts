@@ -1,5 +1,4 @@
 import type { NodeReport } from '../../protocol/reports.js';
-import { counted } from '../../runtime/text.js';
 import type { ClusterControl } from './operations.js';
 
 export type BackupStateSource = () => Promise<unknown>;
@@ -10,22 +9,13 @@ export async function stateOf(
   backupState: BackupStateSource | undefined,
 ): Promise<NodeReport & { backup: unknown }> {
   const backup = await backupState?.();
-  return { ...withBackupTrouble(cluster.report()), backup };
+  return { ...withFindings(cluster.report()), backup };
 }
 
-/** The node's own report leaves this out of its `problem`, because a node goes on serving when a backup is lost. */
-function withBackupTrouble(report: NodeReport): NodeReport {
-  const { belowDegree = 0, unrestorable = 0 } = report.backups ?? {};
-  const lost =
-    unrestorable > 0
-      ? `${counted(unrestorable, 'backup')} cannot be restored, as some chunks have no copy within reach; "backups" ` +
-        'shows which. Start the nodes that are down, or back up again.'
-      : null;
-  const thin =
-    belowDegree > unrestorable
-      ? `Copies are missing of ${counted(belowDegree - unrestorable, 'backup')}; "backups" shows which. If that lasts, ` +
-        'start or evict the nodes that are down, join another, or raise a limit with reclaim.'
-      : null;
-  const warnings = [...(report.warnings ?? []), report.problem && lost, thin].filter((text) => text !== null);
-  return { ...report, problem: report.problem ?? lost, warnings };
+/** A script that looks only at `problem` and `warnings` must not take a cluster in trouble for sound. */
+function withFindings(report: NodeReport): NodeReport {
+  const findings = report.health.findings.filter(({ condition }) => condition !== 'outside');
+  const problem = report.problem ?? findings.find(({ status }) => status === 'failing')?.message ?? null;
+  const others = findings.map(({ message }) => message).filter((message) => message !== problem);
+  return { ...report, problem, warnings: [...report.warnings, ...others] };
 }

@@ -28,8 +28,9 @@ export function localCommands(clock: Clock, table: ReadonlyMap<string, RespComma
   return {
     PING: {
       arity: -1,
-      answer([message, extra]) {
+      answer([message, extra], { operations }) {
         if (extra) throw wrongArity('PING');
+        operations.checkHealth();
         return message ? bulk(message) : '+PONG\r\n';
       },
     },
@@ -133,7 +134,7 @@ function commandCommand(table: ReadonlyMap<string, RespCommand>): LocalCommand {
 }
 
 function info(cluster: ClusterControl, asked: string[]): string {
-  const { node, phase, settled, members, keys } = cluster.report();
+  const { node, phase, settled, members, keys, health } = cluster.report();
   const up = members.filter((member) => member.up).length;
   const sections = {
     Server: {
@@ -145,7 +146,17 @@ function info(cluster: ClusterControl, asked: string[]): string {
     Persistence: { loading: 0 },
     Replication: { role: 'master' },
     Cluster: { cluster_enabled: 0 },
-    Ringstore: { node, phase, settled: Number(settled), members: members.length, members_up: up, keys_on_node: keys },
+    Ringstore: {
+      node,
+      phase,
+      serving: Number(health.serving),
+      health: health.status,
+      failures_tolerated: health.failuresTolerated,
+      settled: Number(settled),
+      members: members.length,
+      members_up: up,
+      keys_on_node: keys,
+    },
   };
   const all = asked.length === 0 || asked.some((name) => ['ALL', 'DEFAULT', 'EVERYTHING'].includes(name));
   return Object.entries(sections)

@@ -11,7 +11,7 @@ Examples:
   store certs certs 10.0.0.4                     one more node under the same authority
   store certs certs 10.0.0.5 db.example.org      one that is also reached by that name
   store certs certs --client ada                 a further administrator, in certs/clients/ada
-  store certs certs --renew                      new certificates for all; copy them out and send SIGHUP`;
+  store certs certs --renew                      new certificates for all; copy them out`;
 
 const NEXT_STEPS = `
 Give each node the folder named after it, and clients the client folder, with --certs.
@@ -43,7 +43,8 @@ export function certsCommand(): Command {
         const reports = await writeCredentials(dir, nodes, renew, client, aliases);
         for (const line of table(reports.map(({ action, folder, remark }) => [action, folder, remark])))
           console.log(line);
-        if (renew) console.error('\nCopy the renewed folders to where they are used, and send each node SIGHUP.');
+        if (renew)
+          console.error('\nCopy the renewed folders to where they are used. Nodes take them up by themselves.');
         else if (nodes.length > 0) console.error(NEXT_STEPS);
         else if (client.length === 0) console.error('\nNo node was named. Add nodes with: store certs <dir> <ip>…');
       },

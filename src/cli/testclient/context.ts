@@ -25,13 +25,14 @@ export interface Options {
   prefix?: string[];
   wait: boolean;
   force?: boolean;
+  check?: boolean;
   verbose?: boolean;
   json?: boolean;
 }
 
 /** What one run of `testclient` gives its operation. */
 export interface Context {
-  /** The node that the user named. */
+  /** The node that the user named, or of several the first that answered. */
   readonly node: Requests;
   /** Starts at that node, and follows its redirects. */
   router(): Promise<Router>;

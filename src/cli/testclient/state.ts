@@ -1,5 +1,6 @@
 import { backupReportOf, type BackupState } from '../../protocol/backup-reports.js';
 import type { AccessReport, LevelReport, MemberReport, NodeReport } from '../../protocol/reports.js';
+import { ERROR_CODES } from '../../runtime/errors.js';
 import { counted } from '../../runtime/text.js';
 import type { WorkerStatus } from '../../runtime/scheduler.js';
 import { table } from '../table.js';
@@ -10,6 +11,8 @@ import type { Context } from './context.js';
 /** Longer lists are summed up unless --verbose is given. */
 const LISTED = 12;
 const LABEL_WIDTH = 12;
+/** Of --check. A node that does not answer gives the same code as a failing cluster. */
+const EXIT_CODES = { healthy: 0, degraded: ERROR_CODES.CONFLICT.exit, failing: ERROR_CODES.UNAVAILABLE.exit };
 
 /** What a LAN backup peer reports in place of a node's state. */
 interface PeerReport {
@@ -20,15 +23,36 @@ interface PeerReport {
 type Row = readonly [label: string, ...lines: string[]];
 
 export async function state(context: Context): Promise<void> {
-  const verbose = context.options.verbose ?? false;
+  const { verbose = false, json, check } = context.options;
   const report = await context.node.json<(NodeReport | PeerReport) & { backup?: BackupState }>({ verb: 'STATE' });
-  const rows = 'peer' in report ? peerRows(report) : nodeRows(report, verbose);
   const { backup } = report;
-  if (backup) rows.push(...backupRows(backup, verbose));
+  if (json) context.print('', { ...report, backup: backup && backupReportOf(backup) });
+  else if ('peer' in report) printRows(context, [...peerRows(report), ...(backup ? backupRows(backup, verbose) : [])]);
+  else if (check) printRows(context, healthRows(report));
+  else
+    printRows(context, [
+      ...healthRows(report),
+      ...nodeRows(report, verbose),
+      ...(backup ? backupRows(backup, verbose) : []),
+    ]);
+  if (check && 'health' in report) process.exitCode = EXIT_CODES[report.health.status];
+}
+
+function printRows(context: Context, rows: Row[]): void {
   const text = rows.flatMap(([label, ...lines]) =>
     lines.map((line, at) => (at === 0 ? label : '').padEnd(LABEL_WIDTH) + line),
   );
-  context.print(text.join('\n'), { ...report, backup: backup && context.options.json && backupReportOf(backup) });
+  context.print(text.join('\n'), undefined);
+}
+
+function healthRows({ health, warnings }: NodeReport): Row[] {
+  const { status, summary, findings } = health;
+  const advice = warnings.filter((warning) => !findings.some(({ message }) => message === warning));
+  return [
+    ['health', `${status}: ${summary}`],
+    ...findings.map(({ status, message }): Row => [status === 'failing' ? 'problem' : 'warning', message]),
+    ...advice.map((warning): Row => ['warning', warning]),
+  ];
 }
 
 function peerRows({ node, peer }: PeerReport): Row[] {
@@ -41,31 +65,36 @@ function nodeRows(report: NodeReport, verbose: boolean): Row[] {
   const troubles = [
     ...unless(!report.owed, `${report.owed} partitions still to receive`),
     ...unless(report.strays === 0, `${report.strays} records to hand over`),
-    ...unless(report.damaged === 0, `${report.damaged} damaged partitions`),
+    ...unless(report.damaged === 0, `${report.damaged} damaged partitions or files`),
     ...unless(report.repairBacklog === 0, `${report.repairBacklog} partitions to repair`),
   ];
   const working = report.work.filter(({ running, problem }) => verbose || running || problem);
+  // The level matters only while it waits for an upgrade.
+  const showsLevel = verbose || report.level.waitingFor.length > 0;
   const events = verbose ? report.events : [];
   return [
     [
       'node',
-      `${report.node}, ${report.phase}, counter ${report.counter}`,
-      ...unless(!verbose, `store id ${report.storeId}`),
+      `${report.node}, ${report.phase}`,
+      ...unless(!verbose, `counter ${report.counter}, store id ${report.storeId}`),
     ],
-    ['problem', ...unless(!report.problem, report.problem!)],
-    ...report.warnings.map((warning): Row => ['warning', warning]),
     [
       'cluster',
       `${report.cluster}${members.length === 0 ? ', not joined yet' : report.settled ? ', settled' : ', moving data'}`,
     ],
-    ['level', ...(members.length > 0 ? [describeLevel(report.level, verbose)] : [])],
+    ['level', ...unless(members.length === 0 || !showsLevel, describeLevel(report.level, verbose))],
     ['access', ...describeAccess(report.access)],
     ['waiting for', ...unless(report.waitingFor.length === 0, summed(report.waitingFor, verbose).join(', '))],
-    ['neighbours', ...unless(!neighbours, `${neighbours?.previous} before, ${neighbours?.next} after`)],
     ['zones', ...summed(zoneLines(members), verbose)],
     ['members', ...(members.length === 0 ? [] : memberLines(members, verbose))],
     ['leaving', ...summed(report.leaving, verbose)],
-    ['holds', [`${report.keys} keys`, `${report.tombstones} tombstones`, ...troubles].join(', ')],
+    ['neighbours', ...unless(!neighbours, `${neighbours?.previous} before, ${neighbours?.next} after`)],
+    [
+      'holds',
+      [counted(report.keys, 'key'), ...unless(!verbose, counted(report.tombstones, 'tombstone')), ...troubles].join(
+        ', ',
+      ),
+    ],
     [
       'disk',
       `${formatBytes(disk.free)} free of ${formatBytes(disk.total)}${disk.full ? ', too full to take writes' : ''}`,
@@ -100,7 +129,15 @@ function memberLines(members: MemberReport[], verbose: boolean): string[] {
   const rows = shown.map(({ node, name, up, counter, joining, zone, version }) => [
     node,
     up ? 'up  ' : 'down',
-    `counter ${counter}${joining ? ', joining' : ''}${zone ? `  zone ${zone}` : ''}  version ${version ?? 'unknown'}${name ? `  entry ${name}` : ''}`,
+    [
+      joining && 'joining',
+      zone && `zone ${zone}`,
+      `version ${version ?? 'unknown'}`,
+      name && `entry ${name}`,
+      verbose && `counter ${counter}`,
+    ]
+      .filter(Boolean)
+      .join('  '),
   ]);
   const hint = shown === members ? '' : ' (--verbose lists all)';
   return [

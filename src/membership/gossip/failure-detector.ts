@@ -11,6 +11,7 @@ import type { Liveness } from '../state/liveness.js';
 import { heartbeatsShape, type Heartbeats } from '../state/heartbeats.js';
 import type { LocalNode } from '../state/local-node-state.js';
 import { senderReleaseShape, type Releases } from '../state/releases.js';
+import { vitalsShape, type Vitals } from '../state/vitals.js';
 
 const PROBE_EVERY_MS = 1000;
 const PROBE_TIMEOUT_MS = 5000;
@@ -34,6 +35,8 @@ const probeShape = z.object({
   moved: z.number().optional(),
   /** The sender's round trip to its peers, in milliseconds. */
   distance: z.number().nonnegative().optional(),
+  /** Only answers have these, since a clock can be compared only within a round trip. */
+  vitals: vitalsShape.optional(),
 });
 type Probe = z.infer<typeof probeShape>;
 const PROBE: Method<Probe, Probe> = { name: 'probe', lane: 'quick', request: probeShape, response: probeShape };
@@ -45,6 +48,7 @@ export interface FailureDetectorParts {
   liveness: Liveness;
   heartbeats: Heartbeats;
   releases: Releases;
+  vitals: Vitals;
   gossip: Gossip;
   peers: Peers;
   clock: Clock;
@@ -68,7 +72,7 @@ export class FailureDetector {
     this.#view = localNode.view;
     peers.serve(PROBE, (probe, from) => {
       // The answer is made first, since it has to show what was remembered of the caller before this probe.
-      const answer = this.#describe(probe.storeId);
+      const answer = { ...this.#describe(probe.storeId), vitals: parts.vitals.share() };
       this.#hear(probe);
       // A node below the cluster's level can do nothing with this one, so each counts the other as down.
       if (probe.release.level < localNode.view.level) return { ...answer, serving: false };
@@ -92,6 +96,10 @@ export class FailureDetector {
 
   stop(): void {
     this.#ticker?.cancel();
+  }
+
+  get isStopping(): boolean {
+    return this.#stopping;
   }
 
   /**
@@ -128,8 +136,11 @@ export class FailureDetector {
       if (isRefusal(error)) gossip.swapSoon(whoeverIsAt(localNode.view.addresses.addressOf(node)));
     });
     if (answer) this.#hear(answer);
-    if (!answer?.serving || !this.#others.has(node)) this.#measured.delete(node);
-    else this.#measured.set(node, { roundTripMs: clock.now() - began, distanceMs: answer.distance });
+    if (!answer?.serving || !this.#others.has(node)) this.#forgetMeasurements(node);
+    else {
+      this.#measured.set(node, { roundTripMs: clock.now() - began, distanceMs: answer.distance });
+      this.parts.vitals.hear(node, answer.vitals, began);
+    }
     // A copy of this store may have taken its place, and this node must learn that before the answer lets it vote.
     const missedMove = (): boolean => (answer?.moved ?? 0) > localNode.view.addresses.numberOf(localNode.storeId);
     if (missedMove()) await gossip.swap(node).catch(() => {});
@@ -138,6 +149,11 @@ export class FailureDetector {
     const up = !!answer && answer.serving && answer.release.level >= localNode.view.level;
     if (this.#others.has(node)) this.parts.liveness.set(node, up);
     return up;
+  }
+
+  #forgetMeasurements(node: NodeName): void {
+    this.#measured.delete(node);
+    this.parts.vitals.forget(node);
   }
 
   #describe(peerStoreId: string | undefined): Probe {
@@ -202,7 +218,7 @@ export class FailureDetector {
   #followView(): void {
     const { self, view } = this.parts.localNode;
     this.#others = new Set(view.participants().filter((node) => node !== self));
-    for (const node of this.#measured.keys()) if (!this.#others.has(node)) this.#measured.delete(node);
+    for (const node of this.#measured.keys()) if (!this.#others.has(node)) this.#forgetMeasurements(node);
     const previous = this.#view;
     this.#view = view;
     for (const node of this.parts.liveness.down()) {

@@ -36,7 +36,7 @@ export interface AntiEntropyParts {
 export class AntiEntropy implements Worker {
   readonly name = 'repair';
   readonly intervalMs: number;
-  /** The number of sections that the last run could not bring to every replica. */
+  /** The number of partitions that the last run could not bring to every replica. */
   backlog = 0;
   readonly #notBefore: number;
 
@@ -67,7 +67,8 @@ export class AntiEntropy implements Worker {
     for await (const lot of this.#lots(view)) deliveries.push(await this.#handBack(view, lot, progress));
     await allOnDisk();
 
-    this.backlog = deliveries.reduce((sum, { missing }) => sum + missing.size, 0);
+    // A partition has a section in each keyspace.
+    this.backlog = new Set(deliveries.flatMap(({ missing }) => [...missing.keys()].map(partitionOfSection))).size;
     if (this.backlog > 0)
       throw new Error(deliveries.find(({ missing }) => missing.size > 0)!.reason || 'a replica was down');
     if (this.parts.records.quarantine.all().length === 0) finish?.();

@@ -1,5 +1,6 @@
 import { expect } from 'vitest';
 import { Cluster } from '../cluster.js';
+import { File } from '../world/drive.js';
 import { World } from '../world/world.js';
 
 export const ONE = { consistency: 'one' };
@@ -30,6 +31,12 @@ export async function expectContents(cluster, contents) {
   const keys = [...new Set(members.flatMap((host) => [...host.stored().keys()]))];
   const entries = await Promise.all(keys.map(async (key, i) => [key, await members[i % members.length].get(key)]));
   expect(Object.fromEntries(entries)).toEqual(contents);
+}
+
+/** Another program takes all but a little of a small disk. */
+export function fillDisk({ machine: { drive } }) {
+  drive.find('/').entries.set('foreign', Object.assign(new File(), { size: 10_000_000 }));
+  drive.fill(50_000);
 }
 
 export function keyWhere(holds) {

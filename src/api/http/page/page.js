@@ -1,16 +1,21 @@
-/* global document, location */
+/* global document */
+import { ask, Refusal } from './ask.js';
+import { refreshBackups } from './backups.js';
+import './browse.js';
 import { byId, html, show } from './elements.js';
-import { showEvents, showLocation, showLost, showMembers, showMovement, showSummary } from './panels.js';
+import { showEvents, showLocation, showLost, showMembers, showMovement, showSummary, showVerdict } from './panels.js';
+import { showRequests } from './requests.js';
 import { showRing } from './ring.js';
 
 /** @import { LocateReport } from '../../../protocol/reports.js' */
 /** @import { overviewOf } from '../overview.js' */
+/** @import { RequestTotals } from '../metrics.js' */
 /** @import { ShownNode } from './ring.js' */
-/** @typedef {ReturnType<ReturnType<typeof overviewOf>>} Overview */
+/** @typedef {ReturnType<ReturnType<typeof overviewOf>> & { requests: RequestTotals[] }} Overview */
 
 const REFRESH_MS = 1000;
-/** A frozen node never refuses, so silence counts as lost. Locating may itself wait for a frozen replica. */
-const PATIENCE_MS = { overview: 4000, locate: 15_000 };
+/** The node answers this by itself, so a short silence counts as lost. */
+const OVERVIEW_PATIENCE_MS = 4000;
 /**
  * The golden angle keeps neighbours' colours apart however many there are.
  * @param {number} place
@@ -23,29 +28,6 @@ const keyInput = /** @type {HTMLInputElement} */ (byId('key'));
 let latest = { nodes: [], owners: [], at: 0, bytes: Infinity };
 /** @type {LocateReport | undefined} */
 let located;
-
-/**
- * @template {keyof typeof PATIENCE_MS} What
- * @param {What} what
- * @returns {Promise<{ overview: Overview, locate: LocateReport }[What]>}
- */
-async function ask(what, query = '') {
-  // A name and a secret in the page's address would pass on to this one, and fetch refuses those.
-  const address = new URL(`status/${what}${query}`, location.origin + location.pathname);
-  const response = await fetch(address, { signal: AbortSignal.timeout(PATIENCE_MS[what]) });
-  const body = await response.json();
-  if (!response.ok) throw new Error(body.error.message);
-  return body;
-}
-
-/**
- * @param {string} id
- * @param {string | null | undefined} text
- */
-function notice(id, text) {
-  byId(id).hidden = !text;
-  show(id, text ?? '');
-}
 
 /** @param {Overview} overview */
 function nodesOf({ report, shares }) {
@@ -68,9 +50,10 @@ function present(overview) {
   const bytesPerSecond = bytes >= latest.bytes ? ((bytes - latest.bytes) * 1000) / (at - latest.at) : undefined;
   latest = { nodes, owners, at, bytes };
 
-  document.title = `${report.node} · ringstore`;
-  notice('problem', report.problem);
-  show('warnings', ...report.warnings.map((warning) => html('p', { class: 'notice warning' }, warning)));
+  document.title = `${report.health.status} · ${report.node} · ringstore`;
+  showVerdict(report);
+  showRequests(overview.requests);
+  refreshBackups(`${report.phase} ${report.members.map(({ up }) => up)} ${report.backups?.total}`);
   showSummary(report, bytesPerSecond);
   showRing(nodes, owners, located);
   showMembers(nodes, report);
@@ -79,22 +62,20 @@ function present(overview) {
 }
 
 async function refresh() {
-  const overview = await ask('overview').catch(() => undefined);
+  const overview = await ask('status/overview', OVERVIEW_PATIENCE_MS).catch((/** @type {Error} */ error) => error);
   setTimeout(refresh, REFRESH_MS);
-  document.body.classList.toggle('stale', !overview);
-  if (overview) {
-    notice('lost', undefined);
-    return present(overview);
-  }
+  document.body.classList.toggle('stale', overview instanceof Error);
+  if (!(overview instanceof Error)) return present(overview);
+  document.title = 'no contact · ringstore';
   const age = latest.at ? ` This is how things stood at ${new Date(latest.at).toLocaleTimeString()}.` : '';
-  notice('lost', `The node does not answer.${age} Still trying; any other node's page shows the same cluster.`);
-  showLost();
+  const cause = overview instanceof Refusal ? overview.message : 'The node does not answer.';
+  showLost(`${cause}${age} Still trying; any other node's page shows the same cluster.`);
 }
 
 async function locate() {
   const key = keyInput.value;
   const answer = key
-    ? await ask('locate', `?${new URLSearchParams({ key })}`).catch((/** @type {Error} */ error) => error)
+    ? await ask(`status/locate?${new URLSearchParams({ key })}`).catch((/** @type {Error} */ error) => error)
     : undefined;
   if (key !== keyInput.value) return;
   located = answer instanceof Error ? undefined : answer;

@@ -1,5 +1,6 @@
 import { byId, html, show } from './elements.js';
 import { percent } from './ring.js';
+import { badge, count, counted, quiet, size } from './words.js';
 
 /** @import { LocateReport, MembershipEvent, MovementReport, NodeReport } from '../../../protocol/reports.js' */
 /** @import { Child } from './elements.js' */
@@ -23,22 +24,6 @@ const HOLDS_WORDS = {
 /** What needs a look comes first in the table. */
 const URGENCY = ['down', 'leaving', 'joining', 'up'];
 
-/** @param {number} number */
-const count = (number) => number.toLocaleString('en');
-/** @type {(number: number, noun: string) => string} */
-const counted = (number, noun) => `${count(number)} ${noun}${number === 1 ? '' : 's'}`;
-/** @type {(kind: string, text: string) => HTMLElement} */
-const badge = (kind, text) => html('span', { class: `badge ${kind}` }, text);
-/** @param {string} text */
-const quiet = (text) => html('span', { class: 'quiet' }, text);
-
-/** @param {number} bytes */
-function size(bytes) {
-  const power = Math.min(Math.floor(Math.log10(Math.max(bytes, 1)) / 3), 4);
-  const amount = bytes / 1000 ** power;
-  return `${amount.toFixed(power > 0 && amount < 10 ? 1 : 0)} ${['B', 'kB', 'MB', 'GB', 'TB'][power]}`;
-}
-
 /**
  * @param {string} node
  * @param {ShownNode[]} nodes
@@ -50,12 +35,14 @@ function named(node, nodes) {
 }
 
 /** @param {NodeReport} report */
-function verdict({ phase, problem, members, settled, damaged, disk }) {
-  const down = members.filter(({ up }) => !up).length;
-  if (phase === 'outside') return badge('down', 'Not a member');
-  if (problem || damaged > 0 || disk.full) return badge('down', 'Needs attention');
-  if (down > 0) return badge('down', `${counted(down, 'member')} down`);
-  return settled ? badge('up', 'Settled') : badge('joining', 'Moving data');
+export function showVerdict({ health: { status, summary, findings }, warnings }) {
+  byId('health').className = status;
+  show('verdict', html('strong', {}, status), ' ', summary);
+  show(
+    'findings',
+    ...findings.map((finding) => html('li', { class: finding.status }, finding.message)),
+    ...warnings.map((warning) => html('li', { class: 'advice' }, warning)),
+  );
 }
 
 /**
@@ -65,7 +52,6 @@ function verdict({ phase, problem, members, settled, damaged, disk }) {
 export function showSummary(report, bytesPerSecond) {
   const level = report.members.length > 0 ? `, at level ${report.level.current}` : '';
   show('identity', 'node ', html('b', {}, report.node), ' of cluster ', html('b', {}, report.cluster), level);
-  show('verdict', verdict(report));
   const figures = {
     'Keys on this node': count(report.keys),
     Tombstones: count(report.tombstones),
@@ -81,8 +67,11 @@ export function showSummary(report, bytesPerSecond) {
   show('figures', ...Object.entries(figures).map(figure));
 }
 
-export function showLost() {
-  show('verdict', badge('down', 'No contact'));
+/** @param {string} explanation */
+export function showLost(explanation) {
+  byId('health').className = 'failing';
+  show('verdict', html('strong', {}, 'No contact'));
+  show('findings', html('li', { class: 'failing' }, explanation));
 }
 
 /**
@@ -138,7 +127,7 @@ export function showMovement({ work, strays, damaged, level }, movement) {
     ...work.map((worker) => worker.running && worker.total > 0 && progress(worker.name, worker)),
     ...work.map(({ name, problem }) => problem && line(badge('leaving', name), problem)),
     strays > 0 && line(`${counted(strays, 'stray record')} to hand over`),
-    damaged > 0 && line(`${counted(damaged, 'damaged partition')} to fetch again`),
+    damaged > 0 && line(`${counted(damaged, 'damaged place')} to fetch again`),
   ].flatMap((item) => item || []);
   show('movement', ...(lines.length > 0 ? lines : [line(quiet('Nothing is moving.'))]));
 }

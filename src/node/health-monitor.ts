@@ -1,0 +1,125 @@
+import type { Obstacle } from '../api/operations/operations.js';
+import type { Membership } from '../membership/membership.js';
+import { availabilityOf, type Availability } from '../membership/view/availability.js';
+import type { View } from '../membership/view/view.js';
+import type { HealthReport } from '../protocol/health.js';
+import type { NodeName } from '../protocol/node-name.js';
+import type { Clock } from '../runtime/clock.js';
+import type { Logger } from '../runtime/logger.js';
+import type { Scheduler, Worker } from '../runtime/scheduler.js';
+import { judge, obstacleOf, type Facts, type ServingFacts } from './verdict.js';
+
+export interface HealthMonitorParts {
+  membership: Membership;
+  scheduler: Pick<Scheduler, 'lastingProblem'>;
+  stored: () => Pick<Facts, 'damaged' | 'backups'>;
+  clock: Clock;
+  logger: Logger;
+}
+
+/** Gathers the facts for the verdict, and logs each change of it. */
+export class HealthMonitor implements Worker {
+  readonly name = 'health';
+  readonly intervalMs = 1000;
+  readonly #reads = rememberedAvailability();
+  readonly #writes = rememberedAvailability();
+  #seen = '';
+  #logged = '';
+
+  constructor(private readonly parts: HealthMonitorParts) {}
+
+  obstacle(): Obstacle | undefined {
+    return obstacleOf(this.#servingFacts());
+  }
+
+  verdict(): HealthReport {
+    const { membership, stored } = this.parts;
+    const { localNode, liveness, vitals } = membership;
+    const { self, view, coordinates } = localNode;
+    const others = coordinates ? view.participants().filter((node) => node !== self && liveness.isUp(node)) : [];
+    const known = [
+      { node: self, clockOffsetMs: 0, ...vitals.own() },
+      ...others.flatMap((node) => {
+        const told = vitals.of(node);
+        return told ? { node, ...told } : [];
+      }),
+    ];
+    const full = known.filter(({ diskFull }) => diskFull).map(({ node }) => node);
+    return judge({
+      ...this.#servingFacts(),
+      ...stored(),
+      inCluster: coordinates,
+      isRebuilding: view.layouts.some(({ layout }) => [...view.lost].some((storeId) => layout.names(storeId))),
+      down: liveness.down().map((node) => localNode.addressOf(node)),
+      vitals: known.map((one) => ({
+        ...one,
+        node: one.node === self ? localNode.address : localNode.addressOf(one.node),
+      })),
+      writes: this.#availability(this.#writes, [...liveness.down(), ...full]),
+    });
+  }
+
+  /** Trouble of this node's own, apart from a full disk. */
+  problem(): ServingFacts['problem'] {
+    const { membership, scheduler } = this.parts;
+    const { obstacle } = membership;
+    const { diskProblem, isMember, isLeaving, freshness, wasEvicted, address, coordinates, view } =
+      membership.localNode;
+    const stopping = (message: string): ServingFacts['problem'] => ({ message, stopsServing: true });
+    if (diskProblem) return stopping(`${address} stays outside: ${diskProblem}`);
+    if (isMember && freshness === 'unchecked')
+      return stopping(obstacle ?? 'This node votes once it has reached another member. Start one.');
+    if (wasEvicted && !isLeaving)
+      return stopping(`This node was evicted. Run "testclient ${address} join" to bring it back.`);
+    // Both sides of a merge that cannot happen report it. A cluster of one is the side that was founded by mistake.
+    if (obstacle) return { message: obstacle, stopsServing: view.log.members.length <= 1 };
+    const salvage = coordinates && scheduler.lastingProblem('chunk salvage');
+    return salvage ? { message: salvage, stopsServing: false } : null;
+  }
+
+  /** A verdict is logged once it has held for two runs, so that a start or a join raises no alarm. */
+  run(): Promise<void> {
+    const { status, summary, findings } = this.verdict();
+    const gist = `${status} ${summary} ${findings.map(({ condition }) => condition).join()}`;
+    if (gist === this.#seen && gist !== this.#logged) {
+      this.#logged = gist;
+      // Waiting for join is how every node begins.
+      const isWarning = status === 'degraded' || findings[0]?.condition === 'outside';
+      const level = status === 'healthy' ? 'info' : isWarning ? 'warn' : 'error';
+      this.parts.logger[level]({ health: status, findings }, `${status}: ${summary}`);
+    }
+    this.#seen = gist;
+    return Promise.resolve();
+  }
+
+  #servingFacts(): ServingFacts {
+    const { membership, clock } = this.parts;
+    const { localNode, liveness, vitals } = membership;
+    const down = liveness.down();
+    return {
+      self: localNode.address,
+      phase: membership.phase(),
+      isStopping: membership.failureDetector.isStopping,
+      now: clock.wall(),
+      problem: this.problem(),
+      inMinority: down.length > 0 && down.length * 2 > localNode.view.participants().length,
+      reads: this.#availability(this.#reads, down),
+      certificateExpiresAt: vitals.own().certificate?.expiresAt ?? null,
+    };
+  }
+
+  #availability(of: typeof availabilityOf, absent: NodeName[]): Availability {
+    const { view, coordinates } = this.parts.membership.localNode;
+    return coordinates ? of(view, new Set(absent)) : { spare: 0, lostShare: 1 };
+  }
+}
+
+/** Returns an `availabilityOf` that keeps its last answer, which may have taken a walk over every partition. */
+function rememberedAvailability(): typeof availabilityOf {
+  let last: { view: View; names: string; answer: Availability } | undefined;
+  return (view, absent) => {
+    const names = [...absent].join();
+    if (last?.view !== view || last.names !== names) last = { view, names, answer: availabilityOf(view, absent) };
+    return last.answer;
+  };
+}
