@@ -6,7 +6,6 @@ import { createRequire } from 'node:module';
 import { systemEnvironment } from '../client/connection/environment.js';
 import { ConnectionPool, timeoutOf } from '../client/connection/connection-pool.js';
 import type { Router } from '../client/routing/router.js';
-import { formatAccessPoint, parseAddress } from '../protocol/access-point.js';
 import { parseInteger } from '../protocol/integer.js';
 import { CONSISTENCIES } from '../protocol/reports.js';
 import { wholeNumber } from '../protocol/request.js';
@@ -20,6 +19,7 @@ import { printable, printUsageError, reportFailure } from './failure.js';
 import { ProgressDisplay } from './testclient/progress.js';
 import { toStandardOutput } from './standard-streams.js';
 import type { Context, Options } from './testclient/context.js';
+import { chooseNode, parseNodes } from './testclient/nodes.js';
 import { chooseOperation, describeOperations } from './testclient/operations.js';
 
 // Commander is a CommonJS package, and `import` would parse it a second time to find its exports.
@@ -31,8 +31,8 @@ Examples:
   testclient 9001 put photo.jpg                  prints the key
   testclient 9002 get <key> -o copy.jpg          any node will do
   echo hello | testclient 9001 put - --key greeting --ttl 1h
-  testclient 9001 get --key greeting             to standard output
-  testclient 9001 incr --key visits              prints the new number
+  testclient 9001,9002 get greeting              to standard output, from a node that is up
+  testclient 9001 incr visits                    prints the new number
   testclient 9001 lock --key job -- ./job.sh     one at a time, across machines
   testclient 10.0.0.5:9000 join --certs certs/client
   testclient 9001 backup ~/photos 2 --exclude '*.tmp'
@@ -44,7 +44,7 @@ Exit codes: 0 done, 1 not found, 2 wrong usage or a local file, 3 unavailable or
 const program = new Command('testclient')
   .description('Talks to a ringstore cluster through one of its nodes.')
   .usage('<node_ap> <operation> [operands] [options]')
-  .argument('<node_ap>', 'ip:port, host:port, or just the port for 127.0.0.1')
+  .argument('<node_ap>', 'ip:port, host:port, or just the port for 127.0.0.1; several with commas between')
   .argument('<operation>', 'see below')
   .argument('[operands...]')
   .option('--key <name>', 'a key of your own choice, in place of the hash')
@@ -74,7 +74,8 @@ const program = new Command('testclient')
   )
   .option('--no-wait', 'return from join, leave or evict before the data has moved; have lock try only once')
   .option('--force', 'let join, evict, reclaim or backup go on even where that may lose data')
-  .option('--verbose', 'show long lists in full')
+  .option('--check', 'have state print only the verdict, and exit with 0 if healthy, 5 if degraded, 3 if failing')
+  .option('--verbose', 'show long lists in full, and counters and levels')
   .option('--json', 'print the result as JSON')
   .version((require('../../package.json') as { version: string }).version)
   .addHelpText('after', () => `\nOperations:\n${describeOperations()}\n${EXAMPLES}`)
@@ -84,24 +85,33 @@ const program = new Command('testclient')
   .action(run);
 
 async function run(address: string, name: string, operands: string[], options: Options): Promise<void> {
-  const node = formatAccessPoint(parseAddress(address));
+  const nodes = parseNodes(address);
   const typed = program.options.filter((option) => program.getOptionValueSource(option.attributeName()) === 'cli');
   const { operation, enhanced } = chooseOperation(
     name,
     operands,
     new Map(typed.map((option) => [option.attributeName(), option.long!])),
   );
+  if (operation.isAboutNode && nodes.length > 1) {
+    throw new StoreError('MALFORMED', `${name} acts on the node that it is sent to. Name one node.`);
+  }
   checkArguments();
   const environment = await environmentFor(options);
   const timeoutMs = timeoutOf({ timeoutMs: options.timeout });
-  const link = new ConnectionPool(node, environment, timeoutMs);
+  const links = nodes.map((node) => new ConnectionPool(node, environment, timeoutMs));
+  const link = await chooseNode(links).catch((error: unknown) => {
+    for (const one of links) one.close();
+    throw error;
+  });
+  for (const one of links) if (one !== link) one.close();
+  const seeds = [...new Set([link.node, ...nodes])];
   const progress = new ProgressDisplay();
   const results: Buffer[] = [];
   let router: Router | undefined;
   const context: Context = {
     node: link,
     router: async () =>
-      (router ??= new (await import('../client/routing/router.js')).Router([node], environment, timeoutMs)),
+      (router ??= new (await import('../client/routing/router.js')).Router(seeds, environment, timeoutMs)),
     enhanced,
     options,
     print(text, json) {

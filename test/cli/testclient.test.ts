@@ -147,10 +147,59 @@ test('state sums up a long list of members, and keeps those that are down', asyn
   expect(JSON.parse((await run('state', '--json')).out)).toMatchObject(report);
 });
 
+test('get, incr and locate take a plain name, which never becomes a file', async () => {
+  const { shell, store, files } = await setUp();
+  store('../Greeting', 'hello\n');
+  const { out } = await shell('t get ../Greeting; t incr visits; t incr visits --by 2; t locate visits');
+  expect([out, files()]).toEqual([expect.stringMatching(/^hello\n1\n3\npartition 7\nowner .* value\n$/), []]);
+});
+
+test('of several nodes one that is up will do, except for what changes a node', async () => {
+  const { cluster, shell, store } = await setUp(3);
+  const [first, second, third] = cluster.nodes;
+  const all = (line) => shell(`AP='${first.node}, ${second.node},'; t ${line}`);
+  store('k', 'v');
+  first.kill();
+  third.kill();
+  expect(await all('get k')).toEqual({ code: 0, out: 'v', err: '' });
+  expect(JSON.parse((await all('state --json')).out).node).toBe(second.node);
+  expect(await all('leave')).toMatchObject({ code: 2, err: expect.stringContaining('Name one node') });
+  second.kill();
+  expect(await all('get k')).toMatchObject({ code: 3, err: expect.stringContaining('None of the 2 nodes answered') });
+});
+
+test('state leads with the verdict, and --check exits by it', async () => {
+  const { run, node } = await setUp();
+  const report = node.cluster.report();
+  const { out } = await run('state');
+  expect(out).toMatch(/^health +healthy: can take 1 failure\n/);
+  expect(out).not.toMatch(/counter|level/);
+  expect((await run('state', '--verbose')).out).toMatch(/counter 0.*level +3/s);
+  expect((await run('state', '--check')).code).toBe(0);
+  for (const [status, label, code] of [
+    ['degraded', 'warning', 5],
+    ['failing', 'problem', 3],
+  ]) {
+    const health = {
+      ...report.health,
+      status,
+      summary: 'so',
+      findings: [{ condition: 'disk_full', status, message: 'Act.' }],
+    };
+    node.cluster.report = () => ({ ...report, health });
+    expect(await run('state', '--check')).toEqual({
+      code,
+      out: `health      ${status}: so\n${label}     Act.\n`,
+      err: '',
+    });
+  }
+  expect((await run('state')).code).toBe(0);
+});
+
 test.each([
   [['get', 'a'.repeat(64)], 1, /no key/],
   [['delete', '--key', 'gone'], 1, /no key/],
-  [['get', 'abc'], 2, /64 hex digits.*--key/],
+  [['get', 'abc'], 1, /no key "abc"/],
   [['fetch'], 2, /not an operation/],
   [['put'], 2, /needs <file>/],
   [['put', 'my', 'file'], 2, /too many/],

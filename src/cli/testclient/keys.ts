@@ -30,9 +30,10 @@ export async function put(context: Context, file: string): Promise<void> {
   }
 }
 
-export async function get(context: Context, key: string): Promise<void> {
+export async function get(context: Context, key: string, isHash: boolean): Promise<void> {
   const { options } = context;
-  const file = options.output ?? (options.key === undefined ? key : '-');
+  // Only a hash is sure to be a harmless file name.
+  const file = options.output ?? (isHash ? key : '-');
   const streaming = await isStandardOutput(file);
   if (streaming && options.json) {
     throw new StoreError('MALFORMED', 'The value and the JSON cannot both go to standard output. Add -o FILE.');

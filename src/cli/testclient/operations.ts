@@ -13,6 +13,8 @@ interface Operation {
   readonly enhanced?: true;
   /** A command may follow the operands, after `--`. */
   readonly mayRun?: true;
+  /** It changes the node that it is sent to, so no other can stand in. */
+  readonly isAboutNode?: true;
   run(context: Context, ...operands: string[]): Promise<void>;
 }
 
@@ -33,8 +35,11 @@ const OPERATIONS: Readonly<Record<string, Operation>> = {
   get: {
     operands: ['<key>'],
     options: ['key', 'output', 'consistency'],
-    does: 'write a value to a file named after its key',
-    run: async (context, key) => (await keys()).get(context, keyOf(context, key)),
+    does: 'print a value, or write that of a hash to a file of that name',
+    async run(context, key) {
+      const isHash = context.options.key === undefined && HASH.test(key);
+      return (await keys()).get(context, keyOf(context, key), isHash);
+    },
   },
   delete: {
     operands: ['<key|name>'],
@@ -51,7 +56,7 @@ const OPERATIONS: Readonly<Record<string, Operation>> = {
   incr: {
     operands: ['<key>'],
     options: ['key', 'by', 'consistency'],
-    does: 'add to the number under a key, usually --key NAME, and print the sum',
+    does: 'add to the number under a key, and print the sum',
     run: async (context, key) => (await keys()).increment(context, keyOf(context, key)),
   },
   lock: {
@@ -115,25 +120,28 @@ const OPERATIONS: Readonly<Record<string, Operation>> = {
     operands: ['<kB>'],
     options: ['force'],
     does: "limit the node's space for chunks, and move what no longer fits",
+    isAboutNode: true,
     enhanced: true,
     run: async (context, kB) => (await backups()).reclaim(context, kB),
   },
   state: {
     operands: [],
-    options: [],
-    does: 'show the node, the members, background work and backups',
+    options: ['check'],
+    does: "show the cluster's health, the members, background work and backups",
     run: async (context) => (await import('./state.js')).state(context),
   },
   join: {
     operands: [],
     options: ['wait', 'force'],
     does: 'bring the node into the cluster, and wait for its data',
+    isAboutNode: true,
     run: async (context) => (await membership()).join(context),
   },
   leave: {
     operands: [],
     options: ['wait'],
     does: 'take the node out, and wait until it has handed its data over',
+    isAboutNode: true,
     run: async (context) => (await membership()).leave(context),
   },
   evict: {
@@ -197,12 +205,9 @@ export function chooseOperation(
   return { operation, enhanced };
 }
 
+/** A hash is taken in either case of letters. Any other operand is a key as it stands. */
 function keyOf({ options }: Context, operand: string): string {
-  if (options.key !== undefined) return options.key;
-  if (HASH.test(operand)) return operand.toLowerCase();
-  throw misuse(
-    `${JSON.stringify(operand)} is not a key of 64 hex digits, as put prints them. For a key of your own choice, use --key NAME.`,
-  );
+  return options.key ?? (HASH.test(operand) ? operand.toLowerCase() : operand);
 }
 
 function misuse(message: string): StoreError {
