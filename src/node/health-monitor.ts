@@ -2,6 +2,7 @@ import type { Obstacle } from '../api/operations/operations.js';
 import type { Membership } from '../membership/membership.js';
 import { availabilityOf, type Availability } from '../membership/view/availability.js';
 import type { View } from '../membership/view/view.js';
+import { compareAccessPoints } from '../protocol/access-point.js';
 import type { HealthReport } from '../protocol/health.js';
 import type { NodeName } from '../protocol/node-name.js';
 import type { Clock } from '../runtime/clock.js';
@@ -50,7 +51,10 @@ export class HealthMonitor implements Worker {
       ...stored(),
       inCluster: coordinates,
       isRebuilding: view.layouts.some(({ layout }) => [...view.lost].some((storeId) => layout.names(storeId))),
-      down: liveness.down().map((node) => localNode.addressOf(node)),
+      down: liveness
+        .down()
+        .map((node) => localNode.addressOf(node))
+        .sort(compareAccessPoints),
       vitals: known.map((one) => ({
         ...one,
         node: one.node === self ? localNode.address : localNode.addressOf(one.node),

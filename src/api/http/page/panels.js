@@ -92,7 +92,9 @@ export function showMembers(nodes, { node: self, members }) {
       html('td', {}, named(node, nodes), node === self ? quiet(' this node') : '', entryOf(node)),
       ...(hasZones ? [html('td', {}, reports.get(node)?.zone ?? quiet('–'))] : []),
       html('td', {}, badge(state, state)),
-      ...[owns, holds].map((share) => html('td', { class: 'number' }, state === 'leaving' ? '–' : percent(share))),
+      ...[owns, holds].map((share, at) =>
+        html('td', { class: at === 0 ? 'number wide' : 'number' }, state === 'leaving' ? '–' : percent(share)),
+      ),
       html('td', { class: 'number' }, reports.get(node)?.version ?? quiet('–')),
     );
   const sorted = nodes.toSorted((a, b) => URGENCY.indexOf(a.state) - URGENCY.indexOf(b.state));
