@@ -2,6 +2,7 @@ import PQueue from 'p-queue';
 import { createHash } from 'node:crypto';
 import { whole } from '../../src/api/operations/bodies.js';
 import { DELETE_IF, INCREMENT, PUT_IF } from '../../src/replication/atomic/built-in-operations.js';
+import { checkKeys, checkWrittenBytes } from '../../src/replication/transactions/transaction.js';
 import { StoreError } from '../../src/runtime/errors.js';
 
 const SMALL_BYTES = 32_768;
@@ -10,6 +11,7 @@ export const HEALTHY = {
   ...{ status: 'healthy', summary: 'can take 1 failure', findings: [], serving: true, failuresTolerated: 1 },
   ...{ unavailableShare: 0, unwritableShare: 0, clockSpreadMs: 0, certificateExpiresAt: null },
 };
+const NO_VERSION = '0'.repeat(16);
 
 /** One node's operations over a Map. `before(operation, key)` runs ahead of each, to hold it up or make it fail. */
 export function memoryOperations(node = '127.0.0.1:9001') {
@@ -17,6 +19,11 @@ export function memoryOperations(node = '127.0.0.1:9001') {
   const live = (name) => {
     const record = memory.records.get(name);
     return record && !(record.expiresAt <= Date.now()) ? record : undefined;
+  };
+  const store = (name, write, version) => {
+    if (write === null) memory.records.delete(name);
+    else if (write)
+      memory.records.set(name, { type: write.type, bytes: write.content, version, expiresAt: write.expiresAt });
   };
   const evaluateNow = async (key, operation, args, body?) => {
     const name = key.toString('latin1');
@@ -30,14 +37,7 @@ export function memoryOperations(node = '127.0.0.1:9001') {
       now: Date.now(),
       body,
     });
-    if (write === null) memory.records.delete(name);
-    else if (write)
-      memory.records.set(name, {
-        type: write.type,
-        bytes: write.content,
-        version: nextVersion,
-        expiresAt: write.expiresAt,
-      });
+    store(name, write, nextVersion);
     return result;
   };
   // An operation may be asynchronous, and no other may come between its read and its write.
@@ -48,6 +48,28 @@ export function memoryOperations(node = '127.0.0.1:9001') {
     if (key.length > 1024) throw new StoreError('TOO_LARGE', 'The key is too long.');
     await memory.before(operation, key.toString());
   };
+
+  function valueAt(key) {
+    const record = live(key.toString('latin1'));
+    if (!record) return undefined;
+    const { bytes, version, expiresAt } = record;
+    async function* stream(start = 0, end = bytes.length) {
+      for (let at = start; at < end; at += SMALL_BYTES) {
+        await memory.before('piece', key.toString(), at);
+        if (memory.records.get(key.toString('latin1')) !== record)
+          throw new StoreError('UNAVAILABLE', 'It was replaced.');
+        yield bytes.subarray(at, Math.min(end, at + SMALL_BYTES));
+      }
+    }
+    return {
+      type: record.type ?? 'string',
+      size: bytes.length,
+      version,
+      expiresAt,
+      bytes: bytes.length <= SMALL_BYTES ? bytes : undefined,
+      stream,
+    };
+  }
 
   const lastApply = new Map();
   const keys = {
@@ -63,25 +85,7 @@ export function memoryOperations(node = '127.0.0.1:9001') {
     },
     async get(key, options) {
       await begin('get', key, options);
-      const record = live(key.toString('latin1'));
-      if (!record) return undefined;
-      const { bytes, version, expiresAt } = record;
-      async function* stream(start = 0, end = bytes.length) {
-        for (let at = start; at < end; at += SMALL_BYTES) {
-          await memory.before('piece', key.toString(), at);
-          if (memory.records.get(key.toString('latin1')) !== record)
-            throw new StoreError('UNAVAILABLE', 'It was replaced.');
-          yield bytes.subarray(at, Math.min(end, at + SMALL_BYTES));
-        }
-      }
-      return {
-        type: record.type ?? 'string',
-        size: bytes.length,
-        version,
-        expiresAt,
-        bytes: bytes.length <= SMALL_BYTES ? bytes : undefined,
-        stream,
-      };
+      return valueAt(key);
     },
     async delete(key, options) {
       await begin('delete', key, options);
@@ -93,6 +97,23 @@ export function memoryOperations(node = '127.0.0.1:9001') {
       const result = ready.then(() => evaluate(key, operation, args, options?.body));
       lastApply.set(String(key), Promise.allSettled([result, lastApply.get(String(key))]));
       return result;
+    },
+    allowsTransactions: () => true,
+    async transact(transaction, options) {
+      checkKeys(transaction.keys);
+      await Promise.all(transaction.keys.map(({ key }) => begin('transact', key, options)));
+      return turns.add(async () => {
+        const nextVersion = (++versions).toString(16).padStart(16, '0');
+        const inputs = transaction.keys.map(({ key }) => {
+          const old = live(key.toString('latin1'));
+          const value = old && { type: old.type ?? 'string', content: old.bytes, expiresAt: old.expiresAt };
+          return { value, version: old?.version ?? NO_VERSION, nextVersion, stored: valueAt(key) };
+        });
+        const { result, writes = [] } = await transaction.evaluate(inputs, Date.now());
+        checkWrittenBytes(writes.reduce((sum, write) => sum + (write?.content.length ?? 0), 0));
+        writes.forEach((write, at) => store(transaction.keys[at].key.toString('latin1'), write, nextVersion));
+        return result;
+      });
     },
     increment: (key, by, options) => keys.apply(key, INCREMENT, by, options),
     async scan({ prefix = Buffer.alloc(0), cursor } = {}) {

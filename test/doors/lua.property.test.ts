@@ -10,7 +10,7 @@ import { fuzz } from '../fuzz.js';
 const interpreter = await Interpreter.start();
 
 function run(source: string, args: Buffer[] = [], seed = 'seed', lua = interpreter) {
-  const start = { value: undefined, now: 1_700_000_000_123, seed };
+  const start = { values: [[Buffer.from('k'), undefined]], now: 1_700_000_000_123, seed };
   return lua.run({ source: Buffer.from(source), keys: [Buffer.from('k')], args, readOnly: false, start }).reply;
 }
 

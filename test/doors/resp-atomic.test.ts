@@ -2,6 +2,7 @@
 import { randomBytes, randomUUID } from 'node:crypto';
 import fs from 'node:fs';
 import { describe, expect, test } from 'vitest';
+import { LIMITS } from '../../src/runtime/limits.js';
 import { sharedSandbox, until } from '../support/sandbox.js';
 import { httpRequest, redisClient } from './door-clients.js';
 import { rawRedis } from './raw-redis.js';
@@ -80,16 +81,50 @@ describe('transactions', () => {
     if (existed === ':1') expect(exec).toBe('*-1');
   });
 
-  test('over several keys write nothing, and both the error and the log name the option', async () => {
-    const [send, [a, b]] = [await rawRedis(plain.respPort), keys(2)];
-    const refused = refusal(/^-EXECABORT .*Nothing was written.*--resp-split-transactions/);
-    expect((await send('MULTI', `SET ${a} 1`, `SET ${b} 1`, 'EXEC'))[3]).toEqual(refused);
-    expect((await send('MULTI', `MSET ${a} 1 ${b} 1`, 'EXEC'))[2]).toEqual(refused);
-    expect(await send(`EXISTS ${a} ${b}`)).toEqual([':0']);
-    await until('it is logged', () => fs.readFileSync(plain.stderrFile, 'utf8').includes('--resp-split-transactions'));
+  test('over several keys are seen whole, by MGET too', async () => {
+    const [[a, b], all] = [keys(2), [plain, other, insecure].map((node) => redisClient(node))];
+    const sums = [];
+    await Promise.all(
+      all.map(async (redis, at) => {
+        for (let round = 0; round < 8; round++) {
+          if (at > 0) await redis.multi().decrby(a, at).incrby(b, at).exec();
+          else sums.push((await redis.mget(a, b)).reduce((sum, value) => sum + Number(value), 0));
+        }
+      }),
+    );
+    expect([sums, await all[0].mget(a, b)]).toEqual([Array(8).fill(0), ['-24', '24']]);
   });
 
-  test('are split with the option, though never with WATCH', async () => {
+  test.for([0, 2])('are guarded by a watched key that they do not use, on node %i', async (at) => {
+    const [send, [a, b, c]] = [await rawRedis(nodes[at].respPort), keys(3)];
+    const exec = async () => (await send('MULTI', `INCR ${b}`, `INCR ${c}`, 'EXEC'))[3];
+    await send(`WATCH ${a} ${b}`);
+    await redisClient(other).set(a, 1);
+    expect(await exec()).toBe('*-1');
+    await send(`WATCH ${a}`, `WATCH ${b}`);
+    expect(await exec()).toEqual(['*', ':1', ':1']);
+  });
+
+  test('are refused past the limits, where MSET, MGET, EXISTS and DEL go on key by key', async () => {
+    const [redis, many] = [redisClient(plain), keys(LIMITS.transactionKeys + 1)];
+    const pairs = many.flatMap((key) => [key, 1]);
+    await expect(redis.multi().mset(pairs).exec()).rejects.toThrow(/at most 1000 keys.*Nothing changed/);
+    await expect(redis.msetnx(pairs)).rejects.toThrow(/at most 1000 keys/);
+    await expect(redis.watch(many)).rejects.toThrow(/at most 1000 keys/);
+    await expect(redis.multi().set(many[0], 1).exec()).rejects.toThrow(/^EXECABORT/);
+    expect(await redis.exists(many)).toBe(0);
+    expect([await redis.mset(pairs), await redis.mget(many)]).toEqual(['OK', many.map(() => '1')]);
+    expect(await redis.del(many)).toBe(many.length);
+
+    const [[a, b], value] = [many, randomBytes(3 * MiB)];
+    await expect(redis.multi().set(a, value).set(b, value).exec()).rejects.toThrow(/writes at most 4194304/);
+    expect([await redis.exists(a, b), await redis.mset(a, value, b, value)]).toEqual([0, 'OK']);
+    expect([await redis.mset(a, value.subarray(1), b, 'x'), await redis.rename(a, b)]).toEqual(['OK', 'OK']);
+    const [[, [none, moved]]] = await redis.pipeline().mgetBuffer(a, b).mset(a, 1, b, 2).exec();
+    expect([none, moved.equals(value.subarray(1))]).toEqual([null, true]);
+  });
+
+  test('are split with the option', async () => {
     const [send, [a, b], many] = [await rawRedis(splitting.respPort), keys(2), keys(200)];
     const replies = await send(
       'MULTI',
@@ -108,10 +143,6 @@ describe('transactions', () => {
       '+PONG',
       ['*', '$x', '$2'],
     ]);
-    const refused = refusal(/^-EXECABORT .*WATCH guards one key/);
-    expect((await send(`WATCH ${a}`, 'MULTI', `DEL ${b}`, 'EXEC'))[3]).toEqual(refused);
-    const [watch, , , exec] = await send(`WATCH ${a} ${b}`, 'MULTI', `DEL ${a}`, 'EXEC');
-    expect([watch, exec]).toEqual([refusal(/^-ERR .*WATCH guards one key/), refused]);
     expect((await send('MULTI', ...many.map((key) => `INCR ${key}`), 'EXEC', ['DEL', a, b, ...many])).at(-1)).toBe(
       ':202',
     );
@@ -124,6 +155,20 @@ describe('transactions', () => {
       expect(replies.slice(2)).toEqual([refusal(/^-ERR/), refusal(/^-EXECABORT .*previous errors/), ':0']);
     }
   });
+});
+
+test('a flag that is pipelined behind its data is never seen without it', async () => {
+  const [writer, reader] = clients();
+  // A large value is a write of its own, and small ones go as a run.
+  for (const sizes of [[MiB], [MiB], [MiB], Array(50).fill(10_000), Array(50).fill(10_000)]) {
+    const [flag, ...data] = keys(sizes.length + 1);
+    const written = writer
+      .pipeline([...data.map((key, at) => ['set', key, Buffer.alloc(sizes[at])]), ['set', flag, 1]])
+      .exec();
+    while (!(await reader.get(flag)));
+    expect(await reader.exists(data)).toBe(data.length);
+    await written;
+  }
 });
 
 describe('large values', () => {

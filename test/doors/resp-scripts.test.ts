@@ -58,14 +58,24 @@ test('while a script runs away, its node serves commands and other scripts', asy
   await runaways;
 });
 
-test('a script is refused whole if it declares two keys, or is too long', async () => {
+test('a script is refused if it is too long', async () => {
   const [send] = await clients();
   const long = `return 1 --${'-'.repeat(LIMITS.scriptSourceBytes)}`;
-  expect(await send(['EVAL', "redis.call('set', KEYS[1], 1)", 2, 'p', 'q'], script(long, 'p'), 'EXISTS p')).toEqual([
-    expect.stringMatching(/^-ERR .*declares several. Nothing was written/),
-    expect.stringMatching(/^-ERR A script may have 1048576 bytes/),
-    ':0',
-  ]);
+  expect((await send(script(long, 'p')))[0]).toMatch(/^-ERR A script may have 1048576 bytes/);
+});
+
+test('a script is atomic over its keys, and may move a value that it cannot read', async () => {
+  const [one, other] = await clients();
+  const onBoth = (source) => ['EVAL', source, 2, 'p', 'q'];
+  const move = onBoth("return redis.call('decr', KEYS[1]) + redis.call('incr', KEYS[2])");
+  const sums = await Promise.all([one, other].map((send) => send(...Array(10).fill(move))));
+  expect(sums.flat()).toEqual(Array(20).fill(':0'));
+  const halfDone = onBoth("redis.call('del', KEYS[1], KEYS[2]) redis.call('get', 'other')");
+  expect(await one(halfDone, 'MGET p q')).toEqual([expect.stringMatching(/not declared/), ['*', '$-20', '$20']]);
+
+  const value = 'v'.repeat(LIMITS.computedValueBytes + 1);
+  const replies = await one(['SET', 'p', value], onBoth("return redis.call('rename', KEYS[1], KEYS[2])"), 'MGET p q');
+  expect([replies[1], replies[2][1], replies[2][2] === `$${value}`]).toEqual(['+OK', 'nil', true]);
 });
 
 test('a script changes the expiry of a value of any size, and leaves its bytes', async () => {
@@ -91,8 +101,7 @@ test('in a transaction, a script sees the commands before it, and one that passe
     const replies = await send('MULTI', 'INCR tx', script(source, 'tx'), 'DEL tx', 'EXEC', 'GET tx');
     expect(replies.slice(-2)).toEqual([expect.stringMatching(/^-ERR .*othing changed/), '$42']);
   }
-  expect((await send('MULTI', 'DEL tx', script(double, 'another'), 'EXEC')).at(-1)).toMatch(/^-EXECABORT/);
-  expect((await send('MULTI', ['EVAL', 'return 1', 0], 'EXEC'))[1]).toMatch(/^-ERR .*must declare/);
+  expect((await send('MULTI', 'DEL tx', ['EVAL', 'return 7', 0], 'EXEC')).at(-1)).toEqual(['*', ':1', ':7']);
 });
 
 test('the cache forgets the script that was used longest ago', async () => {

@@ -115,6 +115,61 @@ describe('commands', () => {
   });
 });
 
+describe('the order of a pipeline', () => {
+  const sets = (...keys) => keys.map((key) => `SET ${key} 1`);
+  const callsOf = (memory) => memory.calls.map(({ operation, key }) => `${operation} ${key}`).join(', ');
+  const failing = (code) => (_, key) => key === 'bad' && Promise.reject(new StoreError(code, 'No.'));
+
+  test('a run of writes is one transaction, with the reads among them, and reads behind it are plain', async () => {
+    const { replies, memory } = await opened();
+    const sent = [...sets('a', 'b'), 'GET a', 'HSET b f v', 'HELLO 3', 'GET x', 'INCR c', 'RENAME c d', 'GET d'];
+    expect((await replies(...sent)).join(' ')).toMatch(/^\+OK \+OK \$1 1 -WRONGTYPE .* _ :1 \+OK \$1 1$/);
+    expect(callsOf(memory)).toBe('put a, transact b, transact a, transact x, transact c, transact d, get d');
+  });
+
+  test.for([false, true])(
+    'a write waits for the one before it, unless the node splits: %s',
+    async (splitsTransactions) => {
+      const { replies, memory } = await opened({ splitsTransactions });
+      memory.before = (_, key) => key === 'slow' && setImmediate();
+      await replies(...sets('slow', 'fast'));
+      expect([...memory.records.keys()]).toEqual(splitsTransactions ? ['fast', 'slow'] : ['slow', 'fast']);
+    },
+  );
+
+  test("one key's failure is not that of the others", async () => {
+    const { replies, memory } = await opened();
+    memory.before = failing('UNAVAILABLE');
+    expect((await replies(...sets('a', 'b', 'bad', 'c', 'd'))).join(' ')).toBe('+OK +OK -UNAVAILABLE No. +OK +OK');
+    expect([...memory.records.keys()]).toEqual(['a', 'b', 'c', 'd']);
+  });
+
+  test('a run of unknown outcome is not repeated', async () => {
+    const { replies, memory } = await opened();
+    memory.before = failing('OUTCOME_UNKNOWN');
+    const words = (await replies(...sets('a', 'b', 'bad'), 'GET b', 'INCR c', 'GET a')).map(
+      (reply) => reply.split(' ')[0],
+    );
+    expect(words.join(' ')).toBe('+OK -OUTCOME_UNKNOWN -OUTCOME_UNKNOWN -UNAVAILABLE -OUTCOME_UNKNOWN $1 1');
+    expect([...memory.records.keys()]).toEqual(['a']);
+  });
+
+  test('until the cluster allows transactions, commands go one by one and key by key', async () => {
+    const { replies, memory } = await opened();
+    memory.keys.allowsTransactions = () => false;
+    const sent = [...sets('a', 'b', 'c', 'd', 'e'), 'MSET f 1 g 1', 'EXISTS a g', 'DEL a b'];
+    expect((await replies(...sent)).slice(-3)).toEqual(['+OK', ':2', ':2']);
+    expect(callsOf(memory)).not.toMatch(/transact/);
+  });
+
+  test('on a full disk DEL goes key by key, and MSET changes nothing', async () => {
+    const { replies, memory } = await opened();
+    await replies('MSET a 1 b 1');
+    memory.before = (operation) => operation === 'transact' && Promise.reject(new StoreError('NO_ROOM', 'Full.'));
+    expect(await replies('MSET c 1 d 1', 'DEL a b c')).toEqual([expect.stringMatching(/Full/), ':2']);
+  });
+});
+
 describe('refusals', () => {
   test('each names its reason, writes nothing and leaves the connection usable', async () => {
     const { redis, memory } = await opened();
@@ -128,7 +183,6 @@ describe('refusals', () => {
       [/no sorted sets/, 'zadd', 'k', 1, 'v'],
       [/no streams/, 'XADD', 'k', '*', 'f', 'v'],
       [/no publish.subscribe/, 'PUBLISH', 'k', 'v'],
-      [/RENAME is not supported: it must be atomic over several keys/, 'RENAME', 'a', 'b'],
       [/^ERR unknown command 'a\\r\\n\+OK'$/, 'a\r\n+OK', 'b'],
       [/^ERR unknown command 'AUHT'$/, 'AUHT', 'shop', 'hunter2'],
       [/^ERR unknown command 'c0dec0de...'$/, 'c0de'.repeat(16)],
@@ -195,7 +249,7 @@ describe('refusals', () => {
   });
 
   test('a failure of the cluster keeps its code, and one that follows other writes never claims that nothing changed', async () => {
-    const { redis, memory } = await opened();
+    const { redis, memory } = await opened({ splitsTransactions: true });
     memory.before = (_, key) => key === 'bad' && Promise.reject(new StoreError('UNAVAILABLE', 'No quorum.'));
     await expect(redis.mget('a', 'bad')).rejects.toThrow(/^UNAVAILABLE No quorum/);
     await expect(redis.mset('bad', 1)).rejects.toThrow(/^UNAVAILABLE/);

@@ -14,7 +14,13 @@ const CLIENTS = 12;
 test('random commands get the replies that Redis gives, in RESP2 and RESP3', async (context) => {
   const box = await sandbox();
   const port = await realRedis(context, box);
-  const nodes = await box.cluster(3, { doors: true, args: ['--resp-split-transactions'] });
+  // With one client on its keys, a node that splits transactions must give the same replies.
+  const nodes = [
+    await box.node({ doors: true }),
+    await box.node({ doors: true }),
+    await box.node({ doors: true, args: ['--resp-split-transactions'] }),
+  ];
+  await box.form(nodes);
 
   const { seed: first, numRuns } = fuzz(96);
   const seeds = Array.from({ length: numRuns }, (_, at) => first + at);

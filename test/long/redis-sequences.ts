@@ -28,7 +28,22 @@ const FLOATS =
 const TEXTS = ['', 'a', 'b', 'hello world', 'line\r\nbreak', '\0\xff\x80', 'NX'];
 const NAMES = ['', 'a', 'b', 'c', 'ab', '1', '2', '\xff\0'];
 const JUNK = ['junk', '', 'nx', 'GET', 'EX', 'persist', '-1', '0', 'withvalues', 'COUNT'];
-const SEVERAL_KEYS = ['DEL', 'UNLINK', 'EXISTS', 'TOUCH', 'MGET', 'MSET'];
+const SET_ALGEBRA = ['SUNION', 'SINTER', 'SDIFF'];
+/** A further word would be a key that other sequences have too. */
+const SEVERAL_KEYS = [
+  'DEL',
+  'UNLINK',
+  'EXISTS',
+  'TOUCH',
+  'MGET',
+  'MSET',
+  'MSETNX',
+  'SINTERCARD',
+  ...SET_ALGEBRA.flatMap((name) => [name, `${name}STORE`]),
+];
+const SWAP = `local a, b = redis.pcall('GET', KEYS[1]), redis.pcall('GET', KEYS[2])
+  if type(a) == 'string' and type(b) == 'string' then redis.call('MSET', KEYS[1], b, KEYS[2], a) end
+  return {redis.call('EXISTS', KEYS[1], KEYS[2]), redis.pcall('SINTERCARD', 2, KEYS[1], KEYS[2]) == 0}`;
 /** Every absolute expiry is later than this, in seconds, and every relative one ends before it. */
 const FAR = 40_000_000_000;
 
@@ -72,6 +87,7 @@ export function sequenceOf(seed, length) {
       SETEX: () => [time('EX'), value()],
       PSETEX: () => [time('PX'), value()],
       MSET: (key) => [value(), ...some(0, 2, () => [key(), value()])],
+      MSETNX: (key) => [value(), ...some(0, 2, () => [key(), value()])],
       GETSET: () => [value()],
       GETEX: () => some(0, 2, () => any('PERSIST', expiry())),
       MGET: (key) => some(0, 2, key),
@@ -103,23 +119,36 @@ export function sequenceOf(seed, length) {
       SRANDMEMBER: () => any([], [count()]),
       SSCAN: () => [any(0, 0, 0, 'x'), ...scanOptions()],
       ...{ SMEMBERS: none, SCARD: none },
+      SMOVE: (key) => [key(), name()],
+      SINTERCARD: (key) => [...some(0, 1, key), ...some(0, 1, () => ['LIMIT', odd(between(-1, 2))])],
+      ...Object.fromEntries(
+        SET_ALGEBRA.flatMap((name) => [
+          [name, (key) => some(0, 2, key)],
+          [`${name}STORE`, (key) => some(1, 3, key)],
+        ]),
+      ),
     },
   ];
   const anyType = {
     ...{ EXPIRE: expire('EX'), PEXPIRE: expire('PX'), EXPIREAT: expire('EXAT'), PEXPIREAT: expire('PXAT') },
     ...{ TTL: none, PTTL: none, EXPIRETIME: none, PEXPIRETIME: none, PERSIST: none, TYPE: none },
+    ...{ RENAME: (key) => [key()], RENAMENX: (key) => [key()] },
+    COPY: (key) => [key(), ...some(0, 2, () => any('REPLACE', 'replace', ['DB', any(0, 0, 99, 'x')]))],
     ...Object.fromEntries(SEVERAL_KEYS.slice(0, 4).map((command) => [command, (key) => some(0, 2, key)])),
   };
   const keyless = ['PING', 'PING a b', 'ECHO a', 'SELECT 0', 'NOSUCH a b', 'FUNCTION FLUSH', 'FUNCTION FLUSH x'];
   // Each key is mostly used as one type, or nearly every reply would be WRONGTYPE.
-  const familyOf = new Map(keys.map((key) => [key, any(...families)]));
+  // Sets meet sets only if all keys have them.
+  const familyOf = new Map(keys.map((key) => [key, seed % 5 === 0 ? families.at(-1) : any(...families)]));
 
   function step(key) {
+    if (chance(0.02)) return [['EVAL', SWAP, 2, key(), key()]];
     if (chance(0.02)) return [any(...keyless).split(' ')];
     const first = key();
     const family = chance(0.25) ? anyType : chance(0.08) ? any(...families) : familyOf.get(first);
     const command = any(...Object.keys(family));
     const words = [chance(0.1) ? command.toLowerCase() : command, first, ...family[command](key)];
+    if (command === 'SINTERCARD') words.splice(1, 0, odd(words.filter((word) => keys.includes(word)).length, [0, 9]));
     const isCutShort = chance(0.03);
     if (isCutShort) words.length = between(1, words.length);
     else if (chance(0.03) && !SEVERAL_KEYS.includes(command)) words.push(any(...JUNK));
@@ -130,14 +159,14 @@ export function sequenceOf(seed, length) {
   function transaction() {
     const only = any(...keys);
     const watches = chance(0.6);
-    const key = watches || chance(0.5) ? () => only : () => any(...keys);
+    const key = chance(0.3) ? () => only : () => any(...keys);
     const stray = () => (chance(0.06) ? [any(['MULTI'], ['WATCH', only], ['UNWATCH'], ['WATCH'], ['MULTI', 'x'])] : []);
     return [
       ...(watches
         ? [
-            ['WATCH', only],
+            ['WATCH', only, ...some(0, 1, key)],
             ...some(0, 2, () => step(key)),
-            ...(chance(0.1) ? [any(['UNWATCH'], ['WATCH', only], ['EXEC'])] : []),
+            ...(chance(0.1) ? [any(['UNWATCH'], ['WATCH', key()], ['EXEC'])] : []),
           ]
         : []),
       ['MULTI'],
@@ -169,6 +198,7 @@ const START = Date.now() / 1000;
 const NORMALISERS = {
   ...{ TTL: rounded(1, 0), PTTL: rounded(1000, 0), EXPIRETIME: rounded(1, START), PEXPIRETIME: rounded(1000, START) },
   ...{ SPOP: masked, SRANDMEMBER: masked, HRANDFIELD: masked, SMEMBERS: sorted, KEYS: sorted },
+  ...Object.fromEntries(SET_ALGEBRA.map((name) => [name, sorted])),
   SSCAN: (reply) => (Array.isArray(reply) ? reply.with(2, sorted(reply[2])) : reply),
 };
 

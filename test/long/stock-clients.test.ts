@@ -22,7 +22,7 @@ test.for([2, 3])('redis from npm, with RESP%i', async (RESP) => {
   await client.set(c, '3', { expiration: { type: 'EX', value: 1000 } });
   expect(await client.set(a, 'x', { condition: 'NX' })).toBeNull();
   expect(await client.multi().incr(a).decr(a).exec()).toEqual([2, 1]);
-  await expect(client.multi().set(a, 'x').del(b).exec()).rejects.toThrow(/--resp-split-transactions/);
+  expect(await client.multi().get(a).strLen(b).exec()).toEqual(['1', 2]);
   await client.hSet(`hash${RESP}`, { f: 'v' });
   expect({ ...(await client.hGetAll(`hash${RESP}`)) }).toEqual({ f: 'v' });
   expect(await client.mGet([a, 'absent', b])).toEqual(['1', null, 'é']);

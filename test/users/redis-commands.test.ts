@@ -4,7 +4,7 @@ import { sandbox } from '../support/sandbox.js';
 
 test('roles and prefixes bind transactions, scripts and the commands on all keys', async () => {
   const box = await sandbox();
-  const [node] = await box.cluster(1, { doors: true, args: ['--resp-split-transactions'] });
+  const [node] = await box.cluster(1, { doors: true });
   const password = await box.must(node, 'user', 'add', 'root', '--role', 'admin');
   const env = { RINGSTORE_USER: 'root', RINGSTORE_PASSWORD: password };
   async function loggedIn(user, role?) {
@@ -32,6 +32,11 @@ test('roles and prefixes bind transactions, scripts and the commands on all keys
     discarded,
     ':0',
   ]);
+
+  expect(await shop('RENAME shop/a bank/c', 'COPY zoo shop/z', 'SUNION shop/s zoo', 'MGET shop/a zoo')).toEqual(
+    Array(4).fill(denied),
+  );
+  expect(await guest('SUNION shop/s shop/t', 'SUNIONSTORE shop/s shop/t')).toEqual([['*'], denied]);
 
   const script = (source, ...keys) => ['EVAL', source, keys.length, ...keys];
   const [own, other] = ["return redis.call('type', KEYS[1])", "return redis.call('get', 'zoo')"];

@@ -147,6 +147,17 @@ export class Pipeline {
     }
   }
 
+  /** Calls `work` as if the request of `slot` had been started last. It is for a request that has waited. */
+  resume<T>(slot: Slot, work: () => T): T {
+    const last = this.#current;
+    this.#current = slot;
+    try {
+      return work();
+    } finally {
+      this.#current = last;
+    }
+  }
+
   /** Says that the next reply may be large, and will not `claim` its room. */
   expectBulky(): void {
     this.#bulky.push(this.#replies.added + 1);

@@ -46,6 +46,11 @@ export class ReplyRoom {
     }
   }
 
+  /** Calls `work`, in which new rooms belong to this one's request. */
+  resume<T>(work: () => T): T {
+    return this.pipeline.resume(this.slot, work);
+  }
+
   /** Resolves once the reply has gone out. */
   sent(): Promise<void> {
     return this.pipeline.sent(this.slot.place);

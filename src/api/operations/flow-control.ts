@@ -1,6 +1,7 @@
 import type { Value } from '../../replication/key-values.js';
 import { LIMITS } from '../../runtime/limits.js';
 import type { Pipeline } from '../connection/pipeline.js';
+import type { ReplyRoom } from '../connection/reply-room.js';
 import { valueOf, whole } from './bodies.js';
 import { isPut, isRead, type KeyRequest, type Need } from './key-request.js';
 
@@ -34,6 +35,17 @@ export class FlowControl {
     }
     for (const read of reads) read.resolve(holds(read) ? loaded : value);
     return run.slice(reads.length);
+  }
+
+  /** Whether one reply of all these values has room. The large ones are streamed. */
+  holds(names: readonly string[], values: readonly (Value | undefined)[], room: ReplyRoom): boolean {
+    const bytes = values.reduce((sum, value) => sum + (value?.bytes?.length ?? 0), 0);
+    // A larger reply is refused.
+    if (!room.take(Math.min(bytes, LIMITS.respCommandBytes))) return false;
+    let sent: Promise<void> | undefined;
+    for (const [at, value] of values.entries())
+      if (value && !value.bytes) this.#holdWrites(names[at]!, (sent ??= room.sent()));
+    return true;
   }
 
   /** How many requests of a run that begins with a put can go now. Each read is answered with the put before it. */

@@ -1,11 +1,18 @@
-import type { Operation } from '../../replication/atomic/operation.js';
+import type { Operation, OperationInput, OperationOutput } from '../../replication/atomic/operation.js';
 import type { Body, DeleteOptions, KeyValues } from '../../replication/key-values.js';
 import type { ReadOptions, Value, WriteOptions } from '../../replication/key-values.js';
+import { checkKeys, type Transaction, type TransactionKey } from '../../replication/transactions/transaction.js';
 import type { Pipeline } from '../connection/pipeline.js';
 import { ReplyRoom } from '../connection/reply-room.js';
 import { DEFERRED, FlowControl } from './flow-control.js';
 import { putFolded, runLength } from './folding.js';
 import { isPut, isRead, type Fits, type KeyRequest, type Need, type Pacing } from './key-request.js';
+
+const NO_KEY = Buffer.alloc(0);
+
+type IfItFits<Result> = <Output extends { readonly result: Result }>(
+  evaluate: () => Output | Promise<Output>,
+) => Promise<Output | { readonly result: typeof DEFERRED }>;
 
 export interface OrderedApplyOptions<Result> extends Pacing {
   readonly body?: Buffer | undefined;
@@ -64,19 +71,72 @@ export class OrderedKeys {
     return this.#enqueue('apply', key, undefined, options, () => this.keys.increment(key, by, options));
   }
 
-  async apply<Args, Result>(
+  apply<Args, Result>(
     key: Buffer,
     operation: Operation<Args, Result>,
     argsOf: (fits: Fits) => Args,
     options: OrderedApplyOptions<Result>,
   ): Promise<Result> {
-    const { body } = options;
-    let bytes = 0;
-    const weigh = (result: Result): number => (bytes = options.weigh(result));
+    return this.#applyInRoom(key, options, (fits, ifItFits) => {
+      const evaluate = (args: Args, input: OperationInput): Promise<OperationOutput<Result | typeof DEFERRED>> =>
+        ifItFits(() => operation.evaluate(args, input));
+      return this.keys.apply(key, { ...operation, mayLoad: fits, evaluate }, argsOf(fits), { body: options.body });
+    });
+  }
+
+  /** The caller sees to it that the connection has no write under way, nor a read if this writes. */
+  async transact<Result>(
+    keys: readonly TransactionKey[],
+    transactionOf: (fits: Fits) => Omit<Transaction<Result>, 'keys'>,
+    options: Pick<OrderedApplyOptions<Result>, 'prepare' | 'weigh'>,
+  ): Promise<Result> {
+    checkKeys(keys);
+    const prepare = async (): Promise<void> => {
+      for (const { key, mayWrite } of keys) if (mayWrite) await this.#flow.downloadOf(key.toString('latin1'));
+      await options.prepare?.();
+    };
+    return this.#applyInRoom(keys[0]?.key ?? NO_KEY, { ...options, prepare, alone: true }, (fits, ifItFits) => {
+      const transaction = transactionOf(fits);
+      return this.keys.transact<unknown>({
+        ...transaction,
+        keys,
+        evaluate: (inputs, now) => ifItFits(() => transaction.evaluate(inputs, now)),
+      });
+    });
+  }
+
+  /** The values at one instant. A key may repeat. The caller sees to it that the connection has no write under way. */
+  async getMany(keys: readonly Buffer[], need: Need): Promise<(Value | undefined)[]> {
     const room = new ReplyRoom(this.pipeline);
-    const start = (fits: Fits): Promise<unknown> =>
-      this.keys.apply(key, ifItFits(operation, weigh, fits), argsOf(fits), { body });
-    const result = await this.#enqueue<Result>('apply', key, body, options, start, room);
+    const names = keys.map((key) => key.toString('latin1'));
+    const places = new Map([...new Set(names)].map((name, at) => [name, at]));
+    const transaction: Transaction<(Value | undefined)[]> = {
+      keys: [...places.keys()].map((name) => ({ key: Buffer.from(name, 'latin1') })),
+      evaluate: (inputs) => ({ result: names.map((name) => inputs[places.get(name)!]!.stored) }),
+    };
+    for (; ; await room.wait()) {
+      // Values without room are out of reach during the wait.
+      const values = await this.keys
+        .transact(transaction)
+        .then((found) => (need === 'head' || this.#flow.holds(names, found, room) ? found : undefined));
+      if (values) return values;
+    }
+  }
+
+  /** `start` passes each evaluation through `ifItFits`, which keeps no output whose result has no room. */
+  async #applyInRoom<Result>(
+    key: Buffer,
+    options: OrderedApplyOptions<Result>,
+    start: (fits: Fits, ifItFits: IfItFits<Result>) => Promise<unknown>,
+  ): Promise<Result> {
+    let bytes = 0;
+    const room = new ReplyRoom(this.pipeline);
+    const begin = (fits: Fits): Promise<unknown> =>
+      start(fits, async (evaluate) => {
+        const output = fits(0) && (await evaluate());
+        return output && fits((bytes = options.weigh(output.result))) ? output : { result: DEFERRED };
+      });
+    const result = await this.#enqueue<Result>('apply', key, options.body, options, begin, room);
     room.shrink(bytes);
     return result;
   }
@@ -130,20 +190,4 @@ export class OrderedKeys {
     first.resolve(await this.keys.delete(first.key, first.options));
     return [];
   }
-}
-
-/** The operation, but it loads no value and keeps no result that has no room. */
-function ifItFits<Args, Result>(
-  operation: Operation<Args, Result>,
-  weigh: (result: Result) => number,
-  fits: Fits,
-): Operation<Args, Result | typeof DEFERRED> {
-  return {
-    ...operation,
-    mayLoad: fits,
-    async evaluate(args, input) {
-      const output = fits(0) && (await operation.evaluate(args, input));
-      return output && fits(weigh(output.result)) ? output : { result: DEFERRED };
-    },
-  };
 }

@@ -24,13 +24,7 @@ export interface RespDoorParts {
 export function respDoor(parts: RespDoorParts): Door {
   const { callers, admission, clock, insecure, splitsTransactions, tombstoneGraceMs } = parts;
   const commands = new CommandTable({ clock, insecure });
-  const transactions: TransactionRules = {
-    splits: splitsTransactions,
-    clock,
-    tombstoneGraceMs,
-    queuedBytes: 0,
-    warn: (message) => admission.warn({}, message),
-  };
+  const transactions: TransactionRules = { clock, tombstoneGraceMs, queuedBytes: 0 };
   let clients = 0;
   return {
     serve(connection, onClose) {
@@ -39,7 +33,7 @@ export function respDoor(parts: RespDoorParts): Door {
       client.attach(
         new RespSession(
           { connection: client, admission, clock, onClose, login: caller },
-          { id: ++clients, commands, caller, transactions },
+          { id: ++clients, commands, caller, transactions, splits: splitsTransactions },
         ),
       );
     },

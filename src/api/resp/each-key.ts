@@ -4,14 +4,18 @@ import { codeOf, messageOf, StoreError } from '../../runtime/errors.js';
 /** Keys of one command that are worked on side by side. */
 export const KEYS_AT_ONCE = 64;
 
-export function* batches<T>(items: T[]): Generator<T[]> {
-  for (let at = 0; at < items.length; at += KEYS_AT_ONCE) yield items.slice(at, at + KEYS_AT_ONCE);
+export function* batches<T>(items: T[], size = KEYS_AT_ONCE): Generator<T[]> {
+  for (let at = 0; at < items.length; at += size) yield items.slice(at, at + size);
 }
 
 /** Each key is written by itself, so a failure may claim that nothing changed only if that is so for all of them. */
-export async function writeEach<T, Result>(items: T[], write: (item: T) => Promise<Result>): Promise<Result[]> {
+export async function writeEach<T, Result>(
+  items: T[],
+  write: (item: T) => Promise<Result>,
+  atOnce?: number,
+): Promise<Result[]> {
   const results: Result[] = [];
-  for (const batch of batches(items)) {
+  for (const batch of batches(items, atOnce)) {
     const errors: unknown[] = [];
     for (const outcome of await Promise.allSettled(batch.map(write))) {
       if (outcome.status === 'fulfilled') results.push(outcome.value);

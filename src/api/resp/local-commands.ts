@@ -21,7 +21,7 @@ const CONFIG = {
   timeout: '0',
 };
 /** First key, last key and step, as COMMAND tells them. */
-const KEY_PLACES = { first: [1, 1, 1], all: [1, -1, 1], pairs: [1, -1, 2], none: [0, 0, 0] };
+const KEY_PLACES = { first: [1, 1, 1], two: [1, 2, 1], all: [1, -1, 1], pairs: [1, -1, 2], none: [0, 0, 0] };
 
 /** `table` is every command served, these included. It is read only when a client asks. */
 export function localCommands(clock: Clock, table: ReadonlyMap<string, RespCommand>): Record<string, LocalCommand> {

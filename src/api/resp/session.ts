@@ -9,6 +9,7 @@ import type { Reply } from '../connection/pipeline.js';
 import { sizeOf } from '../connection/reply-queue.js';
 import { ReplyRoom } from '../connection/reply-room.js';
 import { Session, type SessionParts, type StepOutcome } from '../connection/session.js';
+import { CommandOrder, type Call } from './command-order.js';
 import type { CommandTable } from './command-table.js';
 import { checkedKeysOf, type Client, type KeyCommand, type LocalCommand } from './command.js';
 import { KEYS_AT_ONCE } from './each-key.js';
@@ -26,7 +27,7 @@ const KEY_WEIGHT_BYTES = 32 * 1024;
 interface Pending {
   readonly command: KeyCommand;
   readonly operands: Buffer[];
-  readonly keys: number;
+  readonly keys: Buffer[];
   readonly bytes: number;
 }
 
@@ -35,6 +36,7 @@ export interface RespSessionParts {
   readonly commands: CommandTable;
   readonly caller: Caller;
   readonly transactions: TransactionRules;
+  readonly splits: boolean;
 }
 
 /** One Redis client's connection. */
@@ -44,6 +46,7 @@ export class RespSession extends Session {
   readonly #transaction: Transaction;
   readonly #caller: Caller;
   readonly #setUp = new SetUp();
+  readonly #order = new CommandOrder();
   #client: Client;
   #pending: Pending | undefined;
   /** Bytes of the node's memory that are set aside for the unfinished command. */
@@ -53,7 +56,7 @@ export class RespSession extends Session {
   /** Set once the client has sent too far ahead: the reply to every further command, and how many of those it is owed. */
   #overrun: { readonly reply: string; owed: number } | undefined;
 
-  constructor(parts: SessionParts, { id, commands, caller, transactions }: RespSessionParts) {
+  constructor(parts: SessionParts, { id, commands, caller, transactions, splits }: RespSessionParts) {
     super(parts, { door: 'resp', refusal });
     const { operations } = (this.#caller = caller);
     this.#commands = commands;
@@ -61,6 +64,7 @@ export class RespSession extends Session {
     const room = (): ReplyRoom => new ReplyRoom(this.pipeline);
     this.#client = {
       id,
+      splits,
       operations,
       keys: new OrderedKeys(operations.keys, this.pipeline),
       version: 2,
@@ -173,7 +177,7 @@ export class RespSession extends Session {
     const keys = checkedKeysOf(command, operands, this.#client);
     const weight = Math.min(Math.max(keys.length - 1, 0) * KEY_WEIGHT_BYTES, LIMITS.respCommandBytes);
     const bytes = operands.reduce((sum, operand) => sum + operand.length, queued);
-    this.#pending = { command, operands, keys: keys.length, bytes: Math.max(bytes, weight) };
+    this.#pending = { command, operands, keys, bytes: Math.max(bytes, weight) };
   }
 
   #logIn({ user, secret, hello }: LoginRequest): void {
@@ -191,19 +195,26 @@ export class RespSession extends Session {
     this.#pending = undefined;
     const obstacle = command.noteFailure && this.pipeline.obstacleTo(command.operation);
     if (obstacle) command.noteFailure?.(operands, obstacle);
-    const run = (): Promise<Reply> => command.run(operands, this.#client);
-    this.pipeline.answer(command.operation, keys === 0 || keys > KEYS_AT_ONCE ? () => this.#alone(command, run) : run);
+    this.pipeline.answer(command.operation, () => this.#run({ command, operands, keys, client: this.#client }));
     return true;
   }
 
+  #run(call: Call): Promise<Reply> {
+    const { command, operands, keys, client } = call;
+    // Where commands keep their order only for each key, one whose keys bear on each other has no place among them.
+    const spansKeys = client.splits && keys.length > 1 && !command.isSeparable;
+    if (keys.length === 0 || keys.length > KEYS_AT_ONCE || spansKeys) return this.#alone(call);
+    return client.splits ? command.run(operands, client) : this.#order.run(call);
+  }
+
   /** Runs a command after all earlier ones, and before any later one. */
-  async #alone({ writes }: KeyCommand, run: () => Promise<Reply>): Promise<Reply> {
+  async #alone({ command, operands, client }: Call): Promise<Reply> {
     this.#occupied = true;
     const slot = this.pipeline.current;
     try {
       await this.pipeline.sent(this.pipeline.added - 1);
-      if (writes) this.pipeline.requireFresh(slot);
-      return await run();
+      if (command.writes) this.pipeline.requireFresh(slot);
+      return await command.run(operands, client);
     } finally {
       this.#occupied = false;
       this.read();

@@ -1,31 +1,27 @@
 import { checkKey } from '../../protocol/key.js';
 import { WORD_OVERHEAD_BYTES } from '../../protocol/resp-reader.js';
 import { failure, OK } from '../../protocol/resp-reply.js';
+import { checkKeys } from '../../replication/transactions/transaction.js';
 import { StoreError } from '../../runtime/errors.js';
 import { LIMITS } from '../../runtime/limits.js';
 import { checkedKeysOf, type Client, type KeyCommand, type RespCommand } from './command.js';
+import { batches } from './each-key.js';
 import { aborted, execCommand, type Queued } from './exec.js';
-import { fitsArity, invalid, wrongArity } from './values/operands.js';
-import { watch, type HasChanged, type WatchParts } from './watch.js';
+import { distinct, fitsArity, nameOf, wrongArity } from './values/operands.js';
+import { watch, type Watched, type WatchParts } from './watch.js';
 
 /** The commands that steer a transaction. */
 export const TRANSACTION_COMMANDS: ReadonlyMap<string, { arity: number }> = new Map(
   Object.entries({ MULTI: 1, EXEC: 1, DISCARD: 1, WATCH: -2, UNWATCH: 1 }).map(([name, arity]) => [name, { arity }]),
 );
 
-const SPLIT_OPTION = '--resp-split-transactions';
-const ONE_KEY = 'ringstore is atomic on one key at a time';
-const SPLIT_ADVICE = `Start the nodes with ${SPLIT_OPTION} to run each key's commands atomically by themselves`;
-const NEVER_WITH_WATCH = `WATCH guards one key, and its transaction may use no other, even with ${SPLIT_OPTION}`;
 /** A transaction of up to this size is taken even while others have used up the door's memory. */
 const UNCOUNTED_BYTES = 32 * 1024;
 
 /** What the transactions of one door share. */
 export interface TransactionRules extends WatchParts {
-  readonly splits: boolean;
   /** The bytes that all of them have queued. */
   queuedBytes: number;
-  warn(message: string): void;
 }
 
 /** One connection's state from WATCH or MULTI to EXEC. Nothing is read or written for a queued command before EXEC. */
@@ -34,7 +30,10 @@ export class Transaction {
   #queued: Queued[] | 'failed' | undefined;
   readonly #keys = new Map<string, Buffer>();
   /** A WATCH that failed has no `hasChanged`. Its EXEC must not run unguarded, as the client may have sent it already. */
-  #watched: { key: Buffer; hasChanged?: HasChanged } | 'refused' | undefined;
+  readonly #watched = new Map<string, { key: Buffer; hasChanged?: Watched['hasChanged'] }>();
+  #wasWatchRefused = false;
+  /** Whether each queued command could go to one key, or key by key. */
+  #isSeparable = true;
   #bytes = 0;
 
   constructor(private readonly rules: TransactionRules) {}
@@ -70,11 +69,11 @@ export class Transaction {
     if ('answer' in command ? command.changesSession : !command.plan && !command.isQueueable)
       throw notInTransaction(name);
     const keys = 'answer' in command ? [] : checkedKeysOf(command, operands, client);
-    if ('plan' in command && keys.length === 0) throw invalid('A script inside a transaction must declare its key.');
+    if ('plan' in command && !command.isSeparable && distinct(keys).length !== 1) this.#isSeparable = false;
     if (Array.isArray(this.#queued)) {
       this.#count(words);
       this.#queued.push({ command, operands });
-      for (const key of keys) this.#keys.set(key.toString('latin1'), key);
+      for (const key of keys) this.#keys.set(nameOf(key), key);
     }
     return '+QUEUED\r\n';
   }
@@ -87,7 +86,9 @@ export class Transaction {
   }
 
   end(): void {
-    this.#queued = this.#watched = undefined;
+    this.#queued = undefined;
+    this.#watched.clear();
+    this.#wasWatchRefused = false;
     this.#forget();
   }
 
@@ -96,42 +97,39 @@ export class Transaction {
     return this.#bytes;
   }
 
-  #watch(keys: Buffer[]): string | KeyCommand {
-    const earlier = this.#watched;
-    this.#watched = 'refused';
-    const key = checkKey(typeof earlier === 'object' ? earlier.key : keys[0]!);
-    if (earlier === 'refused' || keys.some((other) => !other.equals(key)))
-      throw invalid(this.#refuse(NEVER_WITH_WATCH));
-    const watched = (this.#watched = earlier ?? { key });
-    if (watched.hasChanged) return OK;
+  #watch(keys: Buffer[]): KeyCommand {
+    const fresh = distinct(keys).filter((key) => !this.#watched.has(nameOf(key)));
+    try {
+      checkKeys([...this.#watched.values(), ...fresh.map((key) => ({ key: checkKey(key) }))]);
+    } catch (error) {
+      this.#wasWatchRefused = true;
+      throw error;
+    }
+    // The copy lets go of the message that brought the key.
+    for (const key of fresh) this.#watched.set(nameOf(key), { key: Buffer.from(key) });
+    const added = fresh.map((key) => this.#watched.get(nameOf(key))!);
     return {
       operation: 'watch',
       arity: -2,
       // It runs alone, so that an EXEC that was pipelined behind it finds its result.
       keys: 'none',
       run: async (_, { operations }) => {
-        watched.hasChanged = await watch(operations.keys, key, this.rules);
+        for (const batch of batches(added))
+          await Promise.all(
+            batch.map(async (one) => (one.hasChanged = await watch(operations.keys, one.key, this.rules))),
+          );
         return OK;
       },
     };
   }
 
   #exec(client: Client): string | KeyCommand {
-    const [queued, watched, keys] = [this.#queued, this.#watched, [...this.#keys.values()]];
-    const discarded = (reason: string): string => failure('EXECABORT', `Transaction discarded because ${reason}`);
-    if (!Array.isArray(queued)) return discarded('of previous errors.');
-    if (watched === 'refused' || (watched && keys.some((key) => !key.equals(watched.key))))
-      return discarded(this.#refuse(NEVER_WITH_WATCH));
-    if (keys.length > 1 && !this.rules.splits) return discarded(this.#refuse(SPLIT_ADVICE));
-    if (!watched) return execCommand(queued, keys, undefined);
-    const { key, hasChanged } = watched;
-    return hasChanged ? execCommand(queued, keys, { key, hasChanged }) : aborted(client);
-  }
-
-  /** Some libraries swallow the error, so it goes to the node's log as well. */
-  #refuse(advice: string): string {
-    this.rules.warn(`refused a Redis transaction over several keys. ${advice}`);
-    return `${ONE_KEY}, and this transaction has several. Nothing was written. ${advice}.`;
+    const [queued, watched] = [this.#queued, [...this.#watched.values()]];
+    if (!Array.isArray(queued) || this.#wasWatchRefused)
+      return failure('EXECABORT', 'Transaction discarded because of previous errors.');
+    if (!watched.every((one): one is Watched => !!one.hasChanged)) return aborted(client);
+    for (const { key } of watched) this.#keys.set(nameOf(key), key);
+    return execCommand(queued, [...this.#keys.values()], watched, this.#isSeparable && watched.length === 0);
   }
 
   #count(words: Buffer[]): void {
@@ -151,6 +149,7 @@ export class Transaction {
     this.rules.queuedBytes -= this.#bytes;
     this.#bytes = 0;
     this.#keys.clear();
+    this.#isSeparable = true;
   }
 }
 

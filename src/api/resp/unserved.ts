@@ -16,8 +16,6 @@ const LEFT_OUT = {
     XREVRANGE XSETID XTRIM`,
   'ringstore has no publish/subscribe': `PSUBSCRIBE PUBLISH PUBSUB PUNSUBSCRIBE SPUBLISH SSUBSCRIBE SUBSCRIBE SUNSUBSCRIBE
     UNSUBSCRIBE`,
-  'it must be atomic over several keys, and ringstore is atomic on one key at a time': `BITOP COPY LCS MSETNX RENAME RENAMENX
-    SDIFF SDIFFSTORE SINTER SINTERCARD SINTERSTORE SMOVE SUNION SUNIONSTORE`,
   'ringstore has scripts, and no functions. Use EVAL': 'FCALL FCALL_RO',
   'ringstore has only database 0': 'MOVE SWAPDB',
 };

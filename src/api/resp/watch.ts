@@ -3,8 +3,11 @@ import type { Operation, OperationInput } from '../../replication/atomic/operati
 import type { KeyValues } from '../../replication/key-values.js';
 import type { Clock } from '../../runtime/clock.js';
 
-/** Tells whether a key has been written or has expired since it was watched. */
-export type HasChanged = (input: OperationInput) => boolean;
+export interface Watched {
+  readonly key: Buffer;
+  /** Tells whether the key has been written or has expired since it was watched. */
+  readonly hasChanged: (now: Pick<OperationInput, 'value' | 'version'>) => boolean;
+}
 
 export interface WatchParts {
   readonly clock: Clock;
@@ -22,7 +25,7 @@ export async function watch(
   keys: KeyValues,
   key: Buffer,
   { clock, tombstoneGraceMs }: WatchParts,
-): Promise<HasChanged> {
+): Promise<Watched['hasChanged']> {
   const since = clock.now();
   const seen = await keys.apply(key, LOOK, null);
   return ({ value, version }) => {

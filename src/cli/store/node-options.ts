@@ -35,7 +35,7 @@ export function nodeOptions(): Option[] {
       collect,
     ),
     new Option('--resp-port <port>', 'also serve the Redis protocol'),
-    new Option('--resp-split-transactions', 'run a MULTI over several keys atomically for each key, not as a whole'),
+    new Option('--resp-split-transactions', 'for speed, keep Redis commands in order and atomic only for each key'),
     new Option('--s3-port <port>', 'also serve S3'),
     new Option('--accept-rollback', 'serve from a disk that was restored from a snapshot'),
     new Option('--log-level <level>', 'debug, info, warn or error').default('info'),

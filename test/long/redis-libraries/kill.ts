@@ -25,11 +25,11 @@ export function ioredis(node) {
 }
 
 /** Await it at the file's top level. Each test starts with all three nodes up. */
-export async function killableCluster(args: string[] = []) {
+export async function killableCluster() {
   const box = await sharedSandbox();
   const nodes = [];
   let dead;
-  beforeAll(async () => void nodes.push(...(await box.cluster(3, { doors: true, args }))));
+  beforeAll(async () => void nodes.push(...(await box.cluster(3, { doors: true }))));
   beforeEach(async () => {
     await dead?.start();
     dead = undefined;

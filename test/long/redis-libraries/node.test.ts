@@ -14,7 +14,7 @@ import { expect, onTestFinished, test } from 'vitest';
 import { expectExactCount, ioredis, killableCluster, LEASE_MS, nodeRedis, urlOf } from './kill.js';
 
 // Of these libraries only Keyv needs the option, for its calls on many keys.
-const { nodes, coordinatorOf, throughAKill, takeTurns } = await killableCluster(['--resp-split-transactions']);
+const { nodes, coordinatorOf, throughAKill, takeTurns } = await killableCluster();
 const HOUR_S = 3600;
 
 /** Resolves to the address of a web application. */

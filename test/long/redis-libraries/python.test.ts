@@ -7,7 +7,7 @@ import { expectExactCount, killableCluster, LEASE_MS, urlOf } from './kill.js';
 
 const PYTHON = '/usr/bin/python3';
 // Only django-redis needs the option, for `set_many`.
-const { box, nodes, coordinatorOf, throughAKill, takeTurns } = await killableCluster(['--resp-split-transactions']);
+const { box, nodes, coordinatorOf, throughAKill, takeTurns } = await killableCluster();
 
 const EVALUATE_LINES = `
 for line in sys.stdin:

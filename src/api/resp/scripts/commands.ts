@@ -41,7 +41,7 @@ export function scriptCommands(clock: Clock, guard: FallbackGuard): Record<strin
   async function withoutKeys(script: ScriptCall, room: ReplyRoom): Promise<RespValue> {
     for (; ; await room.wait()) {
       await luaIsReady();
-      const start = { value: undefined, now: now(), seed: randomUUID() };
+      const start = { values: [], now: now(), seed: randomUUID() };
       const outcome = await runScript(script, start, (bytes = 0) => room.take(bytes));
       if (outcome !== NO_ROOM) return outcome.reply;
     }
@@ -59,19 +59,19 @@ export function scriptCommands(clock: Clock, guard: FallbackGuard): Record<strin
       operation: 'script',
       arity: -3,
       writes: true,
-      keys: (operands) => declaredKeys(operands).slice(0, 1),
+      keys: declaredKeys,
       noteFailure: (operands, error) => declaredKeys(operands).forEach((key) => guard.noteFailedScript(key, error)),
       plan(operands) {
         const script = callOf(operands);
-        return { steps: script ? [{ key: script.keys[0]!, script }] : [], merge: ([reply = NO_SCRIPT]) => reply };
+        return { steps: script ? [{ keys: script.keys, script }] : [], merge: ([reply = NO_SCRIPT]) => reply };
       },
       async run(operands, client) {
         const [script, { version }] = [callOf(operands), client];
         if (!script) return encode(NO_SCRIPT, version);
-        const [key] = script.keys;
-        if (!key) return encode(await withoutKeys(script, client.room()), version);
-        return applyAlone(client, { key, script }).catch((error: unknown) => {
-          guard.noteFailedScript(key, error);
+        const { keys } = script;
+        if (keys.length === 0) return encode(await withoutKeys(script, client.room()), version);
+        return applyAlone(client, { keys, script }).catch((error: unknown) => {
+          for (const key of keys) guard.noteFailedScript(key, error);
           throw error;
         });
       },
@@ -125,9 +125,7 @@ function declaredKeys([, count, ...rest]: Buffer[]): Buffer[] {
   const number = integerOf(count);
   if (number > rest.length) throw invalid("Number of keys can't be greater than number of args");
   if (number < 0) throw invalid("Number of keys can't be negative");
-  const keys = rest.slice(0, Number(number));
-  if (keys.every((key) => key.equals(keys[0]!))) return keys;
-  throw invalid('ringstore is atomic on one key at a time, and this script declares several. Nothing was written.');
+  return rest.slice(0, Number(number));
 }
 
 function checkSource(source: Buffer): Buffer {

@@ -21,6 +21,10 @@ export class FallbackGuard {
       this.#keys.set(key.toString('latin1'), this.#of(key) ?? { wasRead: false });
   }
 
+  guards(key: Buffer): boolean {
+    return this.#of(key) !== undefined;
+  }
+
   noteGet(key: Buffer): void {
     const guarded = this.#of(key);
     if (guarded) guarded.wasRead = true;

@@ -53,7 +53,7 @@ export class Interpreter {
     try {
       const problem = this.#callSandbox(job);
       if (run.refusal) return { reply: { error: errorText(run.refusal) }, wasRefused: true };
-      return problem ? { reply: { error: problem } } : { reply: run.reply, write: run.draft?.write };
+      return problem ? { reply: { error: problem } } : { reply: run.reply, writes: run.draft?.writes };
     } catch (error) {
       if (error instanceof OutOfMemory)
         return stopped(`it needs more than ${LIMITS.scriptMemoryBytes} bytes of memory`);

@@ -19,21 +19,21 @@ const KEYLESS = new Map<string, ValueCommand>([
  * Runs one `redis.call`. An error that Redis would give too is the reply. What only this store refuses is thrown, and
  * undoes the whole script: its author has not planned for that error, so the script would be left half done.
  */
-export function runCommand(words: Buffer[], { keys, readOnly }: ScriptCall, draft: Draft): RespValue {
+export function runCommand(words: Buffer[], { readOnly }: ScriptCall, draft: Draft): RespValue {
   const keyless = KEYLESS.get(keywordOf(words[0]));
   const command = keyless ?? VALUE_COMMANDS.get(keywordOf(words[0]));
   if (!command) {
     const what = `Unknown Redis command called from script: ${quote(textOf(words[0]))}`;
-    throw invalid(`${what}. Scripts have the commands on one string, hash or set here. Nothing changed.`);
+    throw invalid(`${what}. Scripts have the commands on strings, hashes and sets here. Nothing changed.`);
   }
   if (!fitsArity(command, words.length)) return { error: 'ERR Wrong number of args calling Redis command from script' };
   if (command.writes && readOnly) return { error: 'ERR Write commands are not allowed from read-only scripts.' };
 
   const operands = words.slice(1);
-  const stranger = keyless ? undefined : keysOf(command, operands).find((key) => !keys[0]?.equals(key));
+  const stranger = keyless ? undefined : keysOf(command, operands).find((key) => !draft.has(key));
   if (stranger) {
     const what = `The script used the key ${quote(textOf(stranger))}, which it has not declared, so nothing changed`;
-    throw invalid(`${what}. A script is atomic on one key, KEYS[1].`);
+    throw invalid(`${what}. Pass every key that it uses in KEYS.`);
   }
   return draft.run(command, operands);
 }

@@ -28,7 +28,8 @@ export class ScriptWorkers {
   async ready(): Promise<void> {
     this.#fill();
     await (this.#first ??= Promise.allSettled(this.#idle));
-    await this.#idle.at(-1);
+    // A start that fails is reported by `run`.
+    await this.#idle.at(-1)?.catch(() => {});
   }
 
   /**

@@ -1,12 +1,12 @@
 // What the node and the workers that run its scripts say to each other.
 import { createHash } from 'node:crypto';
 import type { RespValue } from '../../../protocol/resp-value.js';
-import type { TypedValue } from '../../../replication/atomic/operation.js';
 import type { DraftStart } from '../values/draft.js';
+import type { KeyedWrite } from '../values/value-command.js';
 
 export interface ScriptCall {
   readonly source: Buffer;
-  /** KEYS. It is empty, or all are the same key. */
+  /** KEYS. */
   readonly keys: Buffer[];
   /** ARGV. */
   readonly args: Buffer[];
@@ -20,7 +20,7 @@ export interface ScriptJob extends ScriptCall {
 
 export interface ScriptOutcome {
   readonly reply: RespValue;
-  readonly write?: TypedValue | null;
+  readonly writes?: readonly KeyedWrite[] | undefined;
   /** Set if it has failed where Redis would not have. The commands around it in a transaction count on it, so they fail too. */
   readonly wasRefused?: true;
   /** Set if the script was stopped at a bound. Its worker runs no other. */

@@ -5,44 +5,57 @@ import { bytesOf, tooLargeToCompute, type Content, type TypedValue } from '../..
 import { StoreError } from '../../../runtime/errors.js';
 import { LIMITS } from '../../../runtime/limits.js';
 import { seededRandom, type Random } from '../../../runtime/random.js';
+import { nameOf } from './operands.js';
 import { merged, partsOf } from './table.js';
-import { Excerpt, type CommandOutput, type ValueCommand } from './value-command.js';
+import { Excerpt, type DataCommand, type JointCommand, type KeyedWrite, type ValueCommand } from './value-command.js';
 
 export interface DraftStart {
-  readonly value: TypedValue | undefined;
+  /** The keys that commands may use, each with what it holds. */
+  readonly values: readonly (readonly [key: Buffer, value: TypedValue | undefined])[];
   readonly now: number;
   /** The same seed gives the same random choices. */
   readonly seed: string;
 }
 
-/** One key while commands run on it in turn. Nothing is stored: the caller takes `write` at the end, or drops it. */
+/** Keys while commands run on them in turn. Nothing is stored: the caller takes the writes at the end, or drops them. */
 export class Draft {
-  #value: TypedValue | undefined;
-  #isWritten = false;
+  readonly #values: Map<string, TypedValue | undefined>;
+  readonly #written = new Set<string>();
   readonly #random: Random;
 
-  constructor(private readonly start: DraftStart) {
-    this.#value = start.value;
+  /** `bodies` are operands that may be stored although they are too large to compute on. */
+  constructor(
+    private readonly start: DraftStart,
+    private readonly bodies: readonly Buffer[] = [],
+  ) {
+    this.#values = new Map(start.values.map(([key, value]) => [nameOf(key), value]));
     this.#random = seededRandom(crc32(start.seed));
   }
 
-  get value(): TypedValue | undefined {
-    return this.#value;
+  has(key: Buffer): boolean {
+    return this.#values.has(nameOf(key));
   }
 
-  /** What the commands so far amount to, as the `write` of an atomic operation. */
-  get write(): TypedValue | null | undefined {
-    return this.#isWritten ? (this.#value ?? null) : undefined;
+  readonly valueAt = (key: Buffer): TypedValue | undefined => this.#values.get(nameOf(key));
+
+  /** What the commands so far amount to for a key, as the `write` of an atomic operation. */
+  writeOf(key: Buffer): TypedValue | null | undefined {
+    return this.#written.has(nameOf(key)) ? (this.valueAt(key) ?? null) : undefined;
+  }
+
+  get writes(): KeyedWrite[] {
+    return [...this.#written].map((name) => [Buffer.from(name, 'latin1'), this.#values.get(name) ?? null]);
   }
 
   /**
-   * The caller has checked the number of operands, and that they name no other key. A command that fails as it would in
+   * The caller has checked the number of operands, and that they name only the draft's keys. A command that fails as it would in
    * Redis gives an error as its reply, and changes nothing. One that passes a bound of this store throws TOO_LARGE, and the
    * caller drops the draft: the commands around it count on it, as a DEL does on the GET before it. `body` stands for the
    * operand at the command's `bodyAt`.
    */
-  run(command: ValueCommand, operands: Buffer[], body?: Content): RespValue {
+  run(command: DataCommand, operands: Buffer[], body?: Content): RespValue {
     try {
+      if ('join' in command) return this.#join(command, operands);
       return merged(
         command,
         partsOf(command, operands).map((part) => this.#evaluate(command, part, body)),
@@ -53,21 +66,29 @@ export class Draft {
     }
   }
 
-  /** Takes a write that was computed from `value`. */
-  take(write: CommandOutput['write']): void {
-    if (write === undefined) return;
-    if (write && Buffer.isBuffer(write.content) && write.content.length > LIMITS.computedValueBytes)
-      throw tooLargeToCompute(write.content.length);
-    this.#value = write && (write.expiresAt ?? Infinity) > this.start.now ? write : undefined;
-    this.#isWritten = true;
+  /** Takes a write that was computed from the draft's values. */
+  take([key, write]: KeyedWrite): void {
+    const content = write?.content;
+    if (Buffer.isBuffer(content) && content.length > LIMITS.computedValueBytes && !this.bodies.includes(content))
+      throw tooLargeToCompute(content.length);
+    this.#values.set(nameOf(key), write && (write.expiresAt ?? Infinity) > this.start.now ? write : undefined);
+    this.#written.add(nameOf(key));
   }
 
   #evaluate(command: ValueCommand, operands: Buffer[], body: Content | undefined): RespValue {
-    const input = { value: this.#value, now: this.start.now, random: this.#random };
-    const { reply: given, write } = command.evaluate(operands, input);
-    const reply = given instanceof Excerpt ? given.of(bytesOf(this.#value!)) : given;
+    const [key] = operands;
+    const value = key && this.valueAt(key);
+    const { reply: given, write } = command.evaluate(operands, { value, now: this.start.now, random: this.#random });
+    const reply = given instanceof Excerpt ? given.of(bytesOf(value!)) : given;
     checkReplyBytes(weightOf(reply));
-    this.take(write && body ? { ...write, content: body } : write);
+    if (write !== undefined) this.take([key!, write && body ? { ...write, content: body } : write]);
+    return reply;
+  }
+
+  #join(command: JointCommand, operands: Buffer[]): RespValue {
+    const { reply, writes = [] } = command.join(operands, this.valueAt);
+    checkReplyBytes(weightOf(reply));
+    for (const write of writes) this.take(write);
     return reply;
   }
 }

@@ -1,7 +1,7 @@
 // The words of a command, read as Redis reads them. Clients match on these error texts, so they are Redis's.
 import { parseInteger } from '../../../protocol/integer.js';
 import { StoreError } from '../../../runtime/errors.js';
-import type { KeyPlaces, Signature } from './value-command.js';
+import type { JointCommand, Signature } from './value-command.js';
 
 /** No keyword or integer is longer, and a huge word is not worth turning into a string. */
 const LONGEST_KEYWORD = 256;
@@ -26,10 +26,18 @@ export function integerOf(word: Buffer | undefined, complaint = NOT_AN_INTEGER):
   return integer;
 }
 
-export function keysAt(places: KeyPlaces, operands: Buffer[]): Buffer[] {
+export function keysAt(places: JointCommand['keys'], operands: Buffer[]): Buffer[] {
+  if (typeof places === 'function') return places(operands);
   if (places === 'pairs') return operands.filter((_, at) => at % 2 === 0);
-  return places === 'all' ? operands : operands.slice(0, places === 'first' ? 1 : 0);
+  return places === 'all' ? operands : operands.slice(0, { none: 0, first: 1, two: 2 }[places]);
 }
+
+/** A key as the key of a Map. */
+export const nameOf = (key: Buffer): string => key.toString('latin1');
+
+export const distinct = (keys: readonly Buffer[]): Buffer[] => [
+  ...new Map(keys.map((key) => [nameOf(key), key])).values(),
+];
 
 /** Throws the error of the command `name` if a word is left over. */
 export function pairsOf(words: Buffer[], name: string): [Buffer, Buffer][] {

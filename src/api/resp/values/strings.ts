@@ -1,8 +1,8 @@
 // The commands that get or set a string as a whole.
 import { bytesOf, sizeOf, type TypedValue } from '../../../replication/atomic/operation.js';
 import { invalidExpiry, momentOf, TIME_FORMS, type TimeForm } from './expiry.js';
-import { integerOf, keywordOf, syntaxError } from './operands.js';
-import { Excerpt, ofType, OK, type ValueCommand } from './value-command.js';
+import { integerOf, keywordOf, pairsOf, syntaxError } from './operands.js';
+import { Excerpt, ofType, OK, type DataCommand, type JointCommand, type ValueCommand } from './value-command.js';
 
 export function stringIn(value: TypedValue | undefined): Buffer | undefined {
   return ofType('string', value) && bytesOf(value!);
@@ -84,6 +84,18 @@ const GETEX: ValueCommand = {
   },
 };
 
+const MSETNX: JointCommand = {
+  arity: -3,
+  writes: true,
+  needs: 'head',
+  keys: 'pairs',
+  join(operands, valueOf) {
+    const pairs = pairsOf(operands, 'MSETNX');
+    if (pairs.some(([key]) => valueOf(key))) return { reply: 0 };
+    return { reply: 1, writes: pairs.map(([key, content]) => [key, stringOf(content)]) };
+  },
+};
+
 export const STRING_COMMANDS = {
   GET: { arity: 2, needs: 'stream', evaluate: (_, { value }) => ({ reply: wholeString(ofType('string', value)) }) },
   STRLEN: {
@@ -112,6 +124,7 @@ export const STRING_COMMANDS = {
     several: { keys: 'pairs', merge: () => OK },
     evaluate: ([, content]) => ({ reply: OK, write: stringOf(content!) }),
   },
+  MSETNX,
   GETSET: {
     arity: 3,
     writes: true,
@@ -124,4 +137,4 @@ export const STRING_COMMANDS = {
     evaluate: (_, { value }) => (value ? { reply: stringIn(value)!, write: null } : { reply: null }),
   },
   GETEX,
-} satisfies Record<string, ValueCommand>;
+} satisfies Record<string, DataCommand>;

@@ -1,4 +1,4 @@
-// This folder has the Redis commands on one key's value, as pure functions. It imports nothing of a running node.
+// This folder has the Redis commands on keys' values, as pure functions. It imports nothing of a running node.
 import type { ValueType } from '../../../protocol/record.js';
 import type { RespValue } from '../../../protocol/resp-value.js';
 import type { TypedValue } from '../../../replication/atomic/operation.js';
@@ -42,7 +42,7 @@ export interface Signature {
 }
 
 /** Which operands are keys. */
-export type KeyPlaces = 'first' | 'all' | 'pairs' | 'none';
+export type KeyPlaces = 'first' | 'two' | 'all' | 'pairs' | 'none';
 
 /** Its traits say how little of the store it needs when it is sent by itself. value-commands.ts picks the cheapest way. */
 export interface ValueCommand extends Signature {
@@ -60,6 +60,27 @@ export interface ValueCommand extends Signature {
   /** The operands begin with the key, and name no other. A StoreError that it throws is the reply, and changes nothing. */
   evaluate(operands: Buffer[], input: CommandInput): CommandOutput;
 }
+
+/** What a key holds from now on, or `null` to delete it. */
+export type KeyedWrite = readonly [key: Buffer, write: TypedValue | null];
+
+/** A command in which one key's value bears on another's, so that it cannot be done key by key. */
+export interface JointCommand extends Signature {
+  readonly writes?: true;
+  /** The operand that names the only key that it may write. */
+  readonly target?: number;
+  /** It does not look at the values' bytes. */
+  readonly needs?: 'head';
+  /** A function must not throw: a mistake in the operands is for `join` to report. */
+  readonly keys: KeyPlaces | ((operands: Buffer[]) => Buffer[]);
+  /** As `evaluate`. The writes take effect in their order. */
+  join(
+    operands: Buffer[],
+    valueOf: (key: Buffer) => TypedValue | undefined,
+  ): { readonly reply: RespValue; readonly writes?: readonly KeyedWrite[] };
+}
+
+export type DataCommand = ValueCommand | JointCommand;
 
 export const OK: RespValue = { status: 'OK' };
 
