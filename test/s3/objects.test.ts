@@ -34,8 +34,8 @@ async function upload(object, bodies, options = {}) {
   const Parts = await Promise.all(
     bodies.map(async (Body, at) => {
       const part = { ...object, UploadId, PartNumber: at + 1, ChecksumAlgorithm: options.ChecksumAlgorithm };
-      const { $metadata: _, ...answer } = await [s3, other][at % 2].uploadPart({ ...part, Body });
-      return { ...answer, PartNumber: at + 1 };
+      const { ETag, ChecksumSHA256 } = await [s3, other][at % 2].uploadPart({ ...part, Body });
+      return { ETag, ChecksumSHA256, PartNumber: at + 1 };
     }),
   );
   return { ...object, UploadId, MultipartUpload: { Parts } };
@@ -340,8 +340,8 @@ test('an export carries objects with all their metadata, and no uploads', async 
   await upload({ Bucket, Key: 'unfinished' }, ['part']);
   const everything = () =>
     forEach(Object.keys(bodies), async (Key) => {
-      const { $metadata: _, Body, ...head } = await other.getObject({ Bucket, Key });
-      return { ...head, sha256: sha256(await Body.transformToByteArray()) };
+      const { Body, ...head } = await other.getObject({ Bucket, Key });
+      return { ...head, $metadata: undefined, sha256: sha256(await Body.transformToByteArray()) };
     });
   const before = await everything();
   await box.must(nodes[0], 'export', `s3/${Bucket}/`, '-o', 'bucket.export');

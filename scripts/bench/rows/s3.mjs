@@ -85,7 +85,9 @@ async function load({ send, root }, verb, { bytes, inFlight }, end) {
 /** @type {(bench: Bench, ours: Server, theirs: Server, target: (size: (typeof SIZES)[number]) => number) => Promise<Result>} */
 async function compare({ quick }, ours, theirs, target) {
   const pace = { ...paceOf(quick), roundMs: Math.min(paceOf(quick).roundMs, LONGEST_ROUND_MS) };
-  const [findings, table] = [[], [RUN_COLUMNS]];
+  /** @type {Result['findings']} */
+  const findings = [];
+  const table = [RUN_COLUMNS];
   for (const size of SIZES) {
     for (const verb of /** @type {const} */ (['put', 'get'])) {
       const entrants = [ours, theirs].map((system) => ({

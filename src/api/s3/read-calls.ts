@@ -35,12 +35,14 @@ async function getObject(context: Context): Promise<Reply> {
   const { request } = context;
   const object = await findObject(context);
   const { size, bytes, metadata = {} } = object;
-  const validators = { etag: quotedEtagOf(object), 'last-modified': modifiedAt(object).toUTCString() };
-  if (isUnchanged(request, object)) {
+  // A value decodes its metadata each time that it is asked.
+  const stored = { version: object.version, metadata };
+  const validators = { etag: quotedEtagOf(stored), 'last-modified': modifiedAt(stored).toUTCString() };
+  if (isUnchanged(request, stored)) {
     return { status: 304, headers: { ...validators, 'cache-control': metadata['cache-control'] } };
   }
 
-  const { start, end, isPartial, parts } = selectionOf(request, object);
+  const { start, end, isPartial, parts } = selectionOf(request, object, validators.etag);
   const headers: OutgoingHttpHeaders = {
     'content-type': 'application/octet-stream',
     ...headersAmong(metadata),
@@ -68,11 +70,12 @@ async function getObject(context: Context): Promise<Reply> {
 function selectionOf(
   request: S3Request,
   object: Value,
+  etag: string,
 ): { start: number; end: number; isPartial: boolean; parts?: number | undefined } {
   const [range, partNumber] = [request.headers.get('range'), request.number('partNumber')];
   if (partNumber === undefined) {
     const headers = { range, 'if-range': request.headers.get('if-range') };
-    const part = select({ method: 'GET', headers }, quotedEtagOf(object), object.size);
+    const part = select({ method: 'GET', headers }, etag, object.size);
     if ('start' in part) return { start: part.start, end: part.end, isPartial: part.status === 206 };
     const message = `The range lies outside the object's ${object.size} bytes.`;
     throw new S3Error('InvalidRange', message, { 'content-range': `bytes */${object.size}` });

@@ -1,0 +1,80 @@
+// What takes long: a login that has to wait, a slow completion, and an upload that is never finished.
+import { once } from 'node:events';
+import { createServer } from 'node:http';
+import { expect, onTestFinished, test } from 'vitest';
+import { Admission } from '../../src/api/connection/admission.js';
+import { Callers } from '../../src/api/operations/callers.js';
+import { S3Error } from '../../src/api/s3/errors.js';
+import { S3Request } from '../../src/api/s3/request.js';
+import { S3Response } from '../../src/api/s3/response.js';
+import { Upload } from '../../src/api/s3/uploads.js';
+import { result } from '../../src/api/s3/xml.js';
+import { openDoors } from '../../src/node/doors.js';
+import { systemClock as clock } from '../../src/runtime/clock.js';
+import { SystemNetwork } from '../../src/transport/system-network.js';
+import { memoryOperations } from '../api/memory-operations.js';
+import { sandbox } from '../support/sandbox.js';
+import { MiB, outcome, sdk } from './sdk.js';
+
+const HOST = '127.0.0.1';
+const HOUR_MS = 3_600_000;
+
+async function clientAndPort() {
+  const box = await sandbox();
+  const s3Port = await box.freePort();
+  return { s3Port, s3: sdk(box, { s3Port, plan: {} }, { expectContinueHeader: false }) };
+}
+
+test("an upload whose login waits for the other members is not cut off as a stranger's", async () => {
+  const { s3, s3Port } = await clientAndPort();
+  const memory = memoryOperations();
+  await memory.keys.put(Buffer.from('s3/bucket/'), Buffer.of());
+  const keys = { ...memory.keys, put: (key, body) => memory.keys.put(key, body) };
+  const user = { name: 'user', role: 'write', prefixes: [] };
+  const callers = new Callers({
+    node: { ...memory, keys, objects: { levels: { require() {} } } },
+    users: { table: { users: [user], s3Key: () => ({ user, secret: 'any' }) }, changes: { listen() {} } },
+    currency: {
+      isCompared: true,
+      requireCompared() {},
+      async comparison() {
+        for (let turn = 0; turn < 50; turn++) await new Promise(clock.soon);
+      },
+    },
+    changesOver: async () => {},
+    clock,
+  });
+  const node = { callers, admission: new Admission(clock) };
+  const doors = await openDoors({ host: HOST, s3Port }, node, { network: new SystemNetwork(HOST), clock });
+  onTestFinished(() => doors.close());
+  expect(await outcome(s3.putObject({ Bucket: 'bucket', Key: 'k', Body: Buffer.alloc(2 * MiB) }))).toBe('ok');
+  expect(memory.records.get('s3/bucket/k').bytes).toHaveLength(2 * MiB);
+});
+
+test('after the spaces of a slow completion, the SDK still finds its result or its error', async () => {
+  const { s3, s3Port } = await clientAndPort();
+  const wasBegun = [];
+  const server = createServer((request, outgoing) => {
+    const [response, timers] = [new S3Response(outgoing), []];
+    response.keepAlive({ after: (_, action) => (timers.push(action), { cancel() {} }) });
+    for (let tick = 0; tick < 3; tick++) timers.pop()();
+    wasBegun.push(outgoing.headersSent);
+    if (request.url.includes('lost')) response.fail(new S3Error('PreconditionFailed', 'No.'));
+    else void response.send({ body: result('CompleteMultipartUploadResult', { ETag: '"tag"' }) });
+  });
+  onTestFinished(() => void server.close());
+  await once(server.listen(s3Port, HOST), 'listening');
+  const complete = (Key) => s3.completeMultipartUpload({ Bucket: 'bucket', Key, UploadId: 'id' });
+  expect((await complete('won')).ETag).toBe('"tag"');
+  await expect(complete('lost')).rejects.toMatchObject({ name: 'PreconditionFailed' });
+  expect(wasBegun).toEqual([true, true]);
+});
+
+test('an upload expires after 7 days, and a part 6 hours after its upload', async () => {
+  const { keys, calls } = memoryOperations();
+  const request = new S3Request({ method: 'POST', url: '/bucket/k', headers: {} });
+  const upload = await Upload.create(request, { uploads: keys, partsFor: () => keys }, {}, Date.now());
+  const record = await upload.require();
+  await upload.putPart(record, 1, Buffer.of(1), undefined, record.expiresAt - HOUR_MS);
+  expect(calls.flatMap(({ ttlMs }) => ttlMs ?? [])).toEqual([7 * 24 * HOUR_MS, 7 * HOUR_MS]);
+});
