@@ -196,6 +196,8 @@ test('a copy keeps or replaces metadata and tags, also onto itself', async () =>
   const Bucket = await newBucket();
   const [object, CopySource] = [{ Bucket, Key: 'k' }, `/${Bucket}/k?versionId=null`];
   const { ETag } = await s3.putObject({ ...object, Body: randomBytes(2 * MiB), Metadata: { a: '1' }, Tagging: 't=1' });
+  const asAwsCli = { 'x-amz-copy-source': CopySource, 'x-amz-object-annotation-directive': 'EXCLUDE' };
+  expect(await bare('PUT', `${Bucket}/kept`, asAwsCli)).toBe('200');
   await other.copyObject({ Bucket, Key: 'kept', CopySource, Metadata: { ignored: '1' } });
   expect(await s3.headObject({ Bucket, Key: 'kept' })).toMatchObject({ ETag, Metadata: { a: '1' }, TagCount: 1 });
   expect(await outcome(other.copyObject({ ...object, CopySource }))).toBe('400 InvalidRequest');

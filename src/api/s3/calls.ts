@@ -47,6 +47,8 @@ const HARMLESS_VALUES = new Map([
   ['x-amz-object-ownership', ['bucketownerenforced']],
   ['x-amz-bucket-object-lock-enabled', ['false']],
   ['x-amz-object-lock-legal-hold', ['off']],
+  // No object has annotations, so there are none to copy or to leave out.
+  ['x-amz-object-annotation-directive', ['copy', 'exclude']],
 ]);
 
 export function callOf(request: S3Request): Call {
