@@ -5,7 +5,7 @@ import type { Drill } from './run-drill.js';
 
 const KEYS = ['counter/0', 'counter/1'];
 const ADDITIONS_PER_STEP = 40;
-const NOTHING_CHANGED = new Set(['UNAVAILABLE', 'NOT_MEMBER', 'CONFLICT']);
+export const NOTHING_CHANGED = new Set(['UNAVAILABLE', 'NOT_MEMBER', 'CONFLICT']);
 
 /** What the clients were told about one counter, to which each of them adds 1 at a time. */
 export class Tally {

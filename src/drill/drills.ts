@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { pick, sample } from '../runtime/random.js';
 import { backupDrill } from './backup-drill.js';
+import { bankDrill } from './bank-drill.js';
 import { whyNoFreeze } from './contenders.js';
 import { countersDrill } from './counters-drill.js';
 import { everyPortDrill } from './every-port-drill.js';
@@ -186,6 +187,7 @@ export const DRILLS: readonly Drill[] = [
   zoneDrill,
   backupDrill,
   countersDrill,
+  bankDrill,
   lockDrill,
   everyPortDrill,
 ];

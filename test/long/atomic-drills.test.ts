@@ -1,6 +1,7 @@
 // .ci/run runs these drills as they are. Here each gets nodes with a planted fault, and must fail.
 import fs from 'node:fs';
 import { expect, test } from 'vitest';
+import { bankDrill, Ledger } from '../../src/drill/bank-drill.js';
 import { countersDrill, Tally } from '../../src/drill/counters-drill.js';
 import { everyPortDrill } from '../../src/drill/every-port-drill.js';
 import { Grants, lockDrill } from '../../src/drill/lock-drill.js';
@@ -44,6 +45,44 @@ test.skipIf(process.platform === 'win32')('nodes whose versions fall fail the lo
       return evaluate(args, falls ? { ...input, nextVersion: '00' + input.nextVersion.slice(2) } : input);
     };`;
   expect(await problemsWith(lockDrill, fault)).toEqual([expect.stringMatching(/the token \d+ was granted after/)]);
+});
+
+test.skipIf(process.platform === 'win32')(
+  'nodes that drop a write of some transactions fail the bank drill',
+  async () => {
+    const transactions = new URL('../../dist/replication/transactions/transactions.js', import.meta.url);
+    const fault = `
+    const { Transactions } = await import('${transactions}');
+    const { run } = Transactions.prototype;
+    let calls = 0;
+    Transactions.prototype.run = function (transaction, all) {
+      if (transaction.keys.length !== 3 || ++calls % 4 > 0) return run.call(this, transaction, all);
+      const evaluate = async (...input) => {
+        const output = await transaction.evaluate(...input);
+        return { ...output, writes: output.writes?.slice(0, 1) };
+      };
+      return run.call(this, { ...transaction, evaluate }, all);
+    };`;
+    expect(await problemsWith(bankDrill, fault)).toEqual([expect.stringMatching(/the bank does not add up/)]);
+  },
+);
+
+test.each([
+  ['a lost transfer', 0, undefined, /receipt\/0 is missing, and its transfer was acknowledged/],
+  ['a doubled transfer', 2, undefined, /account\/0 has 980, and its receipts make 990/],
+  ['a refused transfer that counted', 1, 'UNAVAILABLE', /is there, and its transfer was refused/],
+])('a ledger notices %s', async (_, times, code, problem) => {
+  const values = new Map();
+  const tx = { get: async (key) => values.get(key), put: (key, value) => values.set(key, value) };
+  const bank = { get: tx.get, getMany: (keys) => Promise.all(keys.map(tx.get)), transaction: async (work) => work(tx) };
+  async function transaction(work) {
+    for (let run = 0; run < times; run++) await work(tx);
+    if (code) throw new StoreError(code, '');
+  }
+  const ledger = new Ledger();
+  await ledger.open(bank);
+  await ledger.transfer({ transaction }, 'bank/account/0', 'bank/account/1', 10);
+  await expect(ledger.audit(bank)).rejects.toThrow(problem);
 });
 
 test.each([

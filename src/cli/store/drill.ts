@@ -45,7 +45,7 @@ export function drillCommand(): Command {
     .description('run fault drills on a throwaway cluster')
     .argument(
       '[name...]',
-      'crash-owner, crash-all, rolling-restart, freeze, lose-disk, join-leave, crash-join, split, lose-zone, backup, counters, lock, every-port or soak',
+      'crash-owner, crash-all, rolling-restart, freeze, lose-disk, join-leave, crash-join, split, lose-zone, backup, counters, bank, lock, every-port or soak',
     )
     .option('--seed <n>', 'chooses the victims and the workload (default: at random)', parseSeed)
     .option('--for <time>', `how long the soak runs (default: ${SOAK_TIME})`)

@@ -59,7 +59,7 @@ export class Sweep implements Worker {
     if (!localNode.coordinates) return;
     if (this.#mustSearch && this.#unfinished.size < REMEMBERED / 2) await this.#search();
     const due = [...this.#unfinished].filter(([, at]) => at <= clock.now());
-    progress.total = due.length;
+    progress.total = this.#unfinished.size;
     const failures: unknown[] = [];
     await forEachConcurrent(due, AT_ONCE, async ([name, at]) => {
       try {

@@ -60,7 +60,7 @@ export class ScriptWorkers {
       this.#idle.unshift(starting);
       starting.catch(() => {
         this.#count--;
-        if (this.#idle.includes(starting)) this.#idle.splice(this.#idle.indexOf(starting), 1);
+        if (this.#idle.includes(starting)) void this.#idle.splice(this.#idle.indexOf(starting), 1);
       });
     }
   }
