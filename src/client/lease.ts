@@ -24,6 +24,8 @@ export interface Lock {
   remainingMs(): number;
   /** Never rejects. Resolves to false if the cluster could not be told, so that the lease is left to run out. */
   release(): Promise<boolean>;
+  /** Releases it at the end of the block that has it by `await using`. */
+  [Symbol.asyncDispose](): Promise<void>;
 }
 
 export interface LeaseParts {

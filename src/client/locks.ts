@@ -9,11 +9,11 @@ import type { Bytes } from './options.js';
 
 export interface LockOptions {
   /** How long the lock stays taken after its holder has died. The default is 15 seconds. */
-  ttlMs?: number;
+  ttlMs?: number | undefined;
   /** Rejects with CONFLICT if the lock is still taken after this long. With 0 it tries once. The default is no limit. */
-  waitMs?: number;
+  waitMs?: number | undefined;
   /** Ends the wait, which then rejects with the signal's reason. It has no effect on a lock that is held. */
-  signal?: AbortSignal;
+  signal?: AbortSignal | undefined;
 }
 
 export const DEFAULT_LEASE_MS = 15_000;
@@ -90,7 +90,13 @@ export class Locks {
     };
     this.#open.add(onClose);
     lease.signal.addEventListener('abort', () => this.#open.delete(onClose));
-    return { token: grant.token, signal: lease.signal, remainingMs: () => lease.remainingMs, release };
+    return {
+      token: grant.token,
+      signal: lease.signal,
+      remainingMs: () => lease.remainingMs,
+      release,
+      [Symbol.asyncDispose]: async () => void (await release()),
+    };
   }
 }
 

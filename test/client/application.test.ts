@@ -163,6 +163,11 @@ test('import takes only the keys under its prefixes', async () => {
   expect(await all(store.list('i/'))).toEqual(['i/a/1', 'i/c/1']);
 });
 
+test('a lock that is disposed of is free', async () => {
+  await (await store.lock('disposed'))[Symbol.asyncDispose]();
+  expect(await store.get('disposed')).toBeUndefined();
+});
+
 test('a store that is disposed of is closed', async () => {
   const other = await connect(nodes[0].accessPoint);
   await other[Symbol.asyncDispose]();

@@ -12,7 +12,7 @@ import { TRUSTED_MS, whenPongIsLate } from './idle-check.js';
 export interface PendingRequest {
   /** The request line in ASCII, with its line end. */
   readonly line: string;
-  readonly body?: Uint8Array;
+  readonly body?: Uint8Array | undefined;
   /** Is called when its turn has come. If it returns false, the request is dropped unsent, and hears nothing more. */
   departs?(): boolean;
   answered(reply: ReplyLine, body: Buffer): void;
