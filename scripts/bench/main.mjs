@@ -10,6 +10,7 @@ import { loadBuild, versionOf } from './builds.mjs';
 import { findPeer, ROOT } from './commands.mjs';
 import { asText, describeMachine, writeFigures } from './report.mjs';
 import { atomicRows } from './rows/atomic.mjs';
+import { transactionRows } from './rows/transactions.mjs';
 import { backupRows } from './rows/backups.mjs';
 import { catchUpRow } from './rows/catch-up.mjs';
 import { emptyClusterRows } from './rows/empty-cluster.mjs';
@@ -35,6 +36,7 @@ import { Scope } from './scope.mjs';
 const SUITES = [
   [...sideBySideRows, entriesRow, overwriteRow, joinRow],
   [...atomicRows, plainSpeedRow],
+  transactionRows,
   [tlsRow, overloadRow, catchUpRow],
   growthRows,
   [...largeValueRows, ...backupRows, ...folderRows],

@@ -31,7 +31,7 @@ const COUNTER = 'counter';
 const againstBaseline = ({ baseline }, target) => (baseline ? { [baseline.name]: target } : {});
 
 /** @param {Bench} bench */
-const sharedEtcd = (bench) => bench.shared('etcd', (scope) => startEtcd(scope, usualKeys(bench)));
+export const sharedEtcd = (bench) => bench.shared('etcd', (scope) => startEtcd(scope, usualKeys(bench)));
 /** @param {Bench} bench */
 const sharedRedis = (bench) => bench.shared('Redis', (scope) => startRedis(scope, usualKeys(bench)));
 
@@ -119,14 +119,14 @@ function swapper({ read, swap }, keys) {
  * @param {Operation} operation
  * @returns {Entrant}
  */
-const entrant = (system, way, operation) => ({ system, way, load: (end) => repeat(operation, end) });
+export const entrant = (system, way, operation) => ({ system, way, load: (end) => repeat(operation, end) });
 
 /**
  * @param {Entrant[]} entrants
  * @param {Pace} pace
  * @param {Record<string, number>} targets
  */
-async function compare(entrants, pace, targets) {
+export async function compare(entrants, pace, targets) {
   const warmUps = [];
   for (const { load } of entrants) warmUps.push(await load(sleep(pace.burstMs)));
   const runs = await takeTurns(entrants, pace);

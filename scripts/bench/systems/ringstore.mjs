@@ -31,7 +31,7 @@ export const untilRested = ({ quick }, nodes) => untilQuiet(pidsOf(nodes), quick
 export async function startCluster(
   scope,
   { nodeFlags },
-  { size = 3, tls = false, resp = false, s3 = false, build = THIS_BUILD } = {},
+  { size = 3, tls = false, resp = false, s3 = false, build = THIS_BUILD, options = /** @type {string[]} */ ([]) } = {},
 ) {
   const cluster = new build.LocalCluster(scope.folder('ringstore'), { host: LOCAL_GROUP, port: await scope.port() });
   scope.defer(
@@ -46,7 +46,9 @@ export async function startCluster(
 
   const folder = path.join(cluster.dir, 'certs');
   if (tls) await scope.run(process.execPath, [STORE, 'certs', folder, HOST]);
-  const [options, certs] = tls ? [['--certs', path.join(folder, HOST)], path.join(folder, 'client')] : [[], undefined];
+  const [tlsOptions, certs] = tls
+    ? [['--certs', path.join(folder, HOST)], path.join(folder, 'client')]
+    : [[], undefined];
   /** @type {number[][]} */
   const [respPorts, httpPorts, s3Ports] = [[], [], []];
   async function plan() {
@@ -59,7 +61,7 @@ export async function startCluster(
       s3Ports.push(s3Port);
       ports.push('--http-port', String(httpPort), '--s3-port', String(s3Port));
     }
-    const node = cluster.add({ host: HOST, port: await scope.port() }, [...options, ...ports], certs);
+    const node = cluster.add({ host: HOST, port: await scope.port() }, [...options, ...tlsOptions, ...ports], certs);
     node.execArgv = nodeFlags;
     return node;
   }
