@@ -29,7 +29,7 @@ export async function chooseNode<Link extends Requests>(links: readonly Link[]):
     return await Promise.any(tries);
   } catch (error) {
     if (outsider) return outsider;
-    const errors = (error as AggregateError).errors as unknown[];
+    const errors = (error as AggregateError).errors as Error[];
     // A refusal, such as of a wrong secret, says more than the nodes that are down.
     throw (
       errors.find((one) => codeOf(one) !== 'UNAVAILABLE') ??
