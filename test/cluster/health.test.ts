@@ -1,5 +1,7 @@
 // The verdict of real nodes in the simulated world, held against what their requests do.
 import { expect, test } from 'vitest';
+import { checkedOperations } from '../../src/api/operations/checked-operations.js';
+import { Grant, STRANGER } from '../../src/api/operations/grant.js';
 import { stateOf } from '../../src/api/operations/state.js';
 import { ALL, fillDisk, stage, untilSeenDown } from '../sim/faults/stage.js';
 
@@ -120,6 +122,13 @@ test('a node that waits for join says so, also after it has lost its disk', asyn
     const findings = [{ condition: 'outside', message: expect.stringContaining(`testclient ${name} join`) }];
     expect(report.health).toMatchObject({ status: 'failing', serving: false, findings });
   }
+  // Such a cause may name folders and backups, which not everybody may know of.
+  const seenBy = (grant) => checkedOperations(wiped.node.operations, grant);
+  const confined = seenBy(new Grant('ada', 'read', [Buffer.from('ada/')]));
+  expect(() => seenBy(new Grant('bob', 'read')).checkHealth()).toThrow(wiped.folder);
+  for (const caller of [seenBy(STRANGER), confined]) expect(() => caller.checkHealth()).toThrow(/^Not a member/);
+  expect(JSON.stringify(await stateOf(confined.cluster, undefined))).not.toContain(wiped.folder);
+
   await wiped.join();
   expect(conditionsOf(wiped)).toEqual(['rebuilding']);
   await untilFinds(wiped);

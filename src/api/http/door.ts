@@ -43,7 +43,7 @@ const GUARD_HEADERS = new Map([
  * client asks does the work.
  */
 export async function httpDoor(parts: HttpDoorParts): Promise<Door> {
-  const { callers, admission, clock, backupFigures, encrypted } = parts;
+  const { callers, admission, clock, backupFigures } = parts;
   const app = Fastify({
     serverFactory: (route) => serverFor((request, response) => route(request, response.setHeaders(GUARD_HEADERS))),
     rewriteUrl: ({ url = '' }) => resticRouteOf(routeOf(url)),
