@@ -37,6 +37,8 @@ export interface Upload {
    * before it puts it.
    */
   readonly resumed: boolean;
+  /** The `mounts` of the folder's backup that this one is to replace. */
+  readonly mounts?: readonly string[];
   /** After `differs` the client begins again, with `fresh`. */
   offer(index: number, hash: Buffer): Promise<'held' | 'wanted' | 'differs'>;
   /** `bytes` has the run's size, and may be kept. */
@@ -69,7 +71,8 @@ export interface Download {
  * (the client resolves paths and endings) and fail with NOT_FOUND. The client reads and writes the user's files.
  */
 export interface BackupOperations {
-  backup(file: FileDescription, options?: Form & { fresh?: boolean }): Promise<Upload>;
+  /** Without `force`, NOT_ALLOWED says that a file is too small to replace the present backup. */
+  backup(file: FileDescription, options?: Form & { fresh?: boolean; force?: boolean }): Promise<Upload>;
   restore(name: string, options?: Form & Lookup): Promise<Download>;
   delete(name: string, options?: Form & Pick<Lookup, 'mayUse'>): Promise<void>;
   list(options?: { consistency?: Consistency }): Promise<ListedBackup[]>;

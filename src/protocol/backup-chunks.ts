@@ -44,6 +44,9 @@ export interface FileDescription extends Extent {
   degree: number;
 }
 
+/** A folder's backup remembers so many mount points. They have to fit into a request line. */
+export const MOST_MOUNTS = 100;
+
 /** What a client knows of a stream only at its end. */
 export interface StreamEnd {
   size: number;
@@ -51,6 +54,8 @@ export interface StreamEnd {
   missed: number;
   /** A folder has so many files and links. */
   files?: number;
+  /** A tag for each mount point inside a folder. */
+  mounts?: readonly string[];
   /** An incomplete backup may replace a complete one, and a much smaller one a larger. */
   force: boolean;
 }

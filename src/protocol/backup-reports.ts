@@ -9,6 +9,8 @@ export interface BackupSummary extends FileDescription {
   missed?: number;
   /** A folder has so many files and links. Backups of version 1.1.0 do not say. */
   files?: number;
+  /** A tag for each mount point inside a folder, by which the next backup notices a disk that is not mounted. */
+  mounts?: readonly string[];
   /** This is set for a backup that a folder or a pipe has replaced, to the name that it had until then. */
   keptFor?: string;
 }

@@ -1,6 +1,8 @@
 // Lost copies are noticed, and joins and evictions answer for them. The nodes are real, in the simulated world.
-import { describe, expect, test } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { stateOf as fullStateOf } from '../../src/api/operations/state.js';
+import { BackupAudit } from '../../src/backup/cluster/audit.js';
+import { LastCopies } from '../../src/backup/cluster/last-copies.js';
 import { ChunkReplicator } from '../../src/backup/cluster/holder/chunk-replicator.js';
 import { runsOf } from '../../src/protocol/backup-chunks.js';
 import { backUp, fileOf, PLENTY, reclaim, remove, runFilesOf } from './sim-client.js';
@@ -137,12 +139,26 @@ describe('an eviction', () => {
 
   test('by --evict-after waits for a node that has a last copy', async () => {
     const { world, home, holders, crash, soon } = await backedUp(4, 1, { evictAfterMs: 5000 });
+    const counting = vi.spyOn(LastCopies.prototype, 'guardEviction');
+    onTestFinished(() => counting.mockRestore());
     await crash(holders[0]);
     await world.pass(30_000);
     expect(home.report.members).toHaveLength(4);
+    expect(counting).toHaveBeenCalledTimes(1);
     await remove(home, 'f');
     await soon('it is evicted', () => home.report.members.length === 3);
   });
+});
+
+test('no store is given up without force while the backups cannot be listed', async () => {
+  const { home, holders, crash, wipe } = await backedUp(4, 1);
+  const listing = vi.spyOn(BackupAudit.prototype, 'known').mockRejectedValue(new Error('no replica answers'));
+  onTestFinished(() => listing.mockRestore());
+  await wipe(holders[0]);
+  await expect(holders[0].join()).rejects.toThrow(/join refused: .* cannot be listed/);
+  await crash(holders[0]);
+  await expect(home.evict(holders[0])).rejects.toThrow(/evict refused: .* cannot be listed/);
+  expect(await home.evict(holders[0], { force: true })).toMatchObject({ changed: true });
 });
 
 test('a check finds damaged and silent holders, and sets the repair going', async () => {

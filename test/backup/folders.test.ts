@@ -490,6 +490,16 @@ describe('the output of a command', () => {
     expect(await box.must(home, 'restore', 'dump', '-o', '-')).toBe('--whole $dump');
   });
 
+  test('may be written to /dev/stdout', async () => {
+    await box.must(home, 'backup', 'by path', 1, '--', 'sh', '-c', 'echo a; echo b > /dev/stdout; echo c');
+    expect(await box.must(home, 'restore', 'by path', '-o', '-')).toBe('a\nb\nc');
+  });
+
+  test('is warned of if it is empty', async () => {
+    const result = await box.testclient(home, 'backup', 'silence', 1, '--', 'true');
+    expect(result).toMatchObject({ code: 0, err: expect.stringContaining('the backup is empty') });
+  });
+
   test('is not taken from an operand too many', async () => {
     expect((await box.testclient(home, 'backup', 'dump', 1, 'true')).err).toContain('one operand too many');
   });

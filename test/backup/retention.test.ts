@@ -95,3 +95,18 @@ test.each([
   await expectRestores(home, folder('a', less));
   await expectRestores(home, folder('a~', whole));
 });
+
+test.each([
+  ['an empty file', 'a file', fileOf('s', 0, 1, 2), fileOf('s', 300, 1)],
+  ['a much smaller file', 'a stream', fileOf('s', 149, 1, 2), night(1)],
+])('%s replaces %s only by force', async (_, __, next, present) => {
+  const [home] = (await stage(2)).hosts;
+  await backUp(home, present);
+  await expect(backUp(home, next)).rejects.toMatchObject({ code: 'NOT_ALLOWED' });
+  await expectRestores(home, present);
+  const upload = await begin(home, next, { force: true });
+  await upload.send();
+  await upload.finish();
+  upload.close();
+  await expectRestores(home, next);
+});

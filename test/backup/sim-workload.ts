@@ -53,7 +53,7 @@ export function backupWorkload({ cluster, dice }) {
     const file = (slot.last = again ? slot.last : newFile(slot.name));
     // Mostly from the same machine, as a nightly job would.
     const host = (slot.home = again && slot.home.isUp && dice.chance(0.7) ? slot.home : asked);
-    const upload = await begin(host, file);
+    const upload = await begin(host, file, { force: true });
     world.note(host.ip, 'BACKUP', { name: slot.name, id: upload.id, resumed: upload.resumed });
     try {
       if (dice.chance(0.2)) return await upload.send([0]);
@@ -82,7 +82,7 @@ export function backupWorkload({ cluster, dice }) {
     const uploads = [];
     slot.last = undefined;
     try {
-      for (const twin of files) uploads.push(await begin(host, twin));
+      for (const twin of files) uploads.push(await begin(host, twin, { force: true }));
       world.note(host.ip, 'BACKUP TWINS', { name: slot.name, ids: uploads.map(({ id }) => id) });
       shared.add(uploads[0].id);
       const answers = await Promise.all(uploads.map((upload) => upload.send()));

@@ -5,6 +5,7 @@ import fs from 'node:fs';
 import os from 'node:os';
 import path from 'node:path';
 import { beforeAll, describe, expect, test } from 'vitest';
+import { needsNamespace } from '../support/needs.js';
 import { sandbox, sharedSandbox, until } from '../support/sandbox.js';
 
 const box = await sharedSandbox();
@@ -117,6 +118,45 @@ test('a last copy is given up only by reclaim --force, which says what was lost'
   expect((await holder.state()).backup.used).toBe(0);
 });
 
+test('a file that was emptied replaces its backup only by force', async () => {
+  box.file('dump.sql', 'rows');
+  await box.must(home, 'backup', 'dump.sql', 1);
+  box.file('dump.sql', '');
+  expect(await box.testclient(home, 'backup', 'dump.sql', 1)).toMatchObject({ code: 4 });
+  expect(await box.must(home, 'restore', 'dump.sql', '-o', '-')).toBe('rows');
+  await box.must(home, 'backup', 'dump.sql', 1, '--force');
+  expect(await box.must(home, 'restore', 'dump.sql', '-o', '-')).toBe('');
+  await box.must(home, 'delete', 'dump.sql');
+});
+
+test('a disk inside a folder is missed if it is not mounted', async (context) => {
+  needsNamespace(context);
+  const folder = box.file('office');
+  const share = path.join(folder, 'deep/share');
+  fs.mkdirSync(share, { recursive: true });
+  for (const name of 'uvwxyz') fs.writeFileSync(path.join(folder, name), name);
+  const mount = () => {
+    execFileSync('mount', ['-t', 'tmpfs', 'tmpfs', share]);
+    fs.symlinkSync('nowhere', path.join(share, 'a'));
+    execFileSync('mkfifo', [path.join(share, 'b')]);
+    fs.writeFileSync(path.join(share, 'c'), 'ledger');
+  };
+  const unmount = () => void execFileSync('umount', [share]);
+  const backUp = (options?) => store.backups.backup(folder, 1, options);
+
+  mount();
+  await backUp().finally(unmount);
+  await expect(backUp()).rejects.toMatchObject({ code: 'NOT_ALLOWED', message: expect.stringContaining(share) });
+  mount();
+  // The warning of the named pipe comes between the disk's first file and its last.
+  await expect(backUp({ onWarning: unmount })).rejects.toThrow(/share" was unmounted meanwhile/);
+  expect(await box.must(home, 'backups', folder)).toContain('deep/share/c');
+
+  await backUp({ force: true });
+  await backUp();
+  await store.backups.delete(folder);
+});
+
 describe('the library', () => {
   test('refuses a name that is no string', async () => {
     await expect(store.backups.delete(undefined)).rejects.toMatchObject({ code: 'MALFORMED' });
@@ -136,7 +176,7 @@ describe('the library', () => {
         home: home.accessPoint,
       });
       expect(fs.readFileSync(copy).equals(file.bytes)).toBe(true);
-      expect(fs.statSync(copy).mode & 0o7777).toBe(0o750);
+      expect(fs.statSync(copy).mode & 0o7777).toBe(0o4750);
       expect(fs.statSync(copy).mtimeMs).toBeCloseTo(fs.statSync(file.path).mtimeMs, 2);
       expect([await store.backups.delete(file.path), await store.backups.delete(file.path)]).toEqual([true, false]);
     },

@@ -4,6 +4,7 @@ import {
   checkCapacity,
   checkDescription,
   checkName,
+  MOST_MOUNTS,
   NAME_BYTES,
   RUN_BYTES,
   runAt,
@@ -41,13 +42,17 @@ export function backupCommands(
 
   return {
     BACKUP: {
-      options: ['size', 'kind', 'mode', 'mtime', 'uid', 'gid', 'degree', 'fresh', 'enhanced'],
+      options: ['size', 'kind', 'mode', 'mtime', 'uid', 'gid', 'degree', 'fresh', 'force', 'enhanced'],
       bodyBytes: NAME_BYTES,
       async run(request) {
         const file = await descriptionIn(request);
-        const upload = await backups.backup(file, { fresh: request.flag('fresh'), enhanced: request.flag('enhanced') });
+        const upload = await backups.backup(file, {
+          fresh: request.flag('fresh'),
+          force: request.flag('force'),
+          enhanced: request.flag('enhanced'),
+        });
         const session = uploads.add({ upload, file, progress: noProgress() });
-        return jsonReply({ session, id: upload.id, resumed: upload.resumed });
+        return jsonReply({ session, id: upload.id, resumed: upload.resumed, mounts: upload.mounts });
       },
     },
     'BACKUP-OFFER': {
@@ -71,7 +76,7 @@ export function backupCommands(
     },
     'BACKUP-FINISH': {
       operands: ['session'],
-      options: ['size', 'missed', 'files', 'force'],
+      options: ['size', 'missed', 'files', 'mounts', 'force'],
       async run(request) {
         const { upload, progress } = uploads.get(sessionIn(request));
         return jsonReply((await upload.finish(progress, endIn(request))) ?? null);
@@ -176,7 +181,17 @@ function streamIn(request: NativeRequest): Extent | undefined {
 function endIn(request: NativeRequest): StreamEnd | undefined {
   const size = request.number('size');
   if (size === undefined) return undefined;
-  return { size, missed: request.number('missed') ?? 0, files: request.number('files'), force: request.flag('force') };
+  const mounts = request.option('mounts')?.toString().split(',');
+  if (mounts && (mounts.length > MOST_MOUNTS || !mounts.every((one) => /^[0-9a-f]{16}$/.test(one)))) {
+    throw new StoreError('MALFORMED', `mounts= takes up to ${MOST_MOUNTS} tags of 16 hex digits, with commas between.`);
+  }
+  return {
+    size,
+    missed: request.number('missed') ?? 0,
+    files: request.number('files'),
+    mounts,
+    force: request.flag('force'),
+  };
 }
 
 function sessionIn(request: NativeRequest): string {

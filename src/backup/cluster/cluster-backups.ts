@@ -125,14 +125,14 @@ export class ClusterBackups implements BackupOperations {
     });
   }
 
-  async backup(file: FileDescription, { fresh = false }: { fresh?: boolean } = {}): Promise<Upload> {
+  async backup(file: FileDescription, { fresh = false, force = false } = {}): Promise<Upload> {
     this.#mustBeInside();
     const { self } = this.#clusterInfo;
     if (this.#clusterInfo.ring().members.every(({ node }) => node === self)) {
       const message = `Chunks are never kept on the node where a backup begins, and ${this.#clusterInfo.addressOf(self)} is alone. Join another node.`;
       throw new StoreError('NO_ROOM', message);
     }
-    const start = await this.#commitProtocol.begin(file, self, fresh);
+    const start = await this.#commitProtocol.begin(file, self, fresh, force);
     const heartbeat = every(this.#clock, this.#commitProtocol.abandonAfterMs / BEATS_PER_ABANDON, () => {
       this.#commitProtocol.beat(start.backup).catch(() => {});
     });

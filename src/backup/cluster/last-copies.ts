@@ -1,6 +1,6 @@
 import type { ClusterInfo } from '../../membership/cluster-info.js';
 import type { NodeName } from '../../protocol/node-name.js';
-import { StoreError } from '../../runtime/errors.js';
+import { codeOf, messageOf, StoreError } from '../../runtime/errors.js';
 import type { Calls } from '../../transport/method.js';
 import type { ChunkStore } from '../chunks/chunk-store.js';
 import { describeBackups, type BackupAudit } from './audit.js';
@@ -15,9 +15,7 @@ const MOST_NAMED = 200;
 /**
  * Refuses to give up a store that has the last copy of some chunks. A copy on another node that is down does not count,
  * since that node's disk may be gone too.
- *
- * If nobody can list the backups, the change goes ahead. Refusing would drive operators to a force that also gives up
- * keys, while a store that was given up still hands its chunks back if it turns up again.
+ * It also refuses if nobody can list the backups, not even from single replicas.
  */
 export class LastCopies {
   constructor(
@@ -31,7 +29,9 @@ export class LastCopies {
   }
 
   async guardEviction(node: NodeName): Promise<void> {
-    const backups = await this.#dependingOn(node).catch(() => []);
+    const backups = await this.#dependingOn(node).catch((cause: unknown) => {
+      throw unchecked('evict', this.clusterInfo.addressOf(node), cause);
+    });
     if (backups.length === 0) return;
     throw new StoreError(
       'NOT_ALLOWED',
@@ -43,8 +43,12 @@ export class LastCopies {
   /** This node is outside and cannot read the catalog, so it asks the first of `members` that can. */
   async guardJoin(members: readonly NodeName[]): Promise<void> {
     const { self } = this.clusterInfo;
+    let failure: unknown;
     for (const member of members) {
-      const missed = await this.calls.call(member, LAST_COPIES, self, ANSWER_TIMEOUT_MS).catch(() => undefined);
+      const missed = await this.calls.call(member, LAST_COPIES, self, ANSWER_TIMEOUT_MS).catch((error: unknown) => {
+        // A member of version 1.1.0 does not know the call, and joins must work during an upgrade.
+        if (codeOf(error) !== 'MALFORMED') failure = error;
+      });
       if (missed === undefined) continue;
       // Chunks that lie beside a damaged database are given back after the join.
       const backups = missed.filter(({ id }) => !this.store.holds(id));
@@ -55,6 +59,7 @@ export class LastCopies {
           'Bring it or another holder back, back those files up again, or accept the loss with "join --force".',
       );
     }
+    if (failure) throw unchecked('join', `the old disk of ${this.clusterInfo.addressOf(self)}`, failure);
   }
 
   /** Finds the backups that have a run which is recorded on this member and found nowhere. */
@@ -78,4 +83,13 @@ export class LastCopies {
     }
     return backups;
   }
+}
+
+function unchecked(change: 'join' | 'evict', store: string, cause: unknown): StoreError {
+  return new StoreError(
+    'UNAVAILABLE',
+    `${change} refused: ${store} may have the last copy of some chunks, as the backups cannot be listed (${messageOf(cause)}). ` +
+      `Start the members that are down and try again, or accept the loss with "${change} --force".`,
+    { cause },
+  );
 }

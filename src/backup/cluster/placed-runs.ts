@@ -68,7 +68,10 @@ export class PlacedRuns {
     const reasons = [...failures, ...this.parts.placement.down(run, home).map((node) => `${node} is down`)];
     throw reasons.length > 0
       ? new StoreError('UNAVAILABLE', `${what} (${reasons.slice(0, 3).join('; ')}). Run it again.`)
-      : new StoreError('NO_ROOM', `${what}, as all others are full. Raise a limit with reclaim, or join a node.`);
+      : new StoreError(
+          'NO_ROOM',
+          `${what}, as all others are full. Free space on them, raise their limits with reclaim, or join a node.`,
+        );
   }
 
   note({ index, hash }: Arrival, nodes: readonly AccessPoint[]): void {

@@ -21,6 +21,7 @@ import { PlacedRuns, type UploadParts } from './placed-runs.js';
 export class StreamUpload implements Upload {
   readonly id: string;
   readonly resumed = false;
+  readonly mounts: readonly string[] | undefined;
   readonly #runs: PlacedRuns;
   /** The size of each run that may have reached a holder, by its index. */
   readonly #sizes = new Map<number, number>();
@@ -28,6 +29,7 @@ export class StreamUpload implements Upload {
 
   constructor(private readonly parts: UploadParts) {
     this.id = parts.start.backup.id;
+    this.mounts = parts.start.present?.mounts;
     this.#runs = new PlacedRuns(parts, MOST_CHUNKS / LONGEST_RUN);
   }
 
@@ -69,9 +71,9 @@ export class StreamUpload implements Upload {
   }
 
   /** Refuses a size that does not fit the runs, since holders check their copies against the manifest. */
-  #summaryAt({ size, missed, files }: StreamEnd): BackupSummary {
+  #summaryAt({ size, missed, files, mounts }: StreamEnd): BackupSummary {
     checkStreamSize(size);
-    const backup = { ...this.parts.start.backup, size, files, ...(missed > 0 && { missed }) };
+    const backup = { ...this.parts.start.backup, size, files, mounts, ...(missed > 0 && { missed }) };
     for (const [index, sent] of this.#sizes) {
       if (index >= runCountOf(backup) || runAt(backup, index).size !== sent) {
         throw malformed(`A stream of ${size} bytes has no run ${index} of ${sent} bytes.`);

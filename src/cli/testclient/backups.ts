@@ -51,7 +51,7 @@ async function backUpCommand(
   name: string,
   command: string[],
   degree: number,
-  onProgress: OnProgress,
+  show: OnProgress,
 ): Promise<BackupOutcome> {
   const { exclude, force } = context.options;
   if (name === '-' || context.options.name !== undefined || exclude) {
@@ -62,8 +62,12 @@ async function backUpCommand(
   }
   checkName(name);
   checkDegree(degree);
+  let size = 0;
+  const onProgress: OnProgress = (done, total) => show((size = done), total);
   const options = { name, force, onProgress };
-  return withOutputOf(command, (output) => backupsOf(context).backupStream(output, degree, options));
+  const outcome = await withOutputOf(command, (output) => backupsOf(context).backupStream(output, degree, options));
+  if (size === 0) context.tell('Warning: The command wrote nothing to standard output, so the backup is empty.');
+  return outcome;
 }
 
 export async function restore(context: Context, name: string): Promise<void> {

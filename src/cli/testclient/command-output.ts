@@ -1,5 +1,9 @@
-import { spawn } from 'node:child_process';
+import { execFileSync, spawn } from 'node:child_process';
 import { once } from 'node:events';
+import { closeSync, constants, mkdtempSync, openSync, rmSync } from 'node:fs';
+import { Socket } from 'node:net';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
 import { codeOf, messageOf, StoreError } from '../../runtime/errors.js';
 import { ENDING_SIGNALS } from '../../runtime/hangup.js';
 
@@ -16,7 +20,10 @@ export async function withOutputOf<T>(
   if (program === '') throw failure('is no command');
   // Under nohup, a session of its own keeps a hang-up from the command. On a terminal it may have to ask for a password.
   const detached = !ENDING_SIGNALS.includes('SIGHUP') && process.platform !== 'win32';
-  const child = spawn(program, args, { stdio: ['inherit', 'pipe', 'inherit'], detached });
+  const pipe = openPipe();
+  const child = spawn(program, args, { stdio: ['inherit', pipe?.writeFd ?? 'pipe', 'inherit'], detached });
+  if (pipe) closeSync(pipe.writeFd);
+  const stdout = pipe ? new Socket({ fd: pipe.readFd, writable: false }) : child.stdout!;
   const fault = once(child, 'exit').then(
     ([code, signal]) => (code === 0 ? undefined : signal ? `was ended by ${signal}` : `exited with ${code}`),
     (error: unknown) =>
@@ -25,7 +32,7 @@ export async function withOutputOf<T>(
         : `cannot be run: ${messageOf(error)}`,
   );
   async function* output(): AsyncGenerator<Buffer> {
-    yield* child.stdout;
+    yield* stdout;
     const what = await fault;
     if (what) throw failure(what);
   }
@@ -33,7 +40,27 @@ export async function withOutputOf<T>(
     return await use(output());
   } finally {
     child.kill();
-    child.stdout.destroy();
+    stdout.destroy();
     child.unref();
+  }
+}
+
+/**
+ * Node gives a child a socket for a pipe, and on Linux a socket cannot be opened as /dev/stdout, which is how many
+ * programs are told to write there. So this makes a real pipe, unless there is no `mkfifo` or no writable TMPDIR.
+ */
+function openPipe(): { readFd: number; writeFd: number } | undefined {
+  if (process.platform !== 'linux') return undefined;
+  let folder: string | undefined;
+  try {
+    folder = mkdtempSync(join(tmpdir(), 'ringstore-'));
+    const path = join(folder, 'pipe');
+    execFileSync('mkfifo', ['--', path], { stdio: 'ignore' });
+    const readFd = openSync(path, constants.O_RDONLY | constants.O_NONBLOCK);
+    return { readFd, writeFd: openSync(path, constants.O_WRONLY) };
+  } catch {
+    return undefined;
+  } finally {
+    if (folder) rmSync(folder, { recursive: true });
   }
 }

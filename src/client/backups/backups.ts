@@ -13,7 +13,7 @@ import type { OnWarning } from './folders/entry.js';
 import { byNameOrPath, nameOf } from './names.js';
 import { checkStrings, listBackups, Restore, type FolderEntry, type RestoreOptions } from './restore.js';
 import { poll, type OnProgress } from './session.js';
-import { uploadStream, type StreamSource } from './stream-upload.js';
+import { beginStream, uploadStream, type StreamSource } from './stream-upload.js';
 import { verifyBackups, type Verification, type VerifyOptions } from './verify.js';
 
 export interface BackupOptions extends Abortable {
@@ -21,7 +21,7 @@ export interface BackupOptions extends Abortable {
   name?: string | undefined;
   /** Patterns for what to leave out of a folder. */
   exclude?: readonly string[] | undefined;
-  /** A folder or a stream replaces the present backup even if it is incomplete, or much smaller. */
+  /** Replaces the present backup even if the new one is incomplete, much smaller, or lacks a mounted disk. */
   force?: boolean | undefined;
   onProgress?: OnProgress | undefined;
   /** Is told of each file in a folder that is skipped, or cannot be read whole. */
@@ -76,7 +76,8 @@ export class Backups {
       }
       const file = { name, size: source.size, ...source.attributes, degree };
       checkDescription(file);
-      return await uploadFile(requests, source, file, { enhanced: this.enhanced, onProgress: options.onProgress });
+      const { force, onProgress } = options;
+      return await uploadFile(requests, source, file, { enhanced: this.enhanced, force, onProgress });
     } finally {
       await source.close();
     }
@@ -92,7 +93,7 @@ export class Backups {
     const { name, force = false, onProgress, signal } = options;
     const stream = { name, degree, kind: 'stream', size: 0, mode: STREAM_MODE, mtimeMs: Date.now() } as const;
     checkDescription(stream);
-    return uploadStream(requests, signal ? abortable(signal, source) : source, stream, {
+    return uploadStream(requests, signal ? abortable(signal, source) : source, beginStream(requests, stream), {
       onSent: (done) => onProgress?.(done, 0),
       ending: () => ({ missed: 0, force }),
     }).catch((error: unknown) => {

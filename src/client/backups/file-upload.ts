@@ -18,13 +18,13 @@ export async function uploadFile(
   requests: Requests,
   source: BackupSource,
   { name, size, mode, mtimeMs, uid, gid, degree }: FileDescription,
-  { enhanced, onProgress }: { enhanced?: boolean; onProgress?: OnProgress },
+  { enhanced, force, onProgress }: { enhanced?: boolean; force?: boolean; onProgress?: OnProgress },
 ): Promise<BackupOutcome> {
   let fresh = false;
   for (let beginning = 0; beginning < BEGINNINGS; beginning++) {
     const { session, resumed } = await requests.json<{ session: string; resumed: boolean }>({
       verb: 'BACKUP',
-      options: { size, mode, mtime: mtimeMs, uid, gid, degree, fresh, enhanced },
+      options: { size, mode, mtime: mtimeMs, uid, gid, degree, fresh, force, enhanced },
       body: Buffer.from(name),
       patient: true,
     });

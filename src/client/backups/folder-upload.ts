@@ -5,8 +5,9 @@ import { counted } from '../../runtime/text.js';
 import type { Requests } from '../connection/requests.js';
 import { attributesOf } from './backup-source.js';
 import { FolderSource, type FolderOptions } from './folders/folder-source.js';
+import { MountPoints } from './folders/mount-points.js';
 import type { OnProgress } from './session.js';
-import { uploadStream } from './stream-upload.js';
+import { beginStream, uploadStream } from './stream-upload.js';
 
 interface Folder {
   path: string;
@@ -24,15 +25,12 @@ export async function uploadFolder(
   const source = new FolderSource(path, stats, options);
   const total = onProgress ? await source.measure() : 0;
   const lack = (): string => `${counted(source.missed, 'file')} could not be read whole`;
-  const outcome = await uploadStream(
-    requests,
-    source.pieces(),
-    { name, degree, kind: 'folder', size: 0, ...attributesOf(stats) },
-    {
-      onSent: (done) => onProgress?.(done, Math.max(done, total)),
-      ending: () => ({ missed: source.missed, files: source.files, force }),
-    },
-  ).catch((cause: unknown) => {
+  const begun = await beginStream(requests, { name, degree, kind: 'folder', size: 0, ...attributesOf(stats) });
+  const mounts = new MountPoints(path, force ? [] : begun.mounts);
+  const outcome = await uploadStream(requests, source.pieces(mounts), begun, {
+    onSent: (done) => onProgress?.(done, Math.max(done, total)),
+    ending: () => ({ missed: source.missed, files: source.files, mounts: mounts.tags, force }),
+  }).catch((cause: unknown) => {
     if (codeOf(cause) !== 'CONFLICT') throw cause;
     const advice = 'Mend or exclude what is named, or use --force to replace it all the same.';
     throw new StoreError('LOCAL_FILE', `${lack()}, so the complete backup of this name stays as it was. ${advice}`, {

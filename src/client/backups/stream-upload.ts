@@ -8,6 +8,13 @@ import { keepSession } from './session.js';
 
 export type StreamSource = AsyncIterable<Uint8Array | string> | Iterable<Uint8Array | string>;
 
+/** A stream's upload that the node has opened. */
+interface Begun {
+  session: string;
+  /** The `mounts` of the backup that it is to replace. */
+  mounts?: string[];
+}
+
 interface StreamOptions {
   /** This is called with the bytes that have been stored so far. */
   onSent?: (bytes: number) => void;
@@ -19,13 +26,13 @@ interface StreamOptions {
 export async function uploadStream(
   requests: Requests,
   source: StreamSource,
-  description: FileDescription,
+  begun: Begun | Promise<Begun>,
   { onSent, ending }: StreamOptions,
 ): Promise<BackupOutcome> {
   const runs = new RunCutter(source);
   let end: (() => Promise<void>) | undefined;
   try {
-    const session = await begin(requests, description);
+    const { session } = await begun;
     end = keepSession(requests, session);
     let size = 0;
     const sendRuns = async (): Promise<void> => {
@@ -39,7 +46,9 @@ export async function uploadStream(
     };
     // The first failure ends the upload at once, since the other senders may wait for a source that is silent.
     await Promise.all(Array.from({ length: RUNS_SENT_AT_ONCE }, sendRuns));
-    const finish = { verb: 'BACKUP-FINISH', operands: [session], options: { size, ...ending?.() } };
+    const { mounts, ...rest } = ending?.() ?? {};
+    const options = { size, ...rest, mounts: mounts?.join(',') || undefined };
+    const finish = { verb: 'BACKUP-FINISH', operands: [session], options };
     const outcome = await requests.json<BackupOutcome | null>({ ...finish, changes: true, patient: true });
     if (outcome) return outcome;
     throw calledOff('Is someone else backing up or deleting the same name?');
@@ -52,9 +61,12 @@ export async function uploadStream(
   }
 }
 
-async function begin(requests: Requests, { name, kind, mode, mtimeMs, degree }: FileDescription): Promise<string> {
+export function beginStream(
+  requests: Requests,
+  { name, kind, mode, mtimeMs, degree }: FileDescription,
+): Promise<Begun> {
   const call = { verb: 'BACKUP', options: { kind, mode, mtime: mtimeMs, degree }, body: Buffer.from(name) };
-  return (await requests.json<{ session: string }>({ ...call, patient: true })).session;
+  return requests.json({ ...call, patient: true });
 }
 
 function calledOff(reason: string, cause?: unknown): StoreError {

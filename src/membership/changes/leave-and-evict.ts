@@ -10,11 +10,15 @@ import type { LocalNode } from '../state/local-node-state.js';
 import type { ViewStore } from '../state/view-store.js';
 
 const UNCHANGED: ChangeReport = { changed: false, notice: null };
+/** A guard counts the copies of all backups, so an automatic eviction that failed is tried again only this often. */
+const RETRY_EVICTION_MS = 30_000;
 
 /** Takes nodes out of the log: this one by a leave, a dead one by an eviction. The drain then moves their data. */
 export class LeaveAndEvict {
   /** These throw if evicting a member would lose something besides keys. A forced eviction passes them over. */
   readonly guards: ((node: NodeName) => Promise<void>)[] = [];
+  /** Why the last automatic eviction of a silent member failed, and for how long it had been down by then. */
+  readonly #refusals = new Map<NodeName, { error: unknown; downForMs: number }>();
 
   constructor(
     private readonly localNode: LocalNode<'entry' | 'canVote' | 'coordinates' | 'isMember' | 'diskProblem'>,
@@ -78,6 +82,7 @@ export class LeaveAndEvict {
     const { localNode, liveness } = this;
     const members = localNode.view.log.members.map(({ node }) => node);
     const silent = (): NodeName[] => members.filter((node) => liveness.downForMs(node) >= afterMs);
+    for (const node of this.#refusals.keys()) if (!silent().includes(node)) this.#refusals.delete(node);
     if (!localNode.isMember || !localNode.canVote || silent().length === 0) return;
     if (members.find((node) => liveness.isUp(node)) !== localNode.self) return;
 
@@ -85,6 +90,16 @@ export class LeaveAndEvict {
       members.map(async (node) => node === localNode.self || this.failureDetector.probe(node)),
     );
     if (answers.filter(Boolean).length * 2 <= members.length) return;
-    await Promise.all(silent().map((node) => this.#evict(node, false)));
+    await Promise.all(silent().map((node) => this.#evictUnlessJustRefused(node)));
+  }
+
+  /** A refusal is thrown again meanwhile, so that `state` goes on showing it. */
+  async #evictUnlessJustRefused(node: NodeName): Promise<void> {
+    const refusal = this.#refusals.get(node);
+    if (refusal && this.liveness.downForMs(node) < refusal.downForMs + RETRY_EVICTION_MS) throw refusal.error;
+    await this.#evict(node, false).catch((error: unknown) => {
+      this.#refusals.set(node, { error, downForMs: this.liveness.downForMs(node) });
+      throw error;
+    });
   }
 }

@@ -21,7 +21,7 @@ import type { Random } from '../../../runtime/random.js';
 import type { Lookup } from '../../operations.js';
 import { claimsOf, isFinished, nextFileId, type Catalog, type Claim, type CatalogEntry } from './catalog.js';
 import { decodeClaim, decodeManifest, decodeSummary, HASH_BYTES, sha256, type Manifest } from './record-codec.js';
-import { KEPT_MARK, retained } from './retention.js';
+import { KEPT_MARK, refuseIfShrunk, retained } from './retention.js';
 
 export interface UploadStart {
   backup: BackupSummary;
@@ -33,6 +33,8 @@ export interface UploadStart {
    * again.
    */
   predecessor?: BackupSummary;
+  /** This is the backup that a new upload is to replace. */
+  present?: BackupSummary;
 }
 
 /** Describes a backup whose chunks must be kept. */
@@ -60,10 +62,12 @@ export class CommitProtocol {
 
   /**
    * Resumes the name's newest backup if it may be of the same file, and otherwise opens one under a new id. Chunks are
-   * never kept on their home node, so a backup from another home gets another id.
+   * never kept on their home node, so a backup from another home gets another id. A stream's size is judged at its end.
    */
-  async begin(file: FileDescription, home: AccessPoint, fresh: boolean): Promise<UploadStart> {
+  async begin(file: FileDescription, home: AccessPoint, fresh: boolean, force = false): Promise<UploadStart> {
     const entries = await this.catalog.named(file.name);
+    const { current: present } = await retainedOf(entries);
+    if (present && !file.kind && !force) refuseIfShrunk(file, present);
     // A backup that is older than the newest manifest is not resumed. That manifest may still be confirmed, which would
     // remove the older backup.
     const lastManifest = entries.findLastIndex((entry) => entry.manifest);
@@ -85,7 +89,7 @@ export class CommitProtocol {
       'a new backup sorts after the earlier ones of its name',
     );
     await this.catalog.write('upload', backup);
-    return { backup, predecessor, resumed: predecessor !== undefined };
+    return { backup, predecessor, present, resumed: predecessor !== undefined };
   }
 
   beat(backup: BackupSummary): Promise<void> {

@@ -34,6 +34,7 @@ const summaryShape = z.object({
   kind: z.enum(STREAM_KINDS).optional(),
   missed: z.int().min(1).optional(),
   files: z.int().min(0).optional(),
+  mounts: z.array(z.string()).optional(),
 });
 
 const claimShape = z.object({ digest: z.string() });

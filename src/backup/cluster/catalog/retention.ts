@@ -1,5 +1,6 @@
 // Which backups of a name stay. A folder or a pipe can look whole when it is not, as when a disk was not mounted or a
 // producer died. So the backup that one replaces is kept, and one that is much smaller is refused.
+import type { FileDescription } from '../../../protocol/backup-chunks.js';
 import type { BackupSummary } from '../../../protocol/backup-reports.js';
 import { StoreError } from '../../../runtime/errors.js';
 import { counted } from '../../../runtime/text.js';
@@ -25,8 +26,12 @@ export function listRetained(finishedByName: ReadonlyMap<string, readonly Backup
   return [...listed.values()].sort((a, b) => (a.name < b.name ? -1 : 1));
 }
 
-/** Refuses a stream with less than half the files or bytes of the backup that it would replace. */
-export function refuseIfShrunk(next: BackupSummary, present: BackupSummary): void {
+/**
+ * Refuses a backup with less than half the files or bytes of the one that it would replace. A file that replaces a file
+ * may shrink, as files do, but not to nothing: that is what `dump > file` leaves when the dump fails.
+ */
+export function refuseIfShrunk(next: FileDescription & { files?: number }, present: BackupSummary): void {
+  if (!next.kind && !present.kind && next.size > 0) return;
   const refuse = (has: string, had: number): never => {
     throw new StoreError(
       'NOT_ALLOWED',

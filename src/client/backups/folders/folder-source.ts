@@ -4,6 +4,7 @@ import { codeOf, StoreError } from '../../../runtime/errors.js';
 import { faultOf, localFileError } from '../../output/local-files.js';
 import { bytePathOf, bytesOf, shown, type BytePath, type Entry, type Fault, type OnWarning } from './entry.js';
 import { exclusionsOf, type IsExcluded } from './exclusions.js';
+import { MountPoints } from './mount-points.js';
 import { SourceFile } from './source-file.js';
 import { mayBeSparse } from './sparse.js';
 import { packedSizeOf, packTar } from './tar-writer.js';
@@ -66,17 +67,18 @@ export class FolderSource {
     return total;
   }
 
-  pieces(): AsyncIterable<Buffer> {
-    return packTar(this.#entries());
+  pieces(mounts = new MountPoints(this.path)): AsyncIterable<Buffer> {
+    return packTar(this.#entries(mounts));
   }
 
-  async *#entries(): AsyncGenerator<Entry> {
+  async *#entries(mounts: MountPoints): AsyncGenerator<Entry> {
     yield entryOf('', 'folder', this.stats);
     let bytes = 0;
     for (const found of this.#walk()) {
       const { path, stats } = found;
       if (this.#slice.isOver) await this.#slice.next();
       if (!this.#isMeasured && (bytes += Number(stats?.size ?? 0)) > MEASURE_AFTER_BYTES) await this.measure();
+      if (stats?.isDirectory()) mounts.visit(path, stats.dev, found.mounted);
       try {
         if (!stats) throw found.error;
         if (found.skipped) this.#warn(path, `is skipped, as it is ${found.skipped}`);
@@ -89,6 +91,7 @@ export class FolderSource {
       } catch (error) {
         const code = codeOf(error);
         const reason = code === 'ENAMETOOLONG' ? 'its path is longer than the system allows' : faultOf(error);
+        if (code === 'ENOENT') mounts.checkVanished(path);
         if (code === 'ENOENT') this.#warn(path, 'is skipped, as it was deleted or moved during the backup');
         else yield this.#miss({ kind: 'left out', path }, `is left out: ${reason}`);
       }

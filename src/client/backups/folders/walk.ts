@@ -5,8 +5,9 @@ import { bytesOf, LOST_AND_FOUND, type BytePath } from './entry.js';
 import type { IsExcluded } from './exclusions.js';
 
 export type Found =
-  /** `skipped` says what it is, if it does not belong in a backup. */
-  { path: BytePath; stats: BigIntStats; skipped?: string } | { path: BytePath; stats?: undefined; error: unknown };
+  /** `skipped` says what it is, if it does not belong in a backup. `mounted` is set for a mount point. */
+  | { path: BytePath; stats: BigIntStats; skipped?: string; mounted?: 'empty disk' | 'disk' }
+  | { path: BytePath; stats?: undefined; error: unknown };
 
 /** These are the types of /proc and /sys, whose files the kernel makes up. */
 const KERNEL_FILE_SYSTEMS = [0x9fa0, 0x62656572];
@@ -20,8 +21,9 @@ export function* walk(root: BytePath, isExcluded: IsExcluded): Generator<Found> 
   const locate = (path: BytePath): Buffer => bytesOf(`${root}/${path}`);
   const list = (folder: BytePath): BytePath[] => readdirSync(locate(folder), 'latin1').sort().reverse();
   const { dev } = statSync(locate(''), { bigint: true });
-  const stack = list('');
-  for (let path; (path = stack.pop()) !== undefined;) {
+  const stack = list('').map((path) => ({ path, parentDev: dev }));
+  for (let next; (next = stack.pop());) {
+    const { path, parentDev } = next;
     if (isExcluded(path, false)) continue;
     let stats: BigIntStats | undefined;
     try {
@@ -31,8 +33,9 @@ export function* walk(root: BytePath, isExcluded: IsExcluded): Generator<Found> 
         const isKernel = stats.dev !== dev && KERNEL_FILE_SYSTEMS.includes(statfsSync(locate(path)).type);
         const names = isKernel ? [] : list(path);
         const skipped = isNodeFolder(`${root}/${path}`, names) ? NODE_FOLDER : undefined;
-        yield { path, stats, skipped };
-        if (!skipped) for (const name of names) stack.push(`${path}/${name}`);
+        const disk = names.length > 0 && !skipped ? 'disk' : 'empty disk';
+        yield { path, stats, skipped, mounted: stats.dev === parentDev ? undefined : disk };
+        if (!skipped) for (const name of names) stack.push({ path: `${path}/${name}`, parentDev: stats.dev });
       }
     } catch (error) {
       // Only root may look into a disk's lost+found. No backup of a mount point by anyone else would be complete.
