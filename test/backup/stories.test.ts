@@ -1,5 +1,6 @@
 // Backups on real nodes in the simulated world.
-import { describe, expect, test } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import { ClusterBackups } from '../../src/backup/cluster/cluster-backups.js';
 import { Catalog } from '../../src/backup/cluster/catalog/catalog.js';
 import { CommitProtocol } from '../../src/backup/cluster/catalog/commit-protocol.js';
 import { sha256 } from '../../src/backup/cluster/catalog/record-codec.js';
@@ -285,11 +286,14 @@ describe('uploads', () => {
   );
 
   test('the manifest of a million chunks is stored, listed and read back', async () => {
+    const opened = vi.spyOn(ClusterBackups, 'open');
+    onTestFinished(() => opened.mockRestore());
     const { hosts, world } = await stage(3);
     const description = { name: 'image', size: 63_999_999_999, mode: 0o600, mtimeMs: 1, degree: 2 };
     const hashes = fileOf('hashes', 62_500 * 32, 1).bytes;
-    // Any keyspace will do for the records, and this way no 64 GB have to go with them.
-    const catalogOf = (node) => new Catalog(node.operations.keys);
+    // The records are written directly, so that no 64 GB have to go with them.
+    const partsOf = (node) => opened.mock.calls.findLast(([{ clusterInfo }]) => clusterInfo.self === node.self)[0];
+    const catalogOf = (node) => new Catalog(partsOf(node).records);
     const protocolOf = (node) => new CommitProtocol(catalogOf(node), world.clock, world.random, LONG_MS);
     const { backup } = await hosts[0].ask((node) => protocolOf(node).begin(description, node.self, false));
     expect(await hosts[0].ask((node) => protocolOf(node).commit({ backup, hashes }))).toBe(true);
