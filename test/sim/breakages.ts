@@ -1,9 +1,18 @@
 import { ATOMIC_BREAKAGES } from './atomic/breakages.js';
+import { TRANSACTION_BREAKAGES } from './transactions/breakages.js';
 
 /** Small segments and many overwrites keep the cleaner busy. */
 const CLEANING = { settings: { segmentBytes: 2000 }, atomic: 'dense' };
 /** A long storm in which clients do little else than backups. */
-const BACKUPS = { size: 3, backups: true, atomic: false, library: false, stormMs: 10_000, episodes: 14 };
+const BACKUPS = {
+  size: 3,
+  backups: true,
+  atomic: false,
+  transactions: false,
+  library: false,
+  stormMs: 10_000,
+  episodes: 14,
+};
 
 /**
  * Bugs to plant, to show that the simulator can fail. Each replaces one piece of source text, or a list of them, in a
@@ -220,6 +229,7 @@ export const BREAKAGES = {
     needs: { size: 3, faults: ['swapAddresses', 'newAddress', 'newcomerAtOldAddress'] },
   },
   ...ATOMIC_BREAKAGES,
+  ...TRANSACTION_BREAKAGES,
 };
 
 export function broken(name, source) {

@@ -71,5 +71,7 @@ function choose(dice, leastSize, zones = dice.chance(0.3) ? dice.pick(ZONINGS) :
     library: dice.chance(0.35),
     /** `mixed` adds atomic operations to the clients' work. `dense` also adds clients that do nothing else. */
     atomic: dice.chance(0.5) && dice.pick(['mixed', 'mixed', 'dense']),
+    /** The same for transactions. */
+    transactions: dice.chance(0.4) && dice.pick(['mixed', 'dense']),
   };
 }

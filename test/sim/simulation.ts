@@ -16,6 +16,7 @@ import { leaseWorkload } from './workloads/leases.js';
 import { ledgerWorkload } from './workloads/ledger.js';
 import { looseWorkload } from './workloads/loose.js';
 import { registerWorkload } from './workloads/registers.js';
+import { transactionWorkload } from './workloads/transactions.js';
 import { World } from './world/world.js';
 
 const CLIENTS = 3;
@@ -75,6 +76,7 @@ export class Simulation {
     if (plan.ttls) makers.push(leaseWorkload);
     if (plan.library) makers.push(burstWorkload);
     if (plan.atomic) makers.push(atomicWorkload);
+    if (plan.transactions) makers.push(transactionWorkload);
     this.#workloads = makers.filter(Boolean).map((make) => make(context));
     const storm = new Storm(cluster, operator, plan, dice);
     const clients = Array.from({ length: CLIENTS }, (_, i) => this.#client(storm, operator, libraries[i]));

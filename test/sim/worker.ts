@@ -2,6 +2,7 @@
 import { parentPort, workerData } from 'node:worker_threads';
 import { tellStory } from './atomic/stories.js';
 import { Simulation } from './simulation.js';
+import { tellTransactionStory, TRANSACTION_STORIES } from './transactions/stories.js';
 
 let simulation;
 // It would end a real node's process.
@@ -14,7 +15,8 @@ parentPort.on('message', async ({ seed, needs, story }) => {
   const lines = [];
   const print = workerData.transcript ? (line) => lines.push(line) : undefined;
   simulation = story ? undefined : new Simulation(seed, { print, needs });
-  const result = await (story ? tellStory(story, { seed, print }) : simulation.run());
+  const tell = story in TRANSACTION_STORIES ? tellTransactionStory : tellStory;
+  const result = await (story ? tell(story, { seed, print }) : simulation.run());
   parentPort.postMessage({ seed, ...result, transcript: lines.join('\n') });
 });
 parentPort.postMessage('ready');

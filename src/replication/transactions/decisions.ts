@@ -49,16 +49,16 @@ export class Decisions {
    * Resolves to true if the transaction has committed. If it never will, it resolves to false, or to the error that kept
    * it from that. It rejects only if the outcome is unknown.
    */
-  async commit(id: Version, decision: Decision, all: boolean, neverGrows: boolean): Promise<boolean | StoreError> {
+  async commit(id: Version, decision: Decision, all: boolean): Promise<boolean | StoreError> {
     const [key, content] = [decisionKeyOf(id), encodeDecision(decision)];
     if (content.length <= LARGEST_SMALL_VALUE) {
       // Whoever aborts does so above the id, so the id is the key's first ballot, and needs no prepare.
       const value = { type: 'string', content, expiresAt: undefined } as const;
       const record = recordOf(key, id, { value, shown: id, origin: NEVER, receipts: [] });
-      if (await this.parts.shortcuts.attempt(key, record, id, { all, mayUseReserve: neverGrows })) return true;
+      if (await this.parts.shortcuts.attempt(key, record, id, { all, mayUseReserve: false })) return true;
     }
     let failure: StoreError | undefined;
-    const fate = await this.#decide(neverGrows ? ABORT : DECIDE, id, content, all)
+    const fate = await this.#decide(DECIDE, id, content, all)
       .catch((error: StoreError) => {
         failure = error;
         return this.#decide(ABORT, id);
@@ -84,13 +84,16 @@ export class Decisions {
     await shortcuts.write(key, (version) => encodeRecord(key, { ...version, expiry: 0 }, undefined));
   }
 
+  async open(found: Found): Promise<Decision> {
+    const value = new FoundValue(found, this.parts.largeValues);
+    return decodeDecision(value.bytes ?? (await buffer(value.stream())));
+  }
+
   async #settle(id: Version): Promise<Decision | undefined> {
     const fate = await this.#decide(ABORT, id);
     if (fate.is !== 'committed') return undefined;
     // This node's own commit was in the same batch.
-    if (!fate.found) return this.#settle(id);
-    const value = new FoundValue(fate.found, this.parts.largeValues);
-    return decodeDecision(value.bytes ?? (await buffer(value.stream())));
+    return fate.found ? this.open(fate.found) : this.#settle(id);
   }
 
   #decide(operation: typeof DECIDE, id: Version, decision?: Buffer, all = false): Promise<Fate> {

@@ -1,5 +1,6 @@
 // Calls a transaction's function on the keys as they were read, and checks what it wants to write.
 import { buffer } from 'node:stream/consumers';
+import type PQueue from 'p-queue';
 import type { Levels } from '../../membership/levels.js';
 import { encodeMetadata } from '../../protocol/metadata.js';
 import { StoreError, toStoreError } from '../../runtime/errors.js';
@@ -21,19 +22,52 @@ export type Reading = Omit<KeyInput, 'stored'> & { readonly found: Found | undef
 export interface EvaluationParts {
   readonly largeValues: LargeValues;
   readonly levels: Levels;
+  /** The node's transactions that load more than an atomic operation may take turns here, which bounds their memory. */
+  readonly largeEvaluations: PQueue;
+}
+
+interface Evaluated<Result> {
+  readonly result: Result;
+  readonly writes: DecidedWrite[];
 }
 
 export async function evaluate<Result>(
-  { largeValues, levels }: EvaluationParts,
+  parts: EvaluationParts,
   transaction: Transaction<Result>,
   readings: readonly Reading[],
   wall: number,
-): Promise<{ result: Result; writes: DecidedWrite[] }> {
+): Promise<Evaluated<Result>> {
   const inputs: KeyInput[] = readings.map((reading) => {
     const { value, version, nextVersion } = reading;
-    return { value, version, nextVersion, stored: value && storedValue(value, reading, largeValues) };
+    return { value, version, nextVersion, stored: value && storedValue(value, reading, parts.largeValues) };
   });
-  await loadFiles(transaction, inputs);
+  const due = [...inputs.keys()].filter((at) => {
+    const { stored } = inputs[at]!;
+    return transaction.keys[at]!.readsBytes && stored && !stored.bytes && stored.size <= LIMITS.computedValueBytes;
+  });
+  if (due.length === 0) return evaluateLoaded(parts, transaction, inputs, wall);
+
+  const bytes = due.reduce((sum, at) => sum + inputs[at]!.stored!.size, 0);
+  if (bytes > LIMITS.transactionReadBytes) {
+    const message = `A transaction computes on at most ${LIMITS.transactionReadBytes} bytes, and these values have ${bytes}.`;
+    throw new StoreError('TOO_LARGE', `${message} Nothing changed. Split it up.`);
+  }
+  const loadAndEvaluate = async (): Promise<Evaluated<Result>> => {
+    await forEachKey(due, async (at) => {
+      const input = inputs[at]!;
+      inputs[at] = { ...input, value: { ...input.value!, content: await load(input.stored!) } };
+    });
+    return evaluateLoaded(parts, transaction, inputs, wall);
+  };
+  return bytes > LIMITS.computedValueBytes ? parts.largeEvaluations.add(loadAndEvaluate) : loadAndEvaluate();
+}
+
+async function evaluateLoaded<Result>(
+  { levels }: EvaluationParts,
+  transaction: Transaction<Result>,
+  inputs: readonly KeyInput[],
+  wall: number,
+): Promise<Evaluated<Result>> {
   // A value that was live when its key was taken is live to the function too.
   const now = inputs.reduce((time, { value }) => Math.min(time, (value?.expiresAt ?? Infinity) - 1), Math.floor(wall));
   const output = await transaction.evaluate(inputs, now);
@@ -77,23 +111,6 @@ export function asOperation<Result>(parts: EvaluationParts, transaction: Transac
       return { result, write: writes[0] && { ...writes[0], content: writes[0].content ?? value!.content } };
     },
   };
-}
-
-async function loadFiles({ keys }: Transaction<unknown>, inputs: KeyInput[]): Promise<void> {
-  const due = [...inputs.keys()].filter((at) => {
-    const { stored } = inputs[at]!;
-    return keys[at]!.readsBytes && stored && !stored.bytes && stored.size <= LIMITS.computedValueBytes;
-  });
-  if (due.length === 0) return;
-  const bytes = due.reduce((sum, at) => sum + inputs[at]!.stored!.size, 0);
-  if (bytes > LIMITS.transactionReadBytes) {
-    const message = `A transaction computes on at most ${LIMITS.transactionReadBytes} bytes, and these values have ${bytes}.`;
-    throw new StoreError('TOO_LARGE', `${message} Nothing changed. Split it up.`);
-  }
-  await forEachKey(due, async (at) => {
-    const input = inputs[at]!;
-    inputs[at] = { ...input, value: { ...input.value!, content: await load(input.stored!) } };
-  });
 }
 
 const load = (value: Value): Promise<Buffer> =>

@@ -27,8 +27,6 @@ export const TAKE: Operation<Claim, TransactionIntent | undefined> = {
   },
 };
 
-export const TAKE_ON_FULL_DISK: typeof TAKE = { ...TAKE, neverGrows: true };
-
 /** It may run on a full disk, since nobody can read the key until it has. */
 export const RELEASE: Operation<{ id: Version; write: DecidedWrite }, null> = {
   handlesIntents: true,

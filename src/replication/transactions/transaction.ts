@@ -35,7 +35,7 @@ export interface TransactionOutput<Result> {
 export interface Transaction<Result> {
   /** No key may appear twice. */
   readonly keys: readonly TransactionKey[];
-  /** It only reads or deletes, so it may use the little room that a full disk keeps back. */
+  /** It only deletes, so on one key it runs on a full disk. On several it does not: the room that is left is for releases. */
   readonly neverGrows?: boolean | undefined;
   /**
    * `inputs` are in the order of the keys, and were all true at one instant. It may be called many times for one request,

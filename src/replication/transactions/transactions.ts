@@ -1,7 +1,8 @@
 // A transaction is tried (`try.ts`) until it commits. A try puts intents on its keys (`intent.ts`), and commits by storing a
-// decision (`decisions.ts`). Whoever meets an intent calls `resolver.ts`, and `sweep.ts` finishes what nobody meets.
+// decision (`decisions.ts`). Whoever meets an intent calls `resolver.ts`, and `recovery.ts` finishes what nobody meets.
+import PQueue from 'p-queue';
 import { sleep } from '../../runtime/clock.js';
-import { StoreError } from '../../runtime/errors.js';
+import { codeOf, StoreError } from '../../runtime/errors.js';
 import type { Scheduler } from '../../runtime/scheduler.js';
 import type { OperationCall } from '../atomic/batch.js';
 import type { PutArgs, WriteResult } from '../atomic/built-in-operations.js';
@@ -14,14 +15,18 @@ import { KeyLocks } from './key-locks.js';
 import { Resolver } from './resolver.js';
 import { RunningTries, type RunningTriesParts } from './running-tries.js';
 import { Shortcuts, type ShortcutsParts } from './shortcuts.js';
-import { Sweep, type SweepParts } from './sweep.js';
+import { Recovery, type RecoveryParts } from './recovery.js';
 import type { Transaction } from './transaction.js';
 import { Try, type TryParts } from './try.js';
 
 /** After so many tries, the keys that are only read get intents too, so that their writers must wait. */
 const OPTIMISTIC_TRIES = 2;
+const LARGE_EVALUATIONS_AT_ONCE = 4;
 
-type TransactionsParts = Omit<TryParts & SweepParts, 'resolver' | 'decisions' | 'shortcuts' | 'running' | 'lines'> &
+type TransactionsParts = Omit<
+  TryParts & RecoveryParts,
+  'resolver' | 'decisions' | 'shortcuts' | 'running' | 'lines' | 'largeEvaluations'
+> &
   Omit<RunningTriesParts, 'lines'> &
   ShortcutsParts & { readonly scheduler: Scheduler; readonly turns: Turns };
 
@@ -35,9 +40,10 @@ export function startTransactions(parts: TransactionsParts): {
   const running = new RunningTries({ ...parts, lines });
   const decisions = new Decisions({ ...parts, shortcuts });
   const resolver = new Resolver({ ...parts, decisions, running, lines });
-  parts.scheduler.add(new Sweep({ ...parts, resolver, decisions }));
+  const largeEvaluations = new PQueue({ concurrency: LARGE_EVALUATIONS_AT_ONCE });
+  parts.scheduler.add(new Recovery({ ...parts, resolver, decisions }));
   return {
-    transactions: new Transactions({ ...parts, shortcuts, running, lines, decisions, resolver }),
+    transactions: new Transactions({ ...parts, shortcuts, running, lines, decisions, resolver, largeEvaluations }),
     resolver,
     running,
   };
@@ -74,18 +80,24 @@ export class Transactions {
     const overwritten = new Set<Buffer>();
     const turns: EndTurn[] = [];
     const endTurns = (): void => turns.splice(0).forEach((end) => end());
+    let hasRoom = true;
     let last: Try<Result> | undefined;
     try {
       if (ready) await ready;
       for (let tries = 0; clock.now() < deadline; tries++) {
-        const holdsAll = tries >= OPTIMISTIC_TRIES;
+        const holdsAll = tries >= OPTIMISTIC_TRIES && hasRoom;
         const held = transaction.keys.flatMap(({ key, mayWrite }) => (holdsAll || mayWrite ? [key] : []));
         for (const key of lines.contendedAmong(held)) if (clock.now() < deadline) turns.push(await lines.take(key));
         last = new Try(this.parts, { transaction, firstTry, all, deadline, holdsAll });
         for (const key of overwritten) running.reserve(key, last.id);
         // The puts that are past their first round finish meanwhile.
         if (overwritten.size > 0) await sleep(clock, waits.batchMs + waits.backOffMs(tries));
-        const done = await last.run();
+        const done = await last.run().catch((error: unknown) => {
+          // On full disks a reader must do without intents.
+          if (!holdsAll || codeOf(error) !== 'NO_ROOM') throw error;
+          hasRoom = false;
+          return undefined;
+        });
         if (done) return done.result;
         for (const key of last.overwritten) overwritten.add(key);
         await last.ended;

@@ -16,7 +16,7 @@ import type { Decision } from './decision.js';
 import type { Decisions } from './decisions.js';
 import { evaluate, type EvaluationParts, type Reading } from './evaluation.js';
 import { forEachKey } from './for-each-key.js';
-import { intentOf, isIntentOf, TAKE, TAKE_ON_FULL_DISK } from './intent.js';
+import { intentOf, isIntentOf, TAKE } from './intent.js';
 import type { KeyLines } from './key-lines.js';
 import type { Resolver } from './resolver.js';
 import type { RunningTries, RunningTry } from './running-tries.js';
@@ -110,7 +110,7 @@ export class Try<Result> implements RunningTry {
       const decision = this.#slots.flatMap(({ key, isHeld }, at) => (isHeld ? { key, write: writes[at] } : []));
       // Rule 8: while the outcome is unknown, the intents must stay.
       finish = (): Promise<void> => Promise.resolve();
-      const outcome = await decisions.commit(this.id, decision, all, transaction.neverGrows === true);
+      const outcome = await decisions.commit(this.id, decision, all);
       finish = (): Promise<void> => this.#release(outcome === true ? decision : undefined);
       if (typeof outcome !== 'boolean') throw outcome;
       return outcome ? { result } : undefined;
@@ -143,15 +143,14 @@ export class Try<Result> implements RunningTry {
   /** Rule 2. */
   async #take(slot: Slot): Promise<boolean> {
     const { queues, localNode } = this.parts;
-    const { transaction, all } = this.plan;
+    const { all } = this.plan;
     const { key } = slot;
-    const grows = !transaction.neverGrows && transaction.keys.some(({ mayWrite }) => mayWrite);
     const args = { transaction: this.id, firstTry: this.firstTry, coordinator: localNode.self };
     // A prepare that finds an intent would only get in the way of its validation and its release.
     for (let other = this.#localIntent(key); ;) {
       if (other && !(await this.#waitFor(key, other))) return false;
       slot.isClaimed = true;
-      other = await queues.run({ key, operation: grows ? TAKE : TAKE_ON_FULL_DISK, args, all });
+      other = await queues.run({ key, operation: TAKE, args, all });
       if (!other) return true;
     }
   }

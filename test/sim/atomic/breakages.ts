@@ -11,6 +11,7 @@ const DENSE = {
   size: 3,
   spares: 0,
   atomic: 'dense',
+  transactions: false,
   stormMs: 1500,
   episodes: 0,
   network: {},

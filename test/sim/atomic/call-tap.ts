@@ -2,12 +2,16 @@
 // rarely lets one call overtake another, though reconnects and slow disks make every such order possible.
 import { LocalNodeState } from '../../../src/membership/state/local-node-state.js';
 import { ATTEMPT, PREPARE, QUERY, WRITE, WRITE_BACK } from '../../../src/replication/quorum/replica-rpc.js';
+import { DECISION_KEYSPACE } from '../../../src/ring/keyspace.js';
 import { StoreError } from '../../../src/runtime/errors.js';
-import { SECTION_BYTES } from '../../../src/storage/index/stored-key.js';
+import { keyspaceIdOfKey, SECTION_BYTES } from '../../../src/storage/index/stored-key.js';
 import { Peers } from '../../../src/transport/peers.js';
 import { ATOMIC_PREFIX } from './history.js';
 
 const untapped = Peers.prototype.send;
+
+const isTapped = (key) =>
+  keyspaceIdOfKey(key) === DECISION_KEYSPACE.id || key.toString('latin1', SECTION_BYTES).startsWith(ATOMIC_PREFIX);
 
 function kindOf(method, request) {
   if (method === QUERY) return 'query';
@@ -18,7 +22,7 @@ function kindOf(method, request) {
 }
 
 /**
- * While `work` runs, each query, prepare and store of an atomic key goes to `intercept` in place of the network. A
+ * While `work` runs, each query, prepare and store of an atomic key or a decision goes to `intercept` in place of the network. A
  * process runs one world at a time.
  */
 export async function withCallsTapped(intercept, work) {
@@ -29,7 +33,7 @@ export async function withCallsTapped(intercept, work) {
     let sent = request;
     const send = (peers, then) => untapped.call(peers, to, method, sent, timeoutMs, then);
     const kind = kindOf(method, request);
-    if (!kind || !request[1].toString('latin1', SECTION_BYTES).startsWith(ATOMIC_PREFIX)) return send(this, done);
+    if (!kind || !isTapped(request[1])) return send(this, done);
     const [from, { clock }] = [this.directory.self, this];
     intercept({
       kind,

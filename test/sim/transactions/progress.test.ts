@@ -1,7 +1,11 @@
 // Nobody waits for long, and nobody starves. All times are virtual.
 import { expect, test } from 'vitest';
+import { withCallsTapped } from '../atomic/call-tap.js';
 import { stage } from '../faults/stage.js';
+import { World } from '../world/world.js';
+import { TRANSACTION_PREFIX } from './history.js';
 import { getMany, transfer } from './requests.js';
+import { inScene } from './scene.js';
 
 const sum = (values) => values.reduce((total, value) => total + Number(value ?? 0), 0);
 
@@ -46,4 +50,53 @@ test('a transaction makes progress beside a stream of puts to its key', async ()
   expect(Math.max(...took)).toBeLessThan(500);
   expect(await hosts[1].get('quiet')).toBe(String(took.length));
   for (const { length } of await Promise.all(puts)) expect(length).toBeGreaterThan(10);
+});
+
+test.each(['kill', 'crash', 'freeze'])(
+  'after a %s a coordinator holds its keys for less than a second',
+  async (end) => {
+    for (const stageOf of ['validated', 'committed']) {
+      const world = new World(1);
+      await inScene(world, async (scene) => {
+        const { a, b, x, k, l } = scene;
+        await scene[stageOf](a, 1);
+        if (end === 'freeze') a.machine.freeze();
+        else a[end]();
+        const began = world.now;
+        const seen = await Promise.all([b.get(k), getMany(x, [k, l])]);
+        expect(world.now - began).toBeLessThan(1000);
+        expect(seen).toEqual(stageOf === 'committed' ? ['k1', ['k1', 'l1']] : ['k0', ['k0', undefined]]);
+      });
+    }
+  },
+);
+
+test('readers and writers wait for a coordinator that is slow, and do not abort it', async () => {
+  const world = new World(1);
+  await inScene(world, async ({ a, b, x, k, l, validated }) => {
+    const transaction = await validated(a, 1);
+    const waiting = Promise.all([b.get(k), x.delete(l)]);
+    await world.pass(3000);
+    expect(await transaction.resume()).toMatchObject({ outcome: 'ok', reads: { [k]: 'k0', [l]: null } });
+    expect(await waiting).toEqual(['k1', true]);
+  });
+});
+
+test('a transfer takes 10 rounds, of which 8 sync, and a read of two keys 4 that do not', async () => {
+  const { world, hosts } = await stage(3);
+  const keys = ['a', 'b'].map((name) => TRANSACTION_PREFIX + name);
+  async function callsOf(request) {
+    const calls = {};
+    const count = (call) => ((calls[call.kind] = (calls[call.kind] ?? 0) + 1), call.send());
+    await withCallsTapped(count, () => request().then(() => world.pass(50)));
+    return calls;
+  }
+  // A query goes to two replicas, and the others to three.
+  expect(await callsOf(() => transfer(hosts[0], keys[0], keys[1], 1))).toEqual({
+    prepare: 6,
+    attempt: 15,
+    query: 4,
+    write: 3,
+  });
+  expect(await callsOf(() => getMany(hosts[0], keys))).toEqual({ query: 8 });
 });

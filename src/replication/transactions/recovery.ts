@@ -23,7 +23,7 @@ const AT_ONCE = 16;
 /** What one key costs, in the bytes by which background work is paced. */
 const KEY_COST_BYTES = 200;
 
-export interface SweepParts {
+export interface RecoveryParts {
   readonly localNode: LocalNode<'coordinates'>;
   readonly records: Records;
   readonly router: Router;
@@ -39,7 +39,7 @@ const isUnfinished = (key: Buffer, head: Head): boolean =>
   hasIntent(head) || (isDecisionKey(key) && head.kind !== TOMBSTONE);
 
 /** Finishes the intents and decisions that have lain on this disk for a while, since their coordinators may be dead. */
-export class Sweep implements Worker {
+export class Recovery implements Worker {
   readonly name = 'transactions';
   readonly intervalMs = 1000;
   /** When each is due, by the monotonic clock. */
@@ -47,7 +47,7 @@ export class Sweep implements Worker {
   /** The disk may have some that the map lacks. */
   #mustSearch = true;
 
-  constructor(private readonly parts: SweepParts) {
+  constructor(private readonly parts: RecoveryParts) {
     parts.records.onStored((key, head) => {
       if (isUnfinished(key, head)) this.#note(key);
       else if (this.#unfinished.size > 0) this.#unfinished.delete(key.toString('latin1'));
@@ -63,12 +63,13 @@ export class Sweep implements Worker {
     const failures: unknown[] = [];
     await forEachConcurrent(due, AT_ONCE, async ([name, at]) => {
       try {
+        this.#unfinished.delete(name);
         await this.#finish(Buffer.from(name, 'latin1'));
-        if (this.#unfinished.get(name) === at) this.#unfinished.delete(name);
         progress.done++;
       } catch (error) {
         // One key without a quorum must not hold up the others.
         failures.push(error);
+        this.#unfinished.set(name, at);
       }
       await this.parts.scheduler.pace(KEY_COST_BYTES);
     });
@@ -79,20 +80,21 @@ export class Sweep implements Worker {
     const { records, router, resolver, decisions, versions } = this.parts;
     const head = records.latest(key);
     if (!head || !isUnfinished(key, head)) return;
-    // A get resolves whatever intent it meets.
-    if (!isDecisionKey(key)) return void (await router.read(key, 'quorum'));
+    // A get resolves whatever intent it meets. Unlike an atomic operation, it stores no decision above another's tombstone.
+    const found = await router.read(key, 'quorum');
+    if (!found || !isDecisionKey(key)) return;
     const id = idOfDecisionKey(key);
-    const decision = await decisions.abortUnlessCommitted(id);
-    if (!decision) return;
-    await forEachKey(decision, (held) => resolver.release(held.key, id, held.write));
-    versions.observe(head.time);
+    await forEachKey(await decisions.open(found), (held) => resolver.release(held.key, id, held.write));
+    versions.observe(found.head.time);
     await decisions.forget(id);
   }
 
   #note(key: Buffer): void {
     if (this.#unfinished.size >= REMEMBERED) return void (this.#mustSearch = true);
     const ageMs = isDecisionKey(key) ? DECISION_AGE_MS : INTENT_AGE_MS;
-    this.#unfinished.set(key.toString('latin1'), this.parts.clock.now() + ageMs);
+    const name = key.toString('latin1');
+    // A record is stored again whenever it is moved or read under a ballot, and gets no younger by that.
+    if (!this.#unfinished.has(name)) this.#unfinished.set(name, this.parts.clock.now() + ageMs);
   }
 
   /** Intents are in the index of what may need collecting, so this reads no other live key. */
