@@ -15,6 +15,8 @@ export const resticRouteOf = (url: string): string => url.replace(/^\/v1\/restic
 
 const VERSION_1 = 'application/vnd.x.restic.rest.v1';
 const VERSION_2 = 'application/vnd.x.restic.rest.v2';
+/** A prune deletes the data that no listed snapshot needs. One of these that appeared afterwards would name what is gone. */
+const NAME_OTHER_FILES = ['snapshots', 'index'];
 
 /** A file as a listing shows it: in version 1 its name, and in version 2 its name and size. */
 type Listed = string | { name: string; size: number };
@@ -46,7 +48,8 @@ export class ResticRoutes {
       await this.transfers.upload(request, reply, async (body) => {
         if (sha256 === undefined) return finishInit(keys, repository, body);
         if (folder === 'keys') await checkNewKeyFile(keys, repository, key);
-        await keys.put(key, verified(body, sha256));
+        const neverLate = NAME_OTHER_FILES.includes(folder!) && keys.allowsTransactions();
+        await keys.put(key, verified(body, sha256), { neverLate });
       });
     } else if (target.kind === 'repository' && (request.query as { create?: unknown }).create === 'true') {
       await this.transfers.admitted('put', 0, () => beginInit(keys, target.repository));
