@@ -154,6 +154,8 @@ test('on full disks a commit is still finished, and a new transaction is refused
   inScene(
     new World(1),
     async ({ world, cluster, a, b, x, y, z, k, l, hold, committed }) => {
+      // A disk that holds little else than its reserve has room again once it gives that up.
+      for (let i = 0; i < 30; i++) await b.put(`ballast-${i}`, 'b'.repeat(30_000), ALL);
       await committed(a, 1);
       const recoveries = [x, y, z].map((host) => hold(host, 'query', [k, l]));
       a.kill();
