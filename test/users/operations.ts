@@ -44,6 +44,11 @@ const getAndHead = (needs, path, route?): Row[] =>
 /** SESSION belongs to another user, so it is not there for any of the callers. */
 const inSession = (request, more = {}): Row => native('read', request, { answer: /The session has ended/, ...more });
 
+const transaction = (needs, parts): Row[] => [
+  native(needs, 'TRANSACT LENGTH', { body: JSON.stringify(parts) }),
+  http(needs, 'POST /v1/transactions', undefined, { body: JSON.stringify(parts) }),
+];
+
 export const OPERATIONS: Row[] = [
   ...resp('nobody', 'QUIT, AUTH SECRET, HELLO 3 AUTH default SECRET'),
   ...resp(
@@ -100,8 +105,8 @@ export const OPERATIONS: Row[] = [
   ...['POST', 'DELETE'].map((method) => http('write', `${method} ${FILE}`, '/v1/restic/path')),
 
   ...['PING', 'AUTH SECRET'].map((request) => native('nobody', request)),
-  ...['GET AREA/k', 'GET AREA/h typed=1', 'LOCATE AREA/k', 'LIST', 'LIST prefix=other/ limit=9'].map((request) =>
-    native('read', request),
+  ...['GET AREA/k', 'GET AREA/h typed=1', 'LOCATE AREA/k', 'LIST', 'LIST prefix=other/ limit=9', 'LIST values=1'].map(
+    (request) => native('read', request),
   ),
   ...['STATE', 'RING', 'MOVEMENT', 'BACKUPS', 'RECLAIM-PROGRESS', 'SESSION-END SESSION'].map((request) =>
     native('read', request),
@@ -115,6 +120,10 @@ export const OPERATIONS: Row[] = [
   native('write', 'PUT AREA/k LENGTH', { body: '1' }),
   native('write', 'PUT AREA/new LENGTH if=absent', { body: '1' }),
   native('write', 'INCR AREA/k 1'),
+  ...transaction('read', { gets: [{ key: 'own/k' }, { key: 'AREA/k' }] }),
+  ...transaction('read', { checks: [{ key: 'AREA/none', absent: true }] }),
+  ...transaction('write', { puts: ['own/one', 'AREA/two'].map((key) => ({ key, value: '1' })) }),
+  ...transaction('write', { gets: [{ key: 'own/one' }], deletes: [{ key: 'AREA/two' }] }),
   native('write', 'DELETE AREA/k'),
   native('write', 'BACKUP LENGTH size=0 mode=420 mtime=1 degree=1', { body: 'AREA/second' }),
   native('write', 'BACKUP-DELETE LENGTH', { body: 'AREA/file' }),

@@ -33,7 +33,8 @@ function send({ door, request, body }: Pick<Row, 'door' | 'request' | 'body'>, s
     text.replace(/AREA|SECRET|SESSION$|SESSION(?= )|PEER|CERTIFICATE/g, (word) => ({ ...words, AREA: area })[word]);
   if (door === 'http') {
     const login = secret ? `Authorization: Basic ${btoa(`:${secret}`)}\r\n` : '';
-    return exchange(ports.http, `${fill(request)} HTTP/1.1\r\nHost: node\r\n${login}\r\n`);
+    const rest = body === undefined ? '\r\n' : `Content-Length: ${fill(body).length}\r\n\r\n${fill(body)}`;
+    return exchange(ports.http, `${fill(request)} HTTP/1.1\r\nHost: node\r\n${login}${rest}`);
   }
   const lines = [...(secret ? [`AUTH ${secret}`] : []), ...fill(request).split('; ')].join('\r\n');
   if (body === undefined) return exchange(ports[door], `${lines}\r\n`);
