@@ -33,7 +33,7 @@ export async function* abortable<T>(
   signal: AbortSignal | undefined,
   source: AsyncIterable<T> | Iterable<T>,
 ): AsyncGenerator<T> {
-  if (!signal) return yield* source;
+  if (!signal) return void (yield* source);
   const items = (async function* () {
     yield* source;
   })();
