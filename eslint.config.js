@@ -40,9 +40,9 @@ const SUB_FOLDERS = {
   'backup/cluster': [['holder'], ['copies'], ['catalog']],
   'backup/lan': [['owner'], ['holder'], ['wire'], ['db']],
   cli: [['store', 'testclient']],
-  client: [['backups', 'export'], ['routing'], ['connection', 'output']],
+  client: [['backups', 'export', 'watch'], ['routing'], ['connection', 'output']],
   membership: [['changes'], ['gossip'], ['state'], ['view']],
-  replication: [['workers', 'atomic'], ['sync'], ['quorum'], ['local']],
+  replication: [['workers', 'atomic', 'watch'], ['sync'], ['quorum'], ['local']],
   storage: [['values'], ['records'], ['index'], ['segments'], ['engine']],
 };
 

@@ -22,6 +22,7 @@ export type { ImportTotals } from './client/export/import.js';
 export type { Lock } from './client/lease.js';
 export type { LockOptions } from './client/locks.js';
 export type { ChangeOptions, NodeControl } from './client/node-control.js';
+export type { WatchEvent, WatchOptions } from './client/watch/watches.js';
 export type { ConnectOptions } from './client/connection/connection-pool.js';
 export { connect, type ExportStream, type ImportOptions, type Store } from './client/store.js';
 export type {

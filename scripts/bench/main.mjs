@@ -28,6 +28,7 @@ import { resticRow } from './rows/restic.mjs';
 import { s3Rows } from './rows/s3.mjs';
 import { scaleRows } from './rows/scale.mjs';
 import { sideBySideRows, tlsRow } from './rows/throughput.mjs';
+import { watchRows } from './rows/watch.mjs';
 import { Scope } from './scope.mjs';
 
 /** @import { Bench, Peer, Result, Row } from './types.js' */
@@ -42,6 +43,7 @@ const SUITES = [
   [...largeValueRows, ...backupRows, ...folderRows],
   [resticRow, exportRow],
   s3Rows,
+  watchRows,
   lanRows,
   emptyClusterRows,
   scaleRows,

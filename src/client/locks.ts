@@ -5,6 +5,7 @@ import { LIMITS } from '../runtime/limits.js';
 import { checkKeyArgument, checkOptions } from './arguments.js';
 import { clientClosed } from './connection/connection-pool.js';
 import { Lease, pauseMs, RENEW_AFTER, stopwatch, type Grant, type LeaseParts, type Lock } from './lease.js';
+import { LockWatch, type WatchKey } from './lock-watch.js';
 import type { Bytes } from './options.js';
 
 export interface LockOptions {
@@ -14,6 +15,10 @@ export interface LockOptions {
   waitMs?: number | undefined;
   /** Ends the wait, which then rejects with the signal's reason. It has no effect on a lock that is held. */
   signal?: AbortSignal | undefined;
+}
+
+export interface LocksParts extends LeaseParts {
+  readonly watch: (key: Bytes, signal: AbortSignal) => ReturnType<WatchKey>;
 }
 
 export const DEFAULT_LEASE_MS = 15_000;
@@ -32,7 +37,7 @@ export class Locks {
   readonly #open = new Set<() => Promise<unknown>>();
   #closed = false;
 
-  constructor(private readonly parts: LeaseParts) {}
+  constructor(private readonly parts: LocksParts) {}
 
   get inUse(): boolean {
     return this.#open.size > 0;
@@ -106,9 +111,12 @@ class Claim {
   readonly #value: Buffer;
   #mayHaveWritten = false;
   #wake: (() => void) | undefined;
+  #watch: LockWatch | undefined;
+  /** Whether the watch has seen the lock free since the last try began. */
+  #isFreed = false;
 
   constructor(
-    private readonly parts: LeaseParts,
+    private readonly parts: LocksParts,
     private readonly key: Bytes,
     private readonly ttlMs: number,
   ) {
@@ -116,12 +124,17 @@ class Claim {
   }
 
   /** Resolves to `undefined` if it was cancelled. */
-  async wait(waitMs: number): Promise<Grant | undefined> {
+  wait(waitMs: number): Promise<Grant | undefined> {
+    return this.#keepTrying(waitMs).finally(() => this.#watch?.end());
+  }
+
+  async #keepTrying(waitMs: number): Promise<Grant | undefined> {
     const { clock, random, timeoutMs } = this.parts;
     const deadline = clock.now() + waitMs;
     let failingSince: number | undefined;
     for (let tries = 0; !this.isCancelled; tries++) {
       const began = clock.now();
+      this.#isFreed = false;
       try {
         const grant = await this.#try();
         if (grant) return grant;
@@ -139,7 +152,13 @@ class Claim {
           `Another client holds the lock${waitMs > 0 ? `, after a wait of ${waitMs} ms` : ''}.`,
         );
       }
+      if (failingSince === undefined) this.#watch ??= this.#beginWatch();
+      if (this.#isFreed && failingSince === undefined) continue;
       await this.#pause(Math.min(pauseMs(random, tries, this.ttlMs), Math.max(0, deadline - clock.now())));
+      // After a failure the next try cannot wait, since it may have to read back a write.
+      while (failingSince === undefined && this.#watch?.isTaken && !this.isCancelled && clock.now() < deadline) {
+        await this.#pause(Math.min(deadline - clock.now(), this.ttlMs));
+      }
     }
     return undefined;
   }
@@ -192,6 +211,17 @@ class Claim {
     // key's newest record, and above the floor that covers what has been purged. So the time alone rises strictly.
     const token = parseVersion(version).time;
     return { key, ttlMs, token, renewal: `${this.#value.toString()} ${token}`, version, age };
+  }
+
+  #beginWatch(): LockWatch {
+    return new LockWatch(
+      (signal) => this.parts.watch(this.key, signal),
+      (value) => isLockValue(value) && !value.equals(this.#value),
+      () => {
+        this.#isFreed = true;
+        this.#wake?.();
+      },
+    );
   }
 
   #pause(ms: number): Promise<void> {

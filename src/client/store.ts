@@ -2,7 +2,7 @@
 // (node-control.ts). A put or get goes from `Keys` to routing/, where `Router` picks a replica from its copy of the ring
 // and `Failover` follows redirects and moves on from nodes that fail. connection/ holds the sockets: small requests share
 // a pipelined connection to each node, and a large value gets a dedicated one. output/ writes what is read to local files.
-// locks.ts and lease.ts build locks from conditional writes, and export/ moves many keys out and in.
+// locks.ts and lease.ts build locks from conditional writes, and export/ moves many keys out and in. watch/ follows changes.
 import { Readable } from 'node:stream';
 import { abortable } from '../runtime/abort.js';
 import { StoreError } from '../runtime/errors.js';
@@ -20,6 +20,7 @@ import { NodeControl } from './node-control.js';
 import type { Bytes, ReadOptions } from './options.js';
 import { timeoutOf, type ConnectOptions, type ConnectionPool } from './connection/connection-pool.js';
 import { Router } from './routing/router.js';
+import { Watches, type WatchEvent, type WatchOptions } from './watch/watches.js';
 
 /** Its `totals` grow as it is read. It emits an error rather than end short. */
 export type ExportStream = Readable & { readonly totals: Readonly<ExportTotals> };
@@ -39,6 +40,7 @@ export class Store extends Keys {
   readonly #router: Router;
   readonly #home: ConnectionPool;
   readonly #locks: Locks;
+  readonly #watches: Watches;
 
   constructor(router: Router, home: ConnectionPool) {
     super(router);
@@ -46,7 +48,24 @@ export class Store extends Keys {
     this.#home = home;
     this.backups = new Backups(home);
     const { clock, random } = router.environment;
-    this.#locks = new Locks({ keys: this, clock, random, timeoutMs: router.timeoutMs });
+    this.#locks = new Locks({
+      keys: this,
+      watch: (key, signal) => this.watch(key, { signal }),
+      clock,
+      random,
+      timeoutMs: router.timeoutMs,
+    });
+    this.#watches = new Watches(router);
+  }
+
+  /**
+   * Gives a put for each key that is there, then `synced`, and then what changes or expires. It may skip states in between.
+   * It goes on at another node by itself, throws if none can serve it, and ends when the store is closed.
+   */
+  watch(key: Bytes, options?: WatchOptions & { encoding?: 'utf8' | undefined }): AsyncGenerator<WatchEvent, void>;
+  watch(key: Bytes, options: WatchOptions & { encoding: 'buffer' }): AsyncGenerator<WatchEvent<Buffer>, void>;
+  watch(key: Bytes, options?: WatchOptions): AsyncGenerator<WatchEvent<string | Buffer>, void> {
+    return this.#watches.watch(key, options);
   }
 
   /** Waits for the lock on `key`, and renews its lease until it is released or its signal fires. */
@@ -86,6 +105,7 @@ export class Store extends Keys {
   /** It also ends the waits for locks. A lock that is still held has its signal fired, and is released. */
   override async close(): Promise<void> {
     if (this.#locks.inUse) await this.#locks.close();
+    this.#watches.close();
     return super.close();
   }
 

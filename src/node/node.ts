@@ -10,6 +10,7 @@ import { clusterCommands } from '../api/native/cluster-commands.js';
 import type { Commands } from '../api/native/command.js';
 import { NativeDoor } from '../api/native/door.js';
 import { userCommands } from '../api/native/user-commands.js';
+import { watchCommands } from '../api/native/watch-commands.js';
 import { Callers } from '../api/operations/callers.js';
 import type { NodeOperations, Operations } from '../api/operations/operations.js';
 import { ClusterBackups } from '../backup/cluster/cluster-backups.js';
@@ -161,6 +162,7 @@ async function assemble(
     backups,
     keys: replication.keyspace(DEFAULT_KEYSPACE),
     objects: { uploads: replication.keyspace(UPLOAD_KEYSPACE), levels: membership.levels },
+    watches: replication.watches,
     cluster: new Control({
       cluster: settings.cluster,
       membership,
@@ -188,6 +190,7 @@ async function assemble(
   const sessions = sessionCounts();
   const commandsOver = (checked: Operations): Commands => ({
     ...clusterCommands(checked, () => checked.backups.state()),
+    ...watchCommands(checked.watches),
     ...userCommands(checked.users),
     ...backupCommands(checked.backups, clock, random, sessions),
   });

@@ -2,6 +2,7 @@
 // put or delete to `quorum/register.ts`, and a read-modify-write to `atomic/key-queues.ts`, where it runs in a batch. Both
 // run rounds (`quorum/rounds.ts`, `quorum/quorum-call.ts`), and each node answers those in `quorum/replica.ts`.
 // `transactions/` builds operations on several keys from those.
+// `watch/` tells clients of changes.
 // `sync/` brings one node's records to another. `workers/` use it in the background, to repair replicas and to move data
 // when members change, and they purge what was deleted. `local/` has what all of them need from this node: its version
 // clock, its value files, its promises, and the guard that keeps purged records from coming back.
@@ -9,7 +10,7 @@ import type { Membership } from '../membership/membership.js';
 import type { ViewStore } from '../membership/state/view-store.js';
 import type { Stamp } from '../protocol/record.js';
 import { LARGEST_INLINE_VALUE } from '../protocol/record.js';
-import type { Keyspace } from '../ring/keyspace.js';
+import { DEFAULT_KEYSPACE, type Keyspace } from '../ring/keyspace.js';
 import type { Clock } from '../runtime/clock.js';
 import type { Logger } from '../runtime/logger.js';
 import type { Random } from '../runtime/random.js';
@@ -51,6 +52,8 @@ import { Scrub } from './workers/scrub.js';
 import type { IntentWait } from './transactions/resolver.js';
 import { startTransactions } from './transactions/transactions.js';
 import { VersionClock } from './local/version-clock.js';
+import { HintServer } from './watch/hint-server.js';
+import { Watches } from './watch/watches.js';
 
 export interface ReplicationParts {
   membership: Membership;
@@ -76,6 +79,7 @@ export interface Replication {
   onChange(keyspace: Keyspace, listener: (key: Buffer, stamp: Stamp) => void): () => void;
   /** Value files that are missing or damaged here. */
   brokenFiles(): number;
+  readonly watches: Watches;
   readonly repair: AntiEntropy;
   readonly refill: Refill;
   readonly horizon: Horizon;
@@ -244,22 +248,37 @@ export function startReplication(parts: ReplicationParts): Replication {
   records.quarantine.added.listen(wakeHeal);
   largeValues.foundBroken.listen(wakeHeal);
 
+  const keyspace: Replication['keyspace'] = (keyspace) =>
+    new Coordinator(keyspace, {
+      largeRecords,
+      localNode,
+      liveness,
+      levels,
+      register,
+      router,
+      transactions,
+      largeValues,
+      scan,
+      calls: peers,
+    });
+  const onChange: Replication['onChange'] = ({ id }, listener) =>
+    records.onStored((key, head) => keyspaceIdOfKey(key) === id && listener(key.subarray(SECTION_BYTES), head));
+
+  const hintServer = new HintServer({
+    localNode,
+    calls: peers,
+    clock,
+    onChange: (listener) => onChange(DEFAULT_KEYSPACE, listener),
+  });
+  // A write that failed may show when the store is opened again, with no commit to tell of it.
+  folder.groupCommit.attached.listen(() => hintServer.endSessions());
+  const keys = keyspace(DEFAULT_KEYSPACE);
+  const watches = new Watches({ localNode, levels, keys, register, largeValues, calls: peers, clock, random });
+
   return {
-    keyspace: (keyspace) =>
-      new Coordinator(keyspace, {
-        largeRecords,
-        localNode,
-        liveness,
-        levels,
-        register,
-        router,
-        transactions,
-        largeValues,
-        scan,
-        calls: peers,
-      }),
-    onChange: ({ id }, listener) =>
-      records.onStored((key, head) => keyspaceIdOfKey(key) === id && listener(key.subarray(SECTION_BYTES), head)),
+    keyspace,
+    onChange,
+    watches,
     brokenFiles: () => largeValues.broken.size,
     repair,
     refill,

@@ -55,6 +55,15 @@ export const LIMITS = {
   /** An upload that averages less than this, once it has run for `stalledTransferMs`, is trickling. */
   slowestUploadBytesPerSecond: KiB,
 
+  /** Watches at one node, of all its clients. */
+  watchers: 20_000,
+  /** The keys of one watched prefix. The node keeps each one's version in memory, and so does the library. */
+  watchedKeys: 100_000,
+  /** The same for all prefixes at one node. Watchers of the same prefix count once. */
+  allWatchedKeys: 500_000,
+  /** An event has only the size of a larger value. */
+  watchedValueBytes: 128 * KiB,
+
   /** One Redis command, which is held whole because its options follow the value. Larger values take another door. */
   respCommandBytes: 16 * MiB,
   respCommandWords: 65_536,

@@ -51,7 +51,11 @@ function oneKey() {
       put: (_, value, options) => (faults.shift() ?? locks.usual())(() => write(value, options)),
       delete: (key, options) => keys.put(key, undefined, options),
     };
-    const locks = new Locks({ keys, clock, random: seededRandom(++seed), timeoutMs: 5000 });
+    // As in a cluster that is being upgraded, where waiters poll.
+    const watch = () => {
+      throw new StoreError('NOT_ALLOWED', 'Upgrade first.');
+    };
+    const locks = new Locks({ keys, watch, clock, random: seededRandom(++seed), timeoutMs: 5000 });
     return Object.assign(locks, { faults, usual: () => FAULTS.none });
   }
   return { live, write, client };

@@ -1,5 +1,6 @@
 import { ATOMIC_BREAKAGES } from './atomic/breakages.js';
 import { TRANSACTION_BREAKAGES } from './transactions/breakages.js';
+import { WATCH_BREAKAGES } from './watch/breakages.js';
 
 /** Small segments and many overwrites keep the cleaner busy. */
 const CLEANING = { settings: { segmentBytes: 2000 }, atomic: 'dense' };
@@ -230,6 +231,7 @@ export const BREAKAGES = {
   },
   ...ATOMIC_BREAKAGES,
   ...TRANSACTION_BREAKAGES,
+  ...WATCH_BREAKAGES,
 };
 
 export function broken(name, source) {

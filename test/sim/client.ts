@@ -82,6 +82,11 @@ export class Client {
     return this.#inProcess(() => work(this.#keys));
   }
 
+  /** As `ask`, for work that lasts, such as a watch. It does not make time pass. */
+  start(work) {
+    return new Promise((resolve) => this.#environment.clock.soon(resolve)).then(() => work(this.#keys));
+  }
+
   list(prefix = '') {
     return this.#inProcess(() => allOf(this.#keys.list(prefix)));
   }

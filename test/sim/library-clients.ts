@@ -5,19 +5,25 @@ import { ADDRESS_CHANGES } from './storm/addresses.js';
 import { CLIENT_FAULTS } from './storm/client-faults.js';
 
 /** Starts the library clients of one seed. Some do without the ring, and some have little patience. */
-export async function connectClients(count, { cluster, operator, dice, plan }) {
+export async function connectClients(count, { cluster, operator, dice, plan }, { watch = false } = {}) {
   const { world, hosts } = cluster;
   const isBarred = (node) => operator.mayBeApart(hosts.find(({ name }) => name === node));
   const changesAddresses = plan.faults.some((name) => name in ADDRESS_CHANGES);
   // Where every node may move, a client needs seeds whose names follow them.
   const seedOf = (host) => (changesAddresses ? { name: `host-${hosts.indexOf(host)}:9000` } : host);
   const resolve = (node) => hosts.find((host) => seedOf(host).name === node)?.name ?? node;
-  const clients = Array.from({ length: count }, (_, i) => new Client(world, `10.1.0.${i + 1}`, isBarred, resolve));
+  const clients = Array.from(
+    { length: count },
+    (_, i) => new Client(world, `10.1.${+watch}.${i + 1}`, isBarred, resolve),
+  );
   operator.joinBegins.listen((host) => {
     for (const client of clients) world.network.reset(client, host);
   });
   const connect = (client) =>
-    client.connect(dice.sample(hosts).map(seedOf), { ring: dice.chance(0.75), timeoutMs: dice.pick([2000, 15_000]) });
+    client.connect(dice.sample(hosts).map(seedOf), {
+      ring: watch || dice.chance(0.75),
+      timeoutMs: dice.pick([2000, 15_000]),
+    });
   return Promise.all(clients.map(connect));
 }
 

@@ -15,7 +15,9 @@ export function planOf(dice, needs = {}) {
   const plan = choose(dice, leastSize, zones);
   Object.assign(plan.settings, settings);
   const repeats = Math.max(1, Math.ceil(plan.faults.length / Math.max(1, needed.length)));
-  return { ...plan, ...parts, faults: [...plan.faults, ...Array(repeats).fill(needed).flat()] };
+  // In a quarter of the seeds, two more library clients watch keys that the others write.
+  const watch = plan.episodes % 4 === 0;
+  return { ...plan, watch, ...parts, faults: [...plan.faults, ...Array(repeats).fill(needed).flat()] };
 }
 
 function choose(dice, leastSize, zones = dice.chance(0.3) ? dice.pick(ZONINGS) : undefined) {

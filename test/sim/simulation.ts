@@ -10,6 +10,7 @@ import { closeClients, connectClients, outlastReboots, troubleClients } from './
 import { planOf } from './plan.js';
 import { Operator, tolerate } from './storm/operator.js';
 import { Storm } from './storm/storm.js';
+import { watchWorkload } from './watch/workload.js';
 import { atomicWorkload } from './workloads/atomics.js';
 import { burstWorkload } from './workloads/bursts.js';
 import { leaseWorkload } from './workloads/leases.js';
@@ -20,6 +21,7 @@ import { transactionWorkload } from './workloads/transactions.js';
 import { World } from './world/world.js';
 
 const CLIENTS = 3;
+const WATCHERS = 2;
 /** Keys of each workload that a client reads at once from a node that a fault points it to. */
 const SURVEYED_KEYS = 3;
 /** A client that has waited this long goes on to its next request, and the old one stays open. */
@@ -65,23 +67,29 @@ export class Simulation {
     const cluster = (this.#cluster = await Cluster.form(world, plan.size, plan.settings, plan.spares));
     const operator = new Operator(cluster, plan.fewest);
     const libraries = await connectClients(plan.library ? CLIENTS : 0, { cluster, operator, dice, plan });
+    const watchers = await connectClients(
+      plan.watch ? WATCHERS : 0,
+      { cluster, operator, dice, plan },
+      { watch: true },
+    );
     Object.assign(world.network.conditions, plan.network);
     for (const { machine } of cluster.hosts) {
       machine.drive.syncMs = dice.spread(1, plan.slowestSyncMs);
       machine.skewMs = dice.between(-plan.skewMs, plan.skewMs);
     }
 
-    const context = { cluster, plan, dice, record: this.#record };
+    const context = { cluster, plan, dice, watchers, record: this.#record };
     const makers = [registerWorkload, ledgerWorkload, plan.loose && looseWorkload, plan.backups && backupWorkload];
     if (plan.ttls) makers.push(leaseWorkload);
     if (plan.library) makers.push(burstWorkload);
     if (plan.atomic) makers.push(atomicWorkload);
     if (plan.transactions) makers.push(transactionWorkload);
+    if (plan.watch) makers.push(watchWorkload);
     this.#workloads = makers.filter(Boolean).map((make) => make(context));
     const storm = new Storm(cluster, operator, plan, dice);
     const clients = Array.from({ length: CLIENTS }, (_, i) => this.#client(storm, operator, libraries[i]));
     const others = this.#workloads.map((workload) => workload.duringStorm?.(storm, operator));
-    await Promise.all([storm.run(), troubleClients(libraries, storm), ...clients, ...others]);
+    await Promise.all([storm.run(), troubleClients([...libraries, ...watchers], storm), ...clients, ...others]);
 
     await operator.finish();
     await Promise.all(this.#requests);
@@ -93,8 +101,9 @@ export class Simulation {
     await this.#readEverything([...cluster.members(), ...libraries]);
     this.#checkHistory();
     for (const workload of this.#workloads) await workload.check?.(dice.pick(cluster.members()));
+    if (plan.watch) this.#checkHistory();
     storm.checkDamageHadCause();
-    await closeClients(libraries);
+    await closeClients([...libraries, ...watchers]);
   }
 
   /** Clients come in bursts, mostly just after a fault: that is where the findings are. */

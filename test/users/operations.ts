@@ -111,6 +111,9 @@ export const OPERATIONS: Row[] = [
   ...['STATE', 'RING', 'MOVEMENT', 'BACKUPS', 'RECLAIM-PROGRESS', 'SESSION-END SESSION'].map((request) =>
     native('read', request),
   ),
+  ...['WATCH key=AREA/k', 'WATCH prefix=AREA/', 'MORE 0 1', 'UNWATCH 0'].map((request) => native('read', request)),
+  native('read', 'REWATCH LENGTH key=AREA/k', { body: '8 bytes.' }),
+  http('read', 'GET /v1/watch?prefix=AREA/'),
   native('read', 'RESTORE LENGTH', { body: 'AREA/file' }),
   inSession(`BACKUP-OFFER SESSION 0 ${EMPTY_SHA256}`),
   inSession(`BACKUP-PUT SESSION 0 ${EMPTY_SHA256} LENGTH`, { body: '' }),

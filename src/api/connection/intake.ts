@@ -14,7 +14,21 @@ export interface Visitor {
 }
 
 /** These operations change nothing, so it does no harm if they run late. */
-const READS = new Set(['get', 'list', 'locate', 'watch', 'ring', 'state', 'movement', 'backups', 'restore', 'users']);
+const READS = new Set([
+  'get',
+  'list',
+  'locate',
+  'watch',
+  'rewatch',
+  'more',
+  'unwatch',
+  'ring',
+  'state',
+  'movement',
+  'backups',
+  'restore',
+  'users',
+]);
 /** A turn of the event loop accepts one waiting connection, the next reads it, and TLS takes one more. */
 const CATCH_UP_TURNS = 3;
 /** No more connections than this can have waited at a port. */

@@ -218,6 +218,12 @@ export class Pipeline {
     return this.#until(() => this.#replies.taken >= count);
   }
 
+  /** Resolves once the socket has taken the replies so far, or never will. */
+  handedOn(): Promise<void> {
+    const { added } = this.#replies;
+    return this.#until(() => this.#replies.taken >= added && !this.#writer.stalled);
+  }
+
   /** Ends the connection after the last reply. No more requests may come. */
   finish(): void {
     if (this.#state !== 'open') return;

@@ -1,21 +1,26 @@
 import type { ServerResponse } from 'node:http';
 import { Duplex } from 'node:stream';
 import type { Clock, Timer } from '../../runtime/clock.js';
+import { Emitter } from '../../runtime/emitter.js';
 import type { StoreError } from '../../runtime/errors.js';
 import { LIMITS } from '../../runtime/limits.js';
 import type { ClientConnection } from '../connection/client-connection.js';
 import type { Caller } from '../operations/caller.js';
+import { loginEnded, watchEnded } from '../operations/watching.js';
 
 /**
  * A connection of the node's network as the stream that Node's HTTP server reads. So the HTTP door has the same TLS,
  * renewed certificates included, as every other port.
  */
 export class ClientSocket extends Duplex {
+  /** Announces that `ending` has been set. */
+  readonly endings = new Emitter();
   /** Requests that have been read and not yet answered in full. */
   #requests = 0;
   /** Set while the server has input that it has not taken. */
   #full = false;
   #strangerBytes = 0;
+  #hasSentAll = false;
   /** Set once the connection is to end after the response under way. */
   #closing = false;
   #response: ServerResponse | undefined;
@@ -37,11 +42,16 @@ export class ClientSocket extends Duplex {
         this.#regulate();
       },
       drain: () => this.#drained(),
-      end: () => this.push(null),
+      end: () => {
+        this.#hasSentAll = true;
+        this.push(null);
+        this.endings.announce();
+      },
       isServing: () => this.#response !== undefined,
       hasWaitingInput: () => this.#requests > 1,
       dismissed: () => {
         if (this.#response?.headersSent === false) this.#response.setHeader('connection', 'close');
+        this.endings.announce();
       },
       hangUp: () => {
         this.#closing = true;
@@ -53,13 +63,22 @@ export class ClientSocket extends Duplex {
         onClose();
       },
     });
-    caller.onExpel = () => this.closeAfterResponse();
+    caller.onExpel = () => {
+      this.closeAfterResponse();
+      this.endings.announce();
+    };
     this.#awaitRequest();
   }
 
   /** Is set once the connection is about to close, to the reason for which further requests are refused. */
   get dismissal(): StoreError | undefined {
     return this.connection.closing;
+  }
+
+  /** Why a response that has no end of its own must come to one now. */
+  get ending(): StoreError | undefined {
+    if (this.caller.isStranger) return loginEnded();
+    return this.dismissal ?? (this.#hasSentAll ? watchEnded() : undefined);
   }
 
   /** Discards all further input, and ends the connection once the response under way, if any, is complete. */

@@ -17,6 +17,7 @@ import { resticRouteOf, ResticRoutes } from './restic-routes.js';
 import { HEADER_BYTES, serverFor } from './server.js';
 import { addStatusRoutes, HEALTH, LIVENESS } from './status-routes.js';
 import { Transfers } from './transfers.js';
+import { addWatchRoute } from './watch-route.js';
 
 export interface HttpDoorParts {
   callers: Callers;
@@ -39,8 +40,8 @@ const GUARD_HEADERS = new Map([
 
 /**
  * HTTP/1.1. `ClientSocket` hands each connection to Node's HTTP server. A request passes the checks in caller.ts,
- * request-head.ts and origin.ts, and goes to key-routes.ts, restic-routes.ts or status-routes.ts. Whichever node a
- * client asks does the work.
+ * request-head.ts and origin.ts, and goes to key-routes.ts, watch-route.ts, restic-routes.ts or status-routes.ts. Whichever
+ * node a client asks does the work.
  */
 export async function httpDoor(parts: HttpDoorParts): Promise<Door> {
   const { callers, admission, clock, backupFigures } = parts;
@@ -85,6 +86,7 @@ export async function httpDoor(parts: HttpDoorParts): Promise<Door> {
   const transfers = new Transfers(admission, clock);
   new KeyRoutes(transfers).addTo(app);
   new ResticRoutes(transfers).addTo(app);
+  addWatchRoute(app, transfers, clock);
   addStatusRoutes(app, new Metrics(backupFigures, admission));
   await app.ready();
   return {

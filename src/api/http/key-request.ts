@@ -37,19 +37,24 @@ export function optionsOf({ query }: FastifyRequest, allowed: readonly ('consist
 }
 
 /**
- * Reads the query of a listing. The framework's parser cannot give bytes that are not UTF-8. As in any query a + is a
+ * Reads a query that has keys in it. The framework's parser cannot give bytes that are not UTF-8. As in any query a + is a
  * space, so `encodeListedKey` never writes one.
  */
-export function listOptionsOf({ originalUrl }: FastifyRequest): ListOptions {
+export function parametersOf({ originalUrl }: FastifyRequest): [name: string, value: Buffer][] {
+  const parameters = (/\?(.*)/s.exec(originalUrl)?.[1] ?? '').split('&').filter(Boolean);
+  return parameters.map((parameter) => {
+    const name = parameter.split('=', 1)[0]!;
+    return [name, decodeWord(parameter.slice(name.length + 1).replaceAll('+', ' '))];
+  });
+}
+
+export function listOptionsOf(request: FastifyRequest): ListOptions {
   // A script that asks for a key and has an empty one must not take a listing for the value.
-  if (originalUrl.split('?', 1)[0]!.endsWith('/')) {
+  if (request.originalUrl.split('?', 1)[0]!.endsWith('/')) {
     throw new StoreError('MALFORMED', `A key cannot be empty. To list keys, write ${KEYS} without the last slash.`);
   }
   const options: ListOptions = {};
-  const query = /\?(.*)/s.exec(originalUrl)?.[1] ?? '';
-  for (const parameter of query.split('&').filter(Boolean)) {
-    const name = parameter.split('=', 1)[0]!;
-    const value = decodeWord(parameter.slice(name.length + 1).replaceAll('+', ' '));
+  for (const [name, value] of parametersOf(request)) {
     if (name === 'prefix' || name === 'after') options[name] = value;
     else if (name === 'limit') options.limit = value.length > 0 ? wholeNumber(value.toString()) : undefined;
     else if (name === 'consistency') options.consistency = consistencyOf(value.toString());

@@ -7,6 +7,7 @@ import { StoreError } from '../../runtime/errors.js';
 import type { TlsFacts } from '../../transport/network.js';
 import { announced } from '../operations/bodies.js';
 import type { Pipeline, Reply } from '../connection/pipeline.js';
+import type { EventStream } from './event-stream.js';
 
 /** One verb of the client protocol. Requests of one connection run side by side; their replies go out in order. */
 export interface Command {
@@ -23,7 +24,7 @@ export interface Command {
   /** Set if the reply is short, or a value that `OrderedKeys` has read. A connection runs only a few other commands at once. */
   readonly onKey?: true;
   /** What it throws becomes the reply. `pipeline` stands for the connection. */
-  run(request: NativeRequest, pipeline: Pipeline): Reply | Promise<Reply>;
+  run(request: NativeRequest, pipeline: Pipeline, session: { readonly events: EventStream }): Reply | Promise<Reply>;
 }
 
 /** The keys are the verbs, in upper case. */

@@ -1,13 +1,16 @@
 import { LineReader, TOO_LONG } from '../../protocol/line-reader.js';
 import { DONE, encodeRefusal, parseReplyLine } from '../../protocol/reply.js';
 import { decodeWord, inlineLength, wordsOf } from '../../protocol/request.js';
+import type { Clock } from '../../runtime/clock.js';
 import { StoreError, toStoreError } from '../../runtime/errors.js';
 import { LIMITS } from '../../runtime/limits.js';
 import type { Reply } from '../connection/pipeline.js';
 import { Session, type SessionParts, type StepOutcome } from '../connection/session.js';
 import type { Caller } from '../operations/caller.js';
 import { notLoggedIn } from '../operations/grant.js';
+import { loginEnded, watchEnded } from '../operations/watching.js';
 import { NativeRequest, type Command } from './command.js';
+import { EventStream } from './event-stream.js';
 import { RequestBody } from './request-body.js';
 
 interface Verb {
@@ -41,6 +44,8 @@ export class NativeSession extends Session {
   /** Bytes still to come of a body that was refused. */
   #unwanted = 0;
   readonly #caller: Caller | undefined;
+  readonly #clock: Clock;
+  #events: EventStream | undefined;
 
   constructor(
     parts: SessionParts & { login?: Caller },
@@ -48,6 +53,15 @@ export class NativeSession extends Session {
   ) {
     super(parts, { door: 'native', refusal: encodeRefusal });
     this.#caller = parts.login;
+    this.#clock = parts.clock;
+  }
+
+  get events(): EventStream {
+    return (this.#events ??= new EventStream(this.pipeline, this.#clock, this.#caller));
+  }
+
+  dismissed(): void {
+    this.#events?.close(this.closing!);
   }
 
   overrun(error: StoreError): void {
@@ -78,6 +92,7 @@ export class NativeSession extends Session {
   }
 
   protected abandon(error: StoreError | undefined): void {
+    this.events.close(this.#caller?.isStranger ? loginEnded() : watchEnded());
     if (error && this.#upload) this.#upload.fail(error);
     else if (error && this.#unwanted === 0) this.pipeline.say(encodeRefusal(error));
   }
@@ -117,7 +132,7 @@ export class NativeSession extends Session {
     if (!verb.command.onKey) this.pipeline.expectBulky();
     const invitesBody = !inline && verb.command.bodyBytes !== undefined;
     if (invitesBody && !this.pipeline.obstacleTo(verb.operation)) this.#startUpload(verb, request);
-    else this.pipeline.answer(verb.operation, () => verb.command.run(request, this.pipeline));
+    else this.pipeline.answer(verb.operation, () => verb.command.run(request, this.pipeline, this));
     return 'next';
   }
 
@@ -160,6 +175,7 @@ export class NativeSession extends Session {
     if (operands.length < 1 || operands.length > 2 || operands.some((word) => /%(?![0-9a-f]{2})/i.test(word))) {
       return this.finish(new StoreError('MALFORMED', 'Write AUTH <user> <secret>.'));
     }
+    this.#events?.endAll(loginEnded());
     const secret = decodeWord(operands.at(-1)!);
     const name = operands.length === 2 ? decodeWord(operands[0]!).toString('latin1') : undefined;
     const failure = this.#caller!.deferLogIn(name, secret) ? undefined : this.logIn(name, secret);
@@ -177,7 +193,7 @@ export class NativeSession extends Session {
       try {
         // Reading the body calls `read`, which must have returned by then.
         await Promise.resolve();
-        return (reply = await command.run(request, this.pipeline));
+        return (reply = await command.run(request, this.pipeline, this));
       } finally {
         const declined = typeof reply === 'string' ? parseReplyLine(reply.trimEnd())?.kind !== 'done' : !reply;
         const unsent = upload.conclude(!declined);

@@ -126,7 +126,7 @@ export class CheckedKeys implements KeyValues {
   }
 }
 
-function sharedStart(first: Buffer, last: Buffer): Buffer {
+export function sharedStart(first: Buffer, last: Buffer): Buffer {
   let length = 0;
   while (length < first.length && first[length] === last[length]) length++;
   return first.subarray(0, length);

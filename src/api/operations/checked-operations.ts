@@ -7,6 +7,7 @@ import { CheckedKeys } from './checked-keys.js';
 import { checkedObjects } from './checked-objects.js';
 import type { Grant } from './grant.js';
 import type { ClusterControl, NodeOperations, Obstacle, Operations } from './operations.js';
+import { checkedWatches } from './watching.js';
 
 const WITHHELD = 'Something needs attention. A user without prefixes can see what.';
 
@@ -15,6 +16,7 @@ export function checkedOperations(node: NodeOperations, grant: Grant): Operation
   const users = checkedUsers(node.users, grant);
   return {
     keys: grant.basis.principal === 'anybody' ? node.keys : new CheckedKeys(node.keys, grant),
+    watches: checkedWatches(node.watches, grant),
     cluster: checkedCluster(node.cluster, users, grant),
     backups: checkedBackups(node.backups, grant),
     users,

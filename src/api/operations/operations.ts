@@ -4,6 +4,7 @@ import type { ChangeReport, MovementReport, NodeReport, RingReport } from '../..
 import type { KeyValues } from '../../replication/key-values.js';
 import type { TlsFacts } from '../../transport/network.js';
 import type { UserControl } from '../../users/users.js';
+import type { WatchControl } from './watching.js';
 import type { ObjectOperations, ObjectStorage } from './checked-objects.js';
 
 /** Why a node cannot serve. */
@@ -32,6 +33,7 @@ export interface ClusterControl {
 export interface NodeOperations {
   /** The default keyspace. While the node is outside, every method fails with NOT_MEMBER, `redirectFor` too. */
   readonly keys: KeyValues;
+  readonly watches: WatchControl;
   readonly cluster: ClusterControl;
   readonly backups: BackupOperations;
   readonly users: UserControl;

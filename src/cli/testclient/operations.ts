@@ -71,6 +71,12 @@ const OPERATIONS: Readonly<Record<string, Operation>> = {
     does: "print the cluster's keys in byte order",
     run: async (context, prefix) => (await keys()).list(context, prefix),
   },
+  watch: {
+    operands: ['[prefix]'],
+    options: ['key'],
+    does: 'print the keys of a prefix, or --key NAME, and then their changes, as lines of JSON',
+    run: async (context, prefix) => (await import('./watch.js')).watch(context, prefix),
+  },
   locate: {
     operands: ['<key>'],
     options: ['key'],

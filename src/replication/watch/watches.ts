@@ -1,0 +1,131 @@
+// Watches, as docs/internals/watch.md explains them. A `Topic` is one watched key or prefix at the watchers' node. Its
+// `Coverage` subscribes at the replicas, over one `HintLink` to each, and their `HintServer`s say which keys they have
+// stored. `Rereads` reads those keys, the topic enters what is new in its `Picture`, and each `Watcher` is a place in that.
+import { LRUCache } from 'lru-cache';
+import PQueue from 'p-queue';
+import type { Levels } from '../../membership/levels.js';
+import type { LocalNode } from '../../membership/state/local-node-state.js';
+import { checkKey } from '../../protocol/key.js';
+import { checkBound } from '../../protocol/listing.js';
+import type { NodeName } from '../../protocol/node-name.js';
+import { DIGEST_BYTES, type WatchedRange } from '../../protocol/watch.js';
+import type { Random } from '../../runtime/random.js';
+import { StoreError } from '../../runtime/errors.js';
+import { LIMITS } from '../../runtime/limits.js';
+import type { Calls } from '../../transport/method.js';
+import type { KeyValues } from '../key-values.js';
+import { HintLink } from './hint-link.js';
+import type { Hint } from './hint-rpc.js';
+import { readKey, type KeyReaderParts } from './key-reader.js';
+import { nameOfRange, Ranges } from './ranges.js';
+import { Topic, type TopicParts } from './topic.js';
+import type { Watcher, WatchOptions } from './watcher.js';
+
+const READS_AT_ONCE = 128;
+const LISTINGS_AT_ONCE = 8;
+/** Values that were read lately. A watcher that needs an older one has it read again. */
+const CACHE_BYTES = 32 * 1024 * 1024;
+const CACHE_ENTRY_BYTES = 256;
+/** What the watchers that have yet to reach their mark may hold together, before further ones are refused. */
+const OPENING_BYTES = 64 * 1024 * 1024;
+
+export interface WatchesParts extends KeyReaderParts {
+  readonly keys: Pick<KeyValues, 'get' | 'list'>;
+  readonly localNode: LocalNode<'coordinates' | 'changes'>;
+  readonly levels: Levels;
+  readonly calls: Calls;
+  readonly random: Random;
+}
+
+/** The watches of this node's clients. */
+export class Watches {
+  readonly #topics = new Ranges<Topic>();
+  readonly #links = new Map<NodeName, HintLink>();
+  readonly #shared: TopicParts;
+  #openingBytes = { counted: 0, at: -Infinity };
+
+  constructor(private readonly parts: WatchesParts) {
+    const { localNode, keys, clock } = parts;
+    const reads = new PQueue({ concurrency: READS_AT_ONCE });
+    const listings = new PQueue({ concurrency: LISTINGS_AT_ONCE });
+    this.#shared = {
+      localNode,
+      clock,
+      totals: { keys: 0, watchers: 0 },
+      values: new LRUCache({
+        maxSize: CACHE_BYTES,
+        sizeCalculation: ({ bytes }) => CACHE_ENTRY_BYTES + (bytes?.length ?? 0),
+      }),
+      read: (key) => reads.add(() => readKey(parts, Buffer.from(key, 'latin1'))),
+      list: (prefix, after) => listings.add(() => keys.list({ prefix, after, details: 'sizes' })),
+      linkTo: (node) => this.#linkTo(node),
+      hasRoom: () => this.#hasRoom(),
+      onClose: ({ coverage }) => this.#topics.delete(coverage.name),
+    };
+    let { fence } = localNode.view;
+    localNode.changes.listen(() => {
+      const hasMoved = fence !== localNode.view.fence;
+      fence = localNode.view.fence;
+      if (!localNode.coordinates) for (const topic of this.#topics.values()) topic.fail(this.#notMember());
+      else if (hasMoved) for (const topic of this.#topics.values()) topic.coverage.place();
+    });
+  }
+
+  /** Throws if the watch cannot begin. Whoever gets the watcher must close it. */
+  open(range: WatchedRange, options: WatchOptions = {}): Watcher {
+    if (range.isPrefix) checkBound(range.key, 'A prefix');
+    else checkKey(range.key);
+    if ((options.known?.length ?? 0) % DIGEST_BYTES !== 0) {
+      throw new StoreError('MALFORMED', `The body must be digests of ${DIGEST_BYTES} bytes each.`);
+    }
+    if (!this.parts.localNode.coordinates) throw this.#notMember();
+    this.parts.levels.require('watch');
+    this.#admit(options);
+    const name = nameOfRange(range);
+    const shared = this.#topics.get(name);
+    if (shared) return shared.join(options);
+    const topic = new Topic(range, this.#shared);
+    this.#topics.set(name, topic);
+    topic.coverage.place();
+    return topic.join(options);
+  }
+
+  #admit({ known }: WatchOptions): void {
+    if (this.#shared.totals.watchers >= LIMITS.watchers) {
+      const limit = `This node has ${LIMITS.watchers} watchers, which is its limit.`;
+      throw new StoreError('UNAVAILABLE', `${limit} End some, or watch at another node.`);
+    }
+    // Counting goes through all watchers, so a burst of new ones shares one count.
+    const now = this.parts.clock.now();
+    if (now - this.#openingBytes.at > 100) {
+      const watchers = [...this.#topics.values()].flatMap((topic) => [...topic.watchers]);
+      this.#openingBytes = { counted: watchers.reduce((sum, one) => sum + one.openingBytes, 0), at: now };
+    }
+    if (this.#openingBytes.counted > OPENING_BYTES) {
+      throw new StoreError('UNAVAILABLE', 'Too many watchers of this node have yet to read their keys. Try again.');
+    }
+    this.#openingBytes.counted += known?.length ?? 0;
+  }
+
+  /** Watchers that leave deletes unread give way before anybody is refused. */
+  #hasRoom(): boolean {
+    const hasRoom = (): boolean => this.#shared.totals.keys < LIMITS.allWatchedKeys;
+    if (!hasRoom()) for (const topic of this.#topics.values()) topic.shed(false);
+    if (!hasRoom()) for (const topic of this.#topics.values()) topic.shed(true);
+    return hasRoom();
+  }
+
+  #linkTo(node: NodeName): HintLink {
+    let link = this.#links.get(node);
+    if (!link) this.#links.set(node, (link = new HintLink(node, { ...this.parts, onHint: this.#onHint })));
+    return link;
+  }
+
+  readonly #onHint = ([key, time, writer, kind]: Hint): void => {
+    for (const topic of this.#topics.around(key)) topic.hint(key, { time, writer, kind, expiry: 0 });
+  };
+
+  #notMember(): StoreError {
+    return new StoreError('NOT_MEMBER', `${this.parts.localNode.address} is not a member. Watch at a node that is.`);
+  }
+}

@@ -1,0 +1,175 @@
+import { expect, onTestFinished, test, vi } from 'vitest';
+import { Coordinator } from '../../../src/replication/coordinator.js';
+import { LIMITS } from '../../../src/runtime/limits.js';
+import { Peers } from '../../../src/transport/peers.js';
+import { Client } from '../client.js';
+import { fill } from '../faults/stage.js';
+import { Follower } from './follower.js';
+import { ALL, scene, WATCH_STORIES } from './stories.js';
+
+test.each(Object.keys(WATCH_STORIES))('the story %s', (name) => WATCH_STORIES[name]());
+
+function lower(name, value) {
+  const usual = LIMITS[name];
+  LIMITS[name] = value;
+  onTestFinished(() => void (LIMITS[name] = usual));
+}
+
+/** The names of the calls between nodes from now on. */
+function calls() {
+  const spy = vi.spyOn(Peers.prototype, 'send');
+  onTestFinished(() => spy.mockRestore());
+  return (name) => spy.mock.calls.filter(([, method]) => method.name === name).length;
+}
+
+const open = (host, key, isPrefix = true) =>
+  host.ask(({ operations }) => operations.watches.open({ key: Buffer.from(key), isPrefix }));
+
+test.each(['its client', 'the other nodes'])('a watch moves on when its node is cut off from %s', async (whom) => {
+  const { network, client, own, others, follow } = await scene(3);
+  const follower = follow();
+  await follower.comesTo({});
+  network.split([own], whom === 'its client' ? [client] : others);
+  await others[0].put('w/key', 'value');
+  await follower.comesTo({ 'w/key': 'value' }, 8000);
+});
+
+test('a watch without a quorum anywhere fails, and says why', async () => {
+  const { world, others, follow } = await scene(3, { timeoutMs: 5000 });
+  const follower = follow();
+  await follower.comesTo({});
+  for (const host of others) host.crash();
+  await world.until(() => follower.error, { withinMs: 30_000, everyMs: 100 });
+  expect(follower.error).toMatchObject({ code: 'UNAVAILABLE', message: expect.stringContaining('too few replicas') });
+});
+
+test('a watch outlasts every node that its client was given, and repeats nothing', async () => {
+  const { world, cluster, own, follow } = await scene(3, { spares: 3 });
+  const contents = await fill(own, 20, 'w/');
+  const follower = follow();
+  for (const at of [0, 1, 2]) {
+    await cluster.hosts[3 + at].join();
+    await cluster.hosts[at].leave();
+    await cluster.settle();
+    await world.pass(6000);
+    cluster.hosts[at].kill();
+    await cluster.hosts[3].put(`w/${at}`, (contents[`w/${at}`] = 'new'));
+    await follower.comesTo(contents);
+  }
+  expect(follower.seen).toHaveLength(20 + 1 + 3);
+});
+
+test('an expiry shows at its time, though nobody reads the key', async () => {
+  const { world, own, follow } = await scene(3);
+  await own.put('w/early', 'v', { ttlMs: 500 });
+  const follower = follow();
+  await own.put('w/late', 'v', { ttlMs: 1000 });
+  await follower.comesTo({ 'w/early': 'v', 'w/late': 'v' }, 100);
+  await world.pass(550);
+  await follower.comesTo({ 'w/late': 'v' }, 10);
+  await follower.comesTo({}, 550);
+});
+
+test('resuming reads no value that the watcher has, and watchers of one prefix share their reads', async () => {
+  const { world, network, client, own, others, follow } = await scene(3);
+  const contents = await fill(own, 100, 'w/');
+  const followers = Array.from({ length: 10 }, follow);
+  for (const follower of followers) await follower.comesTo(contents);
+  const count = calls();
+  network.reset(own, client);
+  await world.pass(1000);
+  expect(count('query')).toBe(0);
+  await others[0].put('w/new', 'v', ALL);
+  for (const follower of followers) await follower.comesTo({ ...contents, 'w/new': 'v' });
+  expect(count('query')).toBeLessThan(12);
+});
+
+test('once the last watcher has gone, no node asks for hints', async () => {
+  const { world, client, own, follow } = await scene(3);
+  await follow().comesTo({});
+  await client.close();
+  await world.pass(1000);
+  const count = calls();
+  await own.put('w/key', 'v');
+  await world.pass(30_000);
+  expect([count('poll-hints'), count('subscribe'), client.connections]).toEqual([0, 0, 0]);
+});
+
+test('too many keys or watchers are refused by name', async () => {
+  lower('watchedKeys', 10);
+  lower('watchers', 2);
+  const { world, own, follow } = await scene(3);
+  const follower = follow();
+  await follower.comesTo(await fill(own, 10, 'w/'));
+  await open(own, 'other');
+  await expect(open(own, 'other')).rejects.toThrow('This node has 2 watchers, which is its limit.');
+  await own.put('w/one more', 'v');
+  await world.until(() => follower.error, { withinMs: 1000 });
+  expect(follower.error).toMatchObject({ code: 'TOO_LARGE', message: expect.stringContaining('10 keys at most') });
+});
+
+test.each(['watchedKeys', 'allWatchedKeys'])('at %s, a watcher that leaves deletes unread gives way', async (limit) => {
+  lower(limit, 10);
+  const { own, follow } = await scene(3);
+  const [idle, follower] = [await open(own, 'w/'), follow()];
+  for (let i = 0; i < 30; i++) {
+    await own.put(`w/${i}`, 'v');
+    await follower.comesTo({ [`w/${i}`]: 'v' });
+    await own.delete(`w/${i}`);
+    await follower.comesTo({});
+  }
+  expect(() => idle.take(1000)).toThrow('too many deletes unread');
+});
+
+test('one who waits for a lock sends nothing meanwhile, and has it as soon as it is released or expires', async () => {
+  const { world, cluster, client, own } = await scene(3);
+  await own.put('lock', 'ringstore-lock/1 holder', { ttlMs: 3_600_000 });
+  const second = await new Client(world, '10.1.0.2').connect(cluster.hosts);
+  const held = [];
+  const wait = (one) => void one.start((store) => store.lock('lock', { ttlMs: 8000 })).then(() => held.push(one));
+  wait(client);
+  await world.pass(1000);
+  const count = calls();
+  await world.pass(60_000);
+  expect([held, count('query')]).toEqual([[], 0]);
+  await own.delete('lock');
+  await world.until(() => held.length === 1, { withinMs: 50 });
+  wait(second);
+  await world.pass(1000);
+  client.machine.crash();
+  await world.until(() => held.length === 2, { withinMs: 7100 });
+});
+
+test('a key that is written all the time does not keep the mark from a slow reader', async () => {
+  const { world, client, own } = await scene(3);
+  const value = (tag) => Buffer.alloc(20_000, `${tag},20000;`);
+  const keys = Array.from({ length: 60 }, (_, i) => `w/${i}`);
+  for (const key of keys) await own.put(key, value('first'));
+  const onEvent = () => new Promise((resolve) => client.machine.environment.clock.after(20, resolve));
+  const follower = new Follower(client, 'w/', { prefix: true, onEvent });
+  for (let i = 0; !follower.isSynced && i < 1000; i++) await own.put(keys[(i * 7) % 60], value(`v${i}`));
+  expect([follower.isSynced, follower.seen.indexOf('synced')]).toEqual([true, 60]);
+  await world.pass(5000);
+  follower.check();
+});
+
+test('a delete that overtakes the listing of a watch that resumes is not lost', async () => {
+  const { world, network, client, own, others, follow } = await scene(3);
+  await own.put('w/key', 'v', ALL);
+  const follower = follow();
+  await follower.comesTo({ 'w/key': 'v' });
+  const { list } = Coordinator.prototype;
+  const pages = [];
+  const spy = vi.spyOn(Coordinator.prototype, 'list').mockImplementation(async function (options) {
+    const page = await list.call(this, options);
+    return new Promise((resolve) => pages.push(() => resolve(page)));
+  });
+  onTestFinished(() => spy.mockRestore());
+  network.reset(own, client);
+  await world.until(() => pages.length > 0);
+  await others[0].delete('w/key', ALL);
+  await world.pass(100);
+  spy.mockRestore();
+  for (const handOver of pages) handOver();
+  await follower.comesTo({});
+});
