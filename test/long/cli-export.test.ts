@@ -121,6 +121,15 @@ test('mistakes are named, with their exit codes', async () => {
   }
 });
 
+test('an export of no keys replaces a larger file only by force', async () => {
+  const file = here.file('nightly.export', 'x'.repeat(1000));
+  const refused = await here.testclient(sources[0], 'export', 'typo/', '-o', file);
+  expect([refused.code, fs.statSync(file).size]).toEqual([4, 1000]);
+  await here.must(sources[0], 'export', 'typo/', '-o', file, '--force');
+  expect(fs.statSync(file).size).toBeLessThan(1000);
+  await here.must(sources[0], 'export', 'typo/', '-o', file);
+});
+
 test('an export whose reader goes away is no success', async () => {
   await to.put('piped', randomBytes(2_000_000));
   const { child, done } = there.spawnTestclient(target, ['export', 'piped', '-o', '-']);

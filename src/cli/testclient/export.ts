@@ -1,3 +1,4 @@
+import { statSync } from 'node:fs';
 import { open } from 'node:fs/promises';
 import { localFileError } from '../../client/output/local-files.js';
 import { writeOutput } from '../../client/output/output-file.js';
@@ -11,7 +12,7 @@ import { formatBytes } from './progress.js';
 const PIECE_BYTES = 1024 * 1024;
 
 export async function exportKeys(context: Context, prefix = ''): Promise<void> {
-  const { output: file, json, consistency } = context.options;
+  const { output: file, json, consistency, force } = context.options;
   if (file === undefined) throw misuse('export needs -o FILE, or -o - for standard output.');
   const streaming = await isStandardOutput(file);
   if (streaming && json) throw misuse('The export and the JSON cannot both go to standard output. Use -o FILE.');
@@ -21,15 +22,25 @@ export async function exportKeys(context: Context, prefix = ''): Promise<void> {
   const { totals } = stream;
   const bar = context.progress('exporting', 0);
   let complete = false;
-  async function* pieces(): AsyncGenerator<Buffer> {
+  async function* pieces(path: string): AsyncGenerator<Buffer> {
     for await (const piece of stream as AsyncIterable<Buffer>) {
       yield piece;
       bar.update(totals.bytes);
     }
+    // A mistyped prefix, or the wrong cluster, must not cost the last good export.
+    if (
+      totals.keys === 0 &&
+      !streaming &&
+      !force &&
+      (statSync(path, { throwIfNoEntry: false })?.size ?? 0) > totals.bytes
+    ) {
+      const advice = 'Check the prefix and the node, or use --force.';
+      throw new StoreError('NOT_ALLOWED', `The export has no keys, so ${JSON.stringify(path)} was kept. ${advice}`);
+    }
     complete = true;
   }
-  if (streaming) await toStandardOutput(pieces());
-  const warning = !streaming && (await writeOutput(file, pieces(), { isPrivate: true, onSignals: true }));
+  if (streaming) await toStandardOutput(pieces(file));
+  const warning = !streaming && (await writeOutput(file, pieces(file), { isPrivate: true, onSignals: true }));
   if (warning) context.tell(`Warning: ${warning}`);
   if (!complete) throw new StoreError('LOCAL_FILE', 'The export is incomplete: its reader has closed the pipe.');
 

@@ -85,7 +85,7 @@ const OPERATIONS: Readonly<Record<string, Operation>> = {
   },
   export: {
     operands: ['[prefix]'],
-    options: ['output', 'consistency'],
+    options: ['output', 'consistency', 'force'],
     does: 'write keys, values, types and expiries to -o FILE; it is no snapshot',
     run: async (context, prefix) => (await import('./export.js')).exportKeys(context, prefix),
   },
