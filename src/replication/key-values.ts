@@ -6,6 +6,9 @@ import type { Consistency, LocateReport } from '../protocol/reports.js';
 import type { Condition } from './atomic/built-in-operations.js';
 import type { Operation } from './atomic/operation.js';
 import type { Transaction } from './transactions/transaction.js';
+import type { Value } from './value.js';
+
+export type { Value };
 
 export interface ReadOptions {
   /** `quorum` unless given. */
@@ -48,21 +51,6 @@ export interface ApplyOptions extends ReadOptions {
 
 /** A stream that throws stores nothing. Whoever makes it checks a declared length, and throws if it falls short. */
 export type Body = Buffer | AsyncIterable<Buffer>;
-
-export interface Value {
-  /** The bytes of a hash or a set are its inner form, which a door must not hand out as if it were a string. */
-  readonly type: ValueType;
-  readonly size: number;
-  /** Hex digits that no other write shares. Only a successful write changes them. */
-  readonly version: string;
-  /** Milliseconds since 1970. */
-  readonly expiresAt: number | undefined;
-  readonly metadata?: Metadata | undefined;
-  /** The whole value if it is small, as any of up to 32 KiB is. Otherwise `stream` fetches it. */
-  readonly bytes: Buffer | undefined;
-  /** The bytes from `start` up to, not including, `end`. Each piece is verified before it is yielded. */
-  stream(start?: number, end?: number): AsyncIterable<Buffer>;
-}
 
 export interface ScanOptions extends ReadOptions {
   prefix?: Buffer;

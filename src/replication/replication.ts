@@ -49,7 +49,7 @@ import { Rounds } from './quorum/rounds.js';
 import { QuorumCalls } from './quorum/quorum-call.js';
 import { Scan } from './quorum/scan.js';
 import { Scrub } from './workers/scrub.js';
-import type { IntentWait } from './transactions/resolver.js';
+import type { IntentWait } from './transactions/intent-wait.js';
 import { startTransactions } from './transactions/transactions.js';
 import { VersionClock } from './local/version-clock.js';
 import { HintServer } from './watch/hint-server.js';

@@ -17,7 +17,7 @@ import { RecentKeys } from './atomic/recent-keys.js';
 import type { Turns } from './atomic/turns.js';
 import type { Waits } from './atomic/waits.js';
 import { beneathIntent, intentOf } from './transactions/intent.js';
-import type { IntentWait } from './transactions/resolver.js';
+import type { IntentWait } from './transactions/intent-wait.js';
 
 /** A plain write that has waited for so many transactions in a row replaces the next one's intent, which is safe. */
 const MOST_WAITS_OF_WRITE = 8;

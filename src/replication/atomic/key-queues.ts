@@ -4,7 +4,7 @@ import { invariant } from '../../runtime/invariant.js';
 import { LIMITS } from '../../runtime/limits.js';
 import type { Found } from '../quorum/newest-vote.js';
 import type { QuorumError } from '../quorum/quorum-error.js';
-import type { IntentWait } from '../transactions/resolver.js';
+import type { IntentWait } from '../transactions/intent-wait.js';
 import { Attempts, type AttemptsParts } from './attempts.js';
 import { Batch, fileOf, refusalOf, unknownOutcome, type Answer, type OperationCall } from './batch.js';
 import type { LargeContent } from './operation.js';

@@ -1,4 +1,5 @@
 // Calls a transaction's function on the keys as they were read, and checks what it wants to write.
+import { Readable } from 'node:stream';
 import { buffer } from 'node:stream/consumers';
 import type PQueue from 'p-queue';
 import type { Levels } from '../../membership/levels.js';
@@ -120,10 +121,6 @@ function storedValue({ content, ...traits }: TypedValue, { version, found }: Rea
   const bytes = Buffer.isBuffer(content) ? content : undefined;
   const file = bytes ? undefined : new FoundValue(found!, largeValues);
   const stream = (start?: number, end?: number): AsyncIterable<Buffer> =>
-    file?.stream(start, end) ?? once(bytes!.subarray(start, end));
+    file?.stream(start, end) ?? Readable.from([bytes!.subarray(start, end)].filter(({ length }) => length > 0));
   return { ...traits, size: sizeOf(content), version, bytes, stream };
-}
-
-async function* once(bytes: Buffer): AsyncGenerator<Buffer> {
-  if (bytes.length > 0) yield bytes;
 }

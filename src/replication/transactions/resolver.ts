@@ -5,6 +5,7 @@ import type { EndTurn } from '../atomic/turns.js';
 import type { Router } from '../router.js';
 import type { Decisions } from './decisions.js';
 import { intentOf, isIntentOf, RELEASE, type DecidedWrite } from './intent.js';
+import type { IntentWait } from './intent-wait.js';
 import type { KeyLines } from './key-lines.js';
 import type { RunningTries } from './running-tries.js';
 
@@ -14,14 +15,6 @@ export interface ResolverParts {
   readonly decisions: Decisions;
   readonly running: RunningTries;
   readonly lines: KeyLines;
-}
-
-/** One request's way past the intents on its key. */
-export interface IntentWait {
-  /** Resolves when the key is worth reading again. */
-  past(intent: TransactionIntent): Promise<void>;
-  /** Call it when the request is done. */
-  end(): void;
 }
 
 /** Gets an intent out of the way, for whoever has met it. */

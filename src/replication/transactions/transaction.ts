@@ -2,7 +2,7 @@
 import { StoreError } from '../../runtime/errors.js';
 import { LIMITS } from '../../runtime/limits.js';
 import type { TypedValue } from '../atomic/operation.js';
-import type { Value } from '../key-values.js';
+import type { Value } from '../value.js';
 
 export interface TransactionKey {
   readonly key: Buffer;

@@ -10,7 +10,7 @@ const fits = ({ reads }, state) =>
   );
 
 /** Explains what is wrong, or gives `undefined`. `earliestExpiry(write)` is when its values may first be taken for expired. */
-export function firstViolation(operations, earliestExpiry = (_) => Infinity) {
+export function firstViolation(operations, earliestExpiry = () => Infinity) {
   const answered = operations.filter(({ outcome }) => outcome === 'ok');
   // One of unknown outcome may take effect at any time after it began, or never.
   const unknown = operations.filter((one) => one.outcome === 'unknown' && hasWrites(one));
