@@ -199,6 +199,8 @@ const NORMALISERS = {
   ...{ TTL: rounded(1, 0), PTTL: rounded(1000, 0), EXPIRETIME: rounded(1, START), PEXPIRETIME: rounded(1000, START) },
   ...{ SPOP: masked, SRANDMEMBER: masked, HRANDFIELD: masked, SMEMBERS: sorted, KEYS: sorted },
   ...Object.fromEntries(SET_ALGEBRA.map((name) => [name, sorted])),
+  // Redis repeats the operands, which may be a secret.
+  NOSUCH: (reply) => reply.replace(/, with args.*/, ''),
   SSCAN: (reply) => (Array.isArray(reply) ? reply.with(2, sorted(reply[2])) : reply),
 };
 
