@@ -1,4 +1,4 @@
-// The benchmark. docs/reference/performance.md describes its method and holds its figures.
+// The benchmark. README.md describes its method, and results.md holds its figures.
 //
 // The rows of one suite follow each other, and may share what they set up. types.ts says what a row is.
 import path from 'node:path';
@@ -66,7 +66,11 @@ const program = new Command('npm run bench --')
     "measure the last release, or another checkout's build, in the put, get and counter rows",
   )
   .addOption(
-    new Option('--write', 'put the figures of the rows that ran into docs/').conflicts(['quick', 'peers', 'nodeFlag']),
+    new Option('--write', 'put the figures of the rows that ran into results.md').conflicts([
+      'quick',
+      'peers',
+      'nodeFlag',
+    ]),
   )
   .addHelpText('after', `\nRows:\n${ROWS.map(({ name, title }) => `  ${name.padEnd(14)}${title}`).join('\n')}`)
   .exitOverride((error) => process.exit(error.exitCode === 0 ? 0 : 2))
@@ -159,5 +163,5 @@ const missed = [...results].filter(([, { findings }]) => findings.some(({ met })
 console.log(`\n${results.size} of ${results.size + broken.length} rows ran to their end, in ${secondsSince(0)}.`);
 if (!quick && missed.length > 0) console.log(`Missed a target: ${missed.map(([name]) => name).join(', ')}.`);
 if (broken.length > 0) console.log(`Broken: ${broken.join(', ')}.`);
-if (write && results.size > 0) console.log('The figures are in docs/reference/performance.md.');
+if (write && results.size > 0) console.log('The figures are in scripts/bench/results.md.');
 process.exit(broken.length > 0 ? 1 : 0);

@@ -1,4 +1,4 @@
-// Results as text for the terminal, and as the figures in docs/reference/.
+// Results as text for the terminal, and as results.md and the chart of the docs.
 import fs from 'node:fs';
 import os from 'node:os';
 import path from 'node:path';
@@ -9,10 +9,12 @@ import { findPeer } from './commands.mjs';
 
 /** The latest result of each row, so that a run of some rows keeps the figures of the others. */
 const FIGURES = 'scripts/bench/figures.json';
-const PAGE = 'docs/reference/performance.md';
-const DETAILS = 'docs/reference/performance-details.md';
+const PAGE = 'scripts/bench/results.md';
 const CHART = 'docs/reference/benchmark.svg';
-const BETWEEN_MARKERS = /(?<=<!-- figures -->)[^]*(?=<!-- end of figures -->)/;
+const PREFACE = `# Results
+
+A figure is the median of its rounds, with the lowest and the highest in brackets. \`figures.json\` also has each system's
+rates, latencies and costs. \`npm run bench -- --write\` writes both, by [this method](README.md).`;
 
 /** @param {boolean | undefined} met */
 const verdictOf = (met) => (met === undefined ? '' : met ? 'met' : 'MISSED');
@@ -56,9 +58,7 @@ export function describeMachine() {
  * @param {string} version
  */
 export async function writeFigures(root, rows, results, version) {
-  const [figuresFile, pageFile, detailsFile, chartFile] = [FIGURES, PAGE, DETAILS, CHART].map((file) =>
-    path.join(root, file),
-  );
+  const [figuresFile, pageFile, chartFile] = [FIGURES, PAGE, CHART].map((file) => path.join(root, file));
   /** @type {Record<string, Published>} */
   const kept = fs.existsSync(figuresFile) ? JSON.parse(fs.readFileSync(figuresFile, 'utf8')) : {};
   const machine = describeMachine();
@@ -68,14 +68,8 @@ export async function writeFigures(root, rows, results, version) {
   }
   const figures = rows.filter(({ name }) => kept[name]).map(({ name }) => ({ name, ...kept[name] }));
 
-  const page = fs.readFileSync(pageFile, 'utf8');
-  if (!BETWEEN_MARKERS.test(page)) throw new Error(`${PAGE} has lost the two markers around its figures.`);
   await writeFormatted(figuresFile, JSON.stringify(Object.fromEntries(figures.map(({ name }) => [name, kept[name]]))));
-  await writeFormatted(
-    pageFile,
-    page.replace(BETWEEN_MARKERS, () => `\n\n${summaryOf(figures)}\n\n`),
-  );
-  await writeFormatted(detailsFile, detailsOf(figures));
+  await writeFormatted(pageFile, [PREFACE, summaryOf(figures)].join('\n\n'));
   const charted = figures.flatMap(({ title, bars }) => (bars ? [{ title, bars }] : []));
   if (charted.length > 0) fs.writeFileSync(chartFile, drawChart(charted));
 }
@@ -109,19 +103,6 @@ function summaryOf(figures) {
       ]),
   );
   return [...origins, tabulated([['row', 'what', 'measured', 'target', 'result'], ...judged])].join('\n\n');
-}
-
-/** @param {Published[]} figures */
-function detailsOf(figures) {
-  const sections = figures.flatMap(({ title, findings, table }) => {
-    const notes = findings.filter(({ target }) => !target).map(({ what, measured }) => [what, measured]);
-    const tables = [...(table ? [table] : []), ...(notes.length > 0 ? [[['what', 'measured'], ...notes]] : [])];
-    return tables.length > 0 ? [`## ${title}`, ...tables.map(tabulated)] : [];
-  });
-  const preface =
-    'These are the rates, latencies and costs behind the ratios in [Performance](performance.md), which has the ' +
-    'machine and the method. `npm run bench -- --write` writes this page.';
-  return ['# Performance in detail', preface, ...sections].join('\n\n');
 }
 
 /** @param {string[][]} table */

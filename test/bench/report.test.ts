@@ -19,11 +19,10 @@ test('memory is judged by all that was resident, and not at all where it cannot 
   });
 });
 
-test('writing one row replaces its figures, and keeps the prose and the other rows, each with its version', async () => {
+test('writing one row replaces its figures, and keeps the other rows, each with its version', async () => {
   const root = fs.mkdtempSync(path.join(os.tmpdir(), 'ringstore-figures-'));
   onTestFinished(() => fs.rmSync(root, { recursive: true }));
   for (const folder of ['docs/reference', 'scripts/bench']) fs.mkdirSync(path.join(root, folder), { recursive: true });
-  fs.copyFileSync('docs/reference/performance.md', path.join(root, 'docs/reference/performance.md'));
   const read = (file) => fs.readFileSync(path.join(root, file), 'utf8');
   const rows = ['put', 'get'].map((name) => ({ name, title: name }));
   const result = (ratio) => ({
@@ -34,11 +33,10 @@ test('writing one row replaces its figures, and keeps the prose and the other ro
   await writeFigures(root, rows, new Map(Object.entries({ put: result(1.11), get: result(2.22) })), 'first');
   await writeFigures(root, rows, new Map([['put', result(3.33)]]), 'second');
 
-  const page = read('docs/reference/performance.md');
+  const page = read('scripts/bench/results.md');
   expect(page).toMatch(/at second, .*: `put`\.\n\n.*at first, .*: `get`\./);
   expect(page).toMatch(/`put`.* 3\.33× .* met .*\n.*`get`.* 2\.22× .*missed/);
-  expect(read('docs/reference/performance-details.md')).toMatch(/## put\n[^#]* 3\.33 ms [^#]*## get\n[^#]* 2\.22 ms /);
+  expect(read('scripts/bench/figures.json')).toMatch(/3\.33 ms[^]*2\.22 ms/);
   expect(page).not.toContain('1.11×');
-  expect(page).toContain('## Method');
   expect(read('docs/reference/benchmark.svg').match(/(?<=>)\d+(?=<)/g)).toEqual(['333', '222']);
 });
