@@ -1,4 +1,4 @@
-// An export: a line that names the format, then frames. docs/reference/export-format.md has it byte by byte.
+// An export: a line that names the format, then frames. docs/internals/export-format.md has it byte by byte.
 import { crc32 } from 'node:zlib';
 import { StoreError } from '../runtime/errors.js';
 import { LIMITS } from '../runtime/limits.js';

@@ -58,10 +58,11 @@ function leadsSomewhere(page, link) {
 
 test('every link between the docs leads somewhere, and the README lists every page', () => {
   const pages = fs.readdirSync(path.join(ROOT, 'docs'), { recursive: true }).filter((name) => name.endsWith('.md'));
-  const broken = ['README.md', 'CONTRIBUTING.md', ...pages.map((name) => `docs/${name}`)].flatMap((page) =>
-    [...read(page).matchAll(/\]\(([^):]+)\)/g)]
-      .filter(([, link]) => !leadsSomewhere(page, link))
-      .map(([, link]) => `${page}: ${link}`),
+  const broken = ['README.md', 'CHANGELOG.md', 'CONTRIBUTING.md', ...pages.map((name) => `docs/${name}`)].flatMap(
+    (page) =>
+      [...read(page).matchAll(/\]\(([^):]+)\)/g)]
+        .filter(([, link]) => !leadsSomewhere(page, link))
+        .map(([, link]) => `${page}: ${link}`),
   );
   expect(broken).toEqual([]);
   expect(pages.filter((name) => !read('README.md').includes(`(docs/${name})`))).toEqual([]);
