@@ -4,6 +4,7 @@ import fs from 'node:fs';
 import os from 'node:os';
 import path from 'node:path';
 
+/** @type {Record<string, string>} */
 const COMMITS = { '1.0.0': '06a8066', '1.1.0': '1db9c65' };
 const CACHE = path.join(process.env.XDG_CACHE_HOME || path.join(os.homedir(), '.cache'), 'ringstore', 'releases');
 
@@ -16,6 +17,7 @@ export const LAST_RELEASE = '1.1.0';
  */
 export const rootOf = (version) => path.join(CACHE, COMMITS[version]);
 
+/** @param {string} commit */
 function archiveOf(commit) {
   try {
     return execFileSync('git', ['archive', commit], { cwd: path.join(import.meta.dirname, '..'), maxBuffer: 2 ** 28 });
@@ -25,7 +27,11 @@ function archiveOf(commit) {
   }
 }
 
-/** The folder gets its name last, so that a build that was interrupted is never taken for a whole one. */
+/**
+ * The folder gets its name last, so that a build that was interrupted is never taken for a whole one.
+ * @param {string} commit
+ * @param {string} root
+ */
 function build(commit, root) {
   const archive = archiveOf(commit);
   fs.mkdirSync(CACHE, { recursive: true });
@@ -41,7 +47,10 @@ function build(commit, root) {
   }
 }
 
-/** Builds a release unless that has been done, and returns its package root. */
+/**
+ * Builds a release unless that has been done, and returns its package root.
+ * @param {string} version
+ */
 export function buildRelease(version) {
   if (!fs.existsSync(rootOf(version))) build(COMMITS[version], rootOf(version));
   return rootOf(version);

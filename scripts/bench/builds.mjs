@@ -5,6 +5,7 @@ import path from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { LocalCluster } from '../../dist/drill/local-cluster.js';
 import { connect } from '../../dist/index.js';
+import { LAST_RELEASE, rootOf } from '../build-release.mjs';
 
 /** @import { Build } from './types.js' */
 
@@ -31,5 +32,10 @@ export async function loadBuild(root) {
   const missing = files.find((file) => !fs.existsSync(file));
   if (missing) throw new Error(`--against needs a built checkout, but ${missing} is missing. Run "npm ci" in ${root}.`);
   const [{ LocalCluster }, { connect }] = await Promise.all(files.map((file) => import(pathToFileURL(file).href)));
-  return { name: `ringstore at ${versionOf(root)}`, LocalCluster, connect };
+  return {
+    name: `ringstore at ${versionOf(root)}`,
+    isLastRelease: root === rootOf(LAST_RELEASE),
+    LocalCluster,
+    connect,
+  };
 }

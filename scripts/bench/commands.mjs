@@ -11,6 +11,7 @@ export const TESTCLIENT = path.join(ROOT, 'dist/cli/testclient.js');
 
 const PEERS = {
   etcd: { command: ['etcd', '--version'], install: 'apt install etcd-server' },
+  etcdctl: { command: ['etcdctl', 'version'], install: 'apt install etcd-client' },
   Redis: { command: ['redis-server', '--version'], install: 'apt install redis-server' },
   restic: { command: ['restic', 'version'], install: 'apt install restic' },
   Garage: { command: ['garage', '--version'], install: 'micromamba install -c conda-forge garage' },

@@ -15,6 +15,7 @@ import { backupRows } from './rows/backups.mjs';
 import { catchUpRow } from './rows/catch-up.mjs';
 import { emptyClusterRows } from './rows/empty-cluster.mjs';
 import { entriesRow } from './rows/entries.mjs';
+import { etcdLoadRow } from './rows/etcd-load.mjs';
 import { exportRow } from './rows/export.mjs';
 import { folderRows } from './rows/folders.mjs';
 import { growthRows } from './rows/growth.mjs';
@@ -27,8 +28,10 @@ import { plainSpeedRow } from './rows/plain-speed.mjs';
 import { resticRow } from './rows/restic.mjs';
 import { s3Rows } from './rows/s3.mjs';
 import { scaleRows } from './rows/scale.mjs';
+import { storageCostRows } from './rows/storage-costs.mjs';
 import { sideBySideRows, tlsRow } from './rows/throughput.mjs';
 import { watchRows } from './rows/watch.mjs';
+import { setRoundMs } from './rounds.mjs';
 import { Scope } from './scope.mjs';
 
 /** @import { Bench, Peer, Result, Row } from './types.js' */
@@ -39,6 +42,7 @@ const SUITES = [
   [...atomicRows, plainSpeedRow],
   transactionRows,
   [tlsRow, overloadRow, catchUpRow],
+  [etcdLoadRow, ...storageCostRows],
   growthRows,
   [...largeValueRows, ...backupRows, ...folderRows],
   [resticRow, exportRow],
@@ -55,6 +59,7 @@ const PATIENCE_MINUTES = { quick: 5, full: 60 };
 const program = new Command('npm run bench --')
   .argument('[rows...]', 'the rows to run (default: all)')
   .option('--quick', 'tiny sizes, to check that every row works; its figures mean nothing')
+  .addOption(new Option('--round <seconds>', 'the length of a turn (default: 10)').argParser(Number).conflicts('quick'))
   .option('--no-peers', 'run ringstore alone, without etcd, Redis, restic and Garage')
   .option(
     '--node-flag <flag>',
@@ -75,7 +80,9 @@ const program = new Command('npm run bench --')
   .addHelpText('after', `\nRows:\n${ROWS.map(({ name, title }) => `  ${name.padEnd(14)}${title}`).join('\n')}`)
   .exitOverride((error) => process.exit(error.exitCode === 0 ? 0 : 2))
   .parse();
-const { quick = false, peers, nodeFlag, against, write } = program.opts();
+const { quick = false, peers, nodeFlag, against, write, round } = program.opts();
+if (round !== undefined && !(round > 0)) program.error('--round takes a number of seconds above 0, such as 1.5.');
+if (round) setRoundMs(round * 1000);
 const unknown = program.args.find((name) => !ROWS.some((row) => row.name === name));
 if (unknown) program.error(`There is no row "${unknown}". The rows are: ${ROWS.map(({ name }) => name).join(', ')}.`);
 const typedIn = path.resolve(process.env.INIT_CWD ?? '.');
@@ -86,7 +93,7 @@ const baseline = against
       program.error(messageOf(error)),
     )
   : undefined;
-const version = `${versionOf(ROOT)}, ${new Date().toISOString().slice(0, 10)}`;
+const version = `${versionOf(ROOT)}, ${new Date().toISOString().slice(0, 10)}${round ? `, turns of ${round} s` : ''}`;
 
 for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => process.exit(130));
 process.stdout.on('error', () => process.exit(1));

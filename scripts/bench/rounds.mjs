@@ -13,6 +13,9 @@ const FULL = { rounds: 3, roundMs: 10_000, burstMs: 900, trialMs: 200, quietMs: 
 /** @type {Pace} */
 const QUICK = { rounds: 1, roundMs: 100, burstMs: 100, trialMs: 10, quietMs: 0, warmUp: 0 };
 
+/** @param {number} ms */
+export const setRoundMs = (ms) => void (FULL.roundMs = ms);
+
 /** @param {boolean} quick */
 export const paceOf = (quick) => (quick ? QUICK : FULL);
 

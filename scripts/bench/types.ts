@@ -32,7 +32,7 @@ export interface Row {
   run(bench: Bench): Promise<Result>;
 }
 
-export type Peer = 'etcd' | 'Redis' | 'restic' | 'Garage';
+export type Peer = 'etcd' | 'etcdctl' | 'Redis' | 'restic' | 'Garage';
 
 /** What a row is given. */
 export interface Bench {
@@ -50,6 +50,8 @@ export interface Bench {
 /** The parts of a checkout that start its nodes and talk to them. */
 export interface Build {
   name: string;
+  /** Some targets are set against the last release, and hold against no other build. */
+  isLastRelease?: boolean;
   LocalCluster: typeof import('../../dist/drill/local-cluster.js').LocalCluster;
   connect: typeof import('../../dist/index.js').connect;
 }

@@ -1,6 +1,7 @@
-// Atomic operations: compare-and-set over many keys, and one hot counter.
+// Atomic operations: compare-and-set and increments over many keys, and one hot counter.
 import { setTimeout as sleep } from 'node:timers/promises';
 import { codeOf } from '../../../dist/runtime/errors.js';
+import { forEachConcurrent } from '../../../dist/runtime/for-each-concurrent.js';
 import { keyOf, valueOf } from '../dataset.mjs';
 import { THIS_BUILD } from '../builds.mjs';
 import { IN_FLIGHT, judgeFailures } from '../driver.mjs';
@@ -12,7 +13,7 @@ import { connect, corked, replicated, startRedis } from '../systems/redis.mjs';
 import { pidsOf, sharedRingstore, startCluster, usualKeys } from '../systems/ringstore.mjs';
 
 /** @import { Etcd3 } from 'etcd3' */
-/** @import { Bench, Build, Pace, Result } from '../types.js' */
+/** @import { Bench, Build, Pace, Result, Row } from '../types.js' */
 /** @import { Operation } from '../repeat.mjs' */
 /** @import { Entrant } from '../rounds.mjs' */
 /** @import { Ringstore } from '../systems/ringstore.mjs' */
@@ -119,7 +120,11 @@ function swapper({ read, swap }, keys) {
  * @param {Operation} operation
  * @returns {Entrant}
  */
-export const entrant = (system, way, operation) => ({ system, way, load: (end) => repeat(operation, end) });
+export const entrant = (system, way, operation, inFlight = IN_FLIGHT) => ({
+  system,
+  way,
+  load: (end) => repeat(operation, end, inFlight),
+});
 
 /**
  * @param {Entrant[]} entrants
@@ -163,7 +168,7 @@ async function compareAndSet(bench) {
  * @param {Operation} increment
  * @param {() => Promise<unknown>} read
  */
-function counting(system, way, increment, read) {
+function counting(system, way, increment, read, inFlight = IN_FLIGHT) {
   let [least, most] = [0, 0];
   /** @type {Operation} */
   async function operation(lane) {
@@ -178,7 +183,7 @@ function counting(system, way, increment, read) {
     if (count >= least && count <= most) return;
     throw new Error(`wrong data: ${system.name} counts ${count} after ${least} to ${most} increments`);
   }
-  return { ...entrant(system, way, operation), check };
+  return { ...entrant(system, way, operation, inFlight), check };
 }
 
 /**
@@ -223,6 +228,34 @@ async function counter(bench) {
 }
 
 /**
+ * @param {Bench} bench
+ * @param {number} inFlight
+ * @param {number} againstRelease
+ * @returns {Promise<Result>}
+ */
+async function increments(bench, inFlight, againstRelease) {
+  const { baseline } = bench;
+  const builds = baseline ? [THIS_BUILD, baseline] : [THIS_BUILD];
+  const keys = Array.from({ length: usualKeys(bench) / 10 }, (_, index) => `count-${inFlight}-${keyOf(index)}`);
+  const entrants = (await Promise.all(builds.map((build) => sharedRingstore(bench, build)))).map((system) => {
+    const increment = () => system.store.increment(keys[Math.floor(Math.random() * keys.length)], 1);
+    async function total() {
+      let sum = 0;
+      await forEachConcurrent(keys, IN_FLIGHT, async (key) => {
+        const count = Number(String((await system.store.get(key)) ?? 0));
+        sum += count;
+      });
+      return sum;
+    }
+    return counting(system, 'the library', increment, total, inFlight);
+  });
+  const targets = baseline?.isLastRelease ? againstBaseline(bench, againstRelease) : {};
+  const result = await compare(entrants, paceOf(bench.quick), targets);
+  for (const { check } of entrants) await check();
+  return result;
+}
+
+/**
  * The connections are spread over the Redis ports of three nodes, which must take turns on the key.
  * @param {Bench} bench
  * @returns {Promise<Result>}
@@ -248,8 +281,19 @@ async function spreadCounter(bench) {
   return result;
 }
 
+/** @type {Row[]} */
 export const atomicRows = [
   { name: 'cas', title: 'Compare-and-set over 10,000 keys, 64 in flight', run: compareAndSet },
+  {
+    name: 'increment',
+    title: 'Increments over 10,000 keys, 64 in flight',
+    run: (bench) => increments(bench, IN_FLIGHT, 1.6),
+  },
+  {
+    name: 'increment-one',
+    title: 'Increments over 10,000 keys, one at a time',
+    run: (bench) => increments(bench, 1, 1.3),
+  },
   { name: 'counter', title: 'Increments of one key, 64 in flight', run: counter },
   { name: 'counter-ports', title: 'Increments of one key through three Redis ports, 64 in flight', run: spreadCounter },
 ];

@@ -14,7 +14,7 @@ const WITHIN_NOISE = 0.95;
 const HEADLINE_ROUNDS = 5;
 
 /**
- * `targets` gives, by system, how many times its throughput ringstore is to reach.
+ * `targets` gives, by system, how many times its throughput ringstore is to reach. `release` is the last release.
  * @param {string} name
  * @param {string} title
  * @param {Workload} workload
@@ -32,8 +32,9 @@ function sideBySide(name, title, workload, targets) {
     ]);
     const extras = systems.flatMap(({ variants }) => variants?.[name] ?? []);
     if (baseline) extras.push(await sharedRingstore(bench, baseline));
+    const againstBaseline = (baseline?.isLastRelease && targets.release) || WITHIN_NOISE;
     /** @param {{ name: string }} system */
-    const targetOf = (system) => (system.name === baseline?.name ? WITHIN_NOISE : targets[system.name]);
+    const targetOf = (system) => (system.name === baseline?.name ? againstBaseline : targets[system.name]);
     // A variant that is only shown, and not judged, is not worth the time of every round.
     const once = extras.filter((system) => !targetOf(system));
     const pace = { ...paceOf(bench.quick), ...(!bench.quick && !workload.zipfian && { rounds: HEADLINE_ROUNDS }) };
@@ -58,9 +59,9 @@ function sideBySide(name, title, workload, targets) {
 const mix = (readShare) => ({ inFlight: IN_FLIGHT, readShare, zipfian: true });
 
 export const sideBySideRows = [
-  sideBySide('put', 'Put, 64 in flight', BUSY.put, { etcd: 3, Redis: 1 }),
-  sideBySide('get', 'Get, 64 in flight', BUSY.get, { etcd: 8, [CONNECTION_EACH]: 1 }),
-  sideBySide('put-one', 'Put, one at a time', only('put', 1), { etcd: 1.5 }),
+  sideBySide('put', 'Put, 64 in flight', BUSY.put, { etcd: 3, Redis: 1, release: 1.3 }),
+  sideBySide('get', 'Get, 64 in flight', BUSY.get, { etcd: 8, [CONNECTION_EACH]: 1, release: 1.4 }),
+  sideBySide('put-one', 'Put, one at a time', only('put', 1), { etcd: 1.5, release: 1.15 }),
   sideBySide('get-one', 'Get, one at a time', only('get', 1), { etcd: 3 }),
   sideBySide('ycsb-a', 'YCSB-like A: 50% gets, Zipfian keys', mix(0.5), { etcd: 3 }),
   sideBySide('ycsb-b', 'YCSB-like B: 95% gets, Zipfian keys', mix(0.95), { etcd: 3 }),

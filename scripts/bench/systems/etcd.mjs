@@ -15,7 +15,7 @@ const LOAD = { batch: 100, inFlight: 8 };
  * Three members with default settings, holding `keys` keys, with room in the dataset for `capacity`.
  * @param {Scope} scope
  * @param {number} keys
- * @returns {Promise<System & { leader: Etcd3 }>}
+ * @returns {Promise<System & { leader: Etcd3, urls: string[] }>}
  */
 export async function startEtcd(scope, keys, capacity = keys) {
   /** @type {{ name: string, clientUrl: string, peerUrl: string }[]} */
@@ -66,7 +66,8 @@ export async function startEtcd(scope, keys, capacity = keys) {
     ways.put[name] = (key, value) => client().kv.put({ key: Buffer.from(key), value });
     ways.get[name] = async (key) => (await client().kv.range({ key: Buffer.from(key) })).kvs[0]?.value;
   }
-  return { name: 'etcd', pids: servers.map(({ pid }) => pid), dataset, ways, leader };
+  const urls = members.map(({ clientUrl }) => clientUrl);
+  return { name: 'etcd', pids: servers.map(({ pid }) => pid), dataset, ways, leader, urls };
 }
 
 /**
