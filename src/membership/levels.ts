@@ -10,6 +10,7 @@ export const FEATURE_LEVELS = {
   transactions: 3,
   'large records': 3,
   'renewed leases': 3,
+  spools: 3,
   watch: 3,
 } as const;
 

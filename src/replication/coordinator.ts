@@ -44,6 +44,7 @@ import { listByScanning, listFromIndex } from './listing.js';
 import type { LargeRecords } from './local/large-records.js';
 import type { LargeValues } from './local/large-values.js';
 import { preferredReplicas } from './local/preferred-replicas.js';
+import type { Spools } from './local/spools.js';
 import { openVote } from './quorum/newest-vote.js';
 import type { Register } from './quorum/register.js';
 import type { Scan, ScannedRow } from './quorum/scan.js';
@@ -66,6 +67,7 @@ export interface CoordinatorParts {
   readonly transactions: Transactions;
   readonly largeValues: LargeValues;
   readonly largeRecords: LargeRecords;
+  readonly spools: Spools;
   readonly scan: Scan;
   readonly calls: Calls;
 }
@@ -240,11 +242,11 @@ export class Coordinator implements KeyValues {
     use: (content: Content) => Promise<T>,
     target?: { key: Buffer; consistency: Consistency },
   ): Promise<T> {
-    const { largeValues, localNode, register } = this.parts;
+    const { spools, register } = this.parts;
     const beforeFile = target && ((): Promise<void> => register.checkWritable(target.key, target.consistency));
     const content = await peek(body, this.parts.largeRecords.largestValue, beforeFile);
     if (Buffer.isBuffer(content)) return use(content);
-    return largeValues.withNewFile(content, (file) => use({ ...file, holder: localNode.self }), target?.key);
+    return spools.withFile(content, use, target?.key);
   }
 
   /** Returns the options to write with. */

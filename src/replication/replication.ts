@@ -51,6 +51,7 @@ import { Scan } from './quorum/scan.js';
 import { Scrub } from './workers/scrub.js';
 import type { IntentWait } from './transactions/intent-wait.js';
 import { startTransactions } from './transactions/transactions.js';
+import { Spools } from './local/spools.js';
 import { VersionClock } from './local/version-clock.js';
 import { HintServer } from './watch/hint-server.js';
 import { Watches } from './watch/watches.js';
@@ -98,15 +99,28 @@ export function startReplication(parts: ReplicationParts): Replication {
   const markPoll = new PurgeMarkPoll({ localNode, liveness, heartbeats, failureDetector, gossip });
   const { inlineValueBytes = LARGEST_INLINE_VALUE } = parts;
   const largeRecords = new LargeRecords({ localNode, liveness, levels, records, calls: peers, inlineValueBytes });
+  const leases = new FileLeases({ files: folder.values, levels, calls: peers, clock });
   const largeValues = new LargeValues({
     largeRecords,
-    leases: new FileLeases({ files: folder.values, levels, calls: peers, clock }),
+    leases,
     localNode,
     liveness,
     records,
     files: folder.values,
     diskSpace,
     calls: peers,
+    random,
+  });
+  const spools = new Spools({
+    localNode,
+    liveness,
+    levels,
+    largeValues,
+    files: folder.values,
+    leases,
+    diskSpace,
+    calls: peers,
+    clock,
     random,
   });
   const watched = new WatchedCalls(peers, clock);
@@ -258,6 +272,7 @@ export function startReplication(parts: ReplicationParts): Replication {
       router,
       transactions,
       largeValues,
+      spools,
       scan,
       calls: peers,
     });

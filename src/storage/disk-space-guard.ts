@@ -64,11 +64,16 @@ export class DiskSpaceGuard implements Worker {
     });
   }
 
-  /** Throws NO_ROOM unless a value of this size may be stored. A write that leads to deletes may use half the headroom. */
+  /** A write that leads to deletes may use half the headroom. */
+  isFullFor(bytes: number, key?: Buffer): boolean {
+    return (
+      this.full && !(key !== undefined && this.precedesDeletes(key) && this.space.free - bytes > this.#headroom / 2)
+    );
+  }
+
+  /** Throws NO_ROOM unless a value of this size may be stored. */
   require(bytes: number, key?: Buffer): void {
-    const mayUseHeadroom = (): boolean =>
-      key !== undefined && this.precedesDeletes(key) && this.space.free - bytes > this.#headroom / 2;
-    if (this.full && !mayUseHeadroom()) throw new StoreError('NO_ROOM', `${this.node} has a full disk`);
+    if (this.isFullFor(bytes, key)) throw new StoreError('NO_ROOM', `${this.node} has a full disk`);
     if (bytes > this.space.free) throw new StoreError('NO_ROOM', `${this.node} has too little room on its disk`);
   }
 

@@ -29,6 +29,10 @@ const BROKEN_REMEMBERED = 10_000;
 
 export const bufferShape = z.custom<Buffer>((input) => Buffer.isBuffer(input));
 
+export function requireValueSize(size: number): void {
+  if (size > LIMITS.valueBytes) throw new StoreError('TOO_LARGE', `A value is at most ${LIMITS.valueBytes} bytes.`);
+}
+
 /** Returns one span of a value file as it is stored, or no bytes if the file is not there. The caller verifies it. */
 const SPAN: Method<{ id: string; size: number; span: number }, { bytes: Buffer }> = {
   name: 'span',
@@ -97,9 +101,7 @@ export class LargeValues {
     async function* counted(): AsyncGenerator<Buffer> {
       try {
         for await (const piece of body) {
-          size += piece.length;
-          if (size > LIMITS.valueBytes)
-            throw new StoreError('TOO_LARGE', `A value is at most ${LIMITS.valueBytes} bytes.`);
+          requireValueSize((size += piece.length));
           diskSpace.require(0, key);
           diskSpace.noteWritten(piece.length);
           yield piece;

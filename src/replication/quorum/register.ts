@@ -1,12 +1,13 @@
 import { isLoan } from '../../protocol/loan.js';
 import type { Metadata } from '../../protocol/metadata.js';
 import { compareStamps, encodeRecord, expiredTombstoneOf, isLive, TOMBSTONE } from '../../protocol/record.js';
-import type { Stamp, TransactionIntent, ValueFile } from '../../protocol/record.js';
+import type { Stamp, TransactionIntent } from '../../protocol/record.js';
 import type { Consistency } from '../../protocol/reports.js';
 import { codeOf, StoreError, UNKNOWN_OUTCOME_ADVICE } from '../../runtime/errors.js';
 import { invariant } from '../../runtime/invariant.js';
 import { partitionOfKey } from '../../storage/index/stored-key.js';
 import { DAMAGED, type Records } from '../../storage/records/records.js';
+import type { Content } from '../atomic/operation.js';
 import type { LargeRecords } from '../local/large-records.js';
 import type { VersionClock } from '../local/version-clock.js';
 import { intentOf } from '../transactions/intent.js';
@@ -50,12 +51,12 @@ export class Register {
   constructor(private readonly parts: RegisterParts) {}
 
   /**
-   * `content` is the value, its file on this node, or nothing for a tombstone. If it `yieldsToIntent` and its first round
+   * `content` is the value, its file, or nothing for a tombstone. If it `yieldsToIntent` and its first round
    * shows one, it writes nothing and resolves to that.
    */
   async write(
     key: Buffer,
-    content: Buffer | ValueFile | undefined,
+    content: Content | undefined,
     consistency: Consistency,
     ttlMs = 0,
     metadata?: Metadata,
@@ -64,6 +65,7 @@ export class Register {
   ): Promise<Written | TransactionIntent> {
     const { quorumCalls, rounds, largeRecords, versions, clock } = this.parts;
     const bytes = Buffer.isBuffer(content) ? content.length : 0;
+    const file = Buffer.isBuffer(content) ? undefined : content;
     const operation = content ? 'put' : 'delete';
     const knownAtStart = rounds.knownAtStart();
     let newest: Stamp | undefined;
@@ -99,8 +101,8 @@ export class Register {
           intent: NEW_WRITE,
           consistency,
           knownAtStart,
-          file: content && !Buffer.isBuffer(content) ? content : undefined,
-          holder: this.parts.localNode.self,
+          file,
+          holder: file?.holder,
           mayUseReserve: false,
         });
       // A single round cannot tell whether some other node had a value.

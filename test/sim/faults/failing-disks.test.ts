@@ -146,6 +146,66 @@ describe('a full disk', () => {
     for (const host of hosts) expect(await host.get('key')).toBe('value');
   });
 
+  describe('on the node that takes a large value', () => {
+    const LARGE = 'large '.repeat(500_000);
+    async function withFullNode() {
+      const story = await stage(3);
+      await story.hosts[0].put('ballast', VALUE.repeat(10), ALL);
+      story.hosts[0].machine.drive.fill(1000);
+      await untilFull(story.world, story.hosts.slice(0, 1));
+      return story;
+    }
+    const put = (host, key, body, options) =>
+      host.ask(({ operations }) => operations.keys.put(Buffer.from(key), body, options));
+
+    test('does not stop the write, and leaves no file behind', async () => {
+      const { world, hosts } = await withFullNode();
+      await hosts[0].put('plain', LARGE);
+      await put(hosts[0], 'conditional', Buffer.from(LARGE), { ifAbsent: true });
+      for (const key of ['plain', 'conditional']) {
+        for (const host of hosts) expect((await host.get(key)) === LARGE).toBe(true);
+        await hosts[1].delete(key);
+      }
+      await world.until(() => hosts.every((host) => host.valueFiles().length === 0), { withinMs: 60_000 });
+    });
+
+    test('stores nothing of a body that breaks off', async () => {
+      const { world, hosts } = await withFullNode();
+      async function* body() {
+        yield Buffer.from(LARGE);
+        throw new Error('broke off');
+      }
+      await expect(put(hosts[0], 'key', body())).rejects.toThrow('broke off');
+      await world.pass(1000);
+      expect(hosts.flatMap((host) => host.valueFiles())).toEqual([]);
+      expect(await hosts[1].get('key')).toBeUndefined();
+    });
+
+    test('gives the room back if that node dies meanwhile', async () => {
+      const { world, hosts } = await withFullNode();
+      const files = () => hosts.flatMap((host) => host.valueFiles());
+      async function* body() {
+        yield Buffer.from(LARGE);
+        await new Promise(() => {});
+      }
+      put(hosts[0], 'key', body()).catch(() => {});
+      await world.until(() => files().length === 1, { everyMs: 100 });
+      await world.pass(1000);
+      hosts[0].crash();
+      await world.until(() => files().length === 0, { withinMs: 600_000, everyMs: 10_000 });
+    });
+
+    test('refuses it if no other node has room', async () => {
+      const { world, hosts } = await withFullNode();
+      for (const { machine } of hosts) machine.drive.fill(1000);
+      await untilFull(world, hosts);
+      await expect(put(hosts[0], 'key', Buffer.from(LARGE), { ifAbsent: true })).rejects.toMatchObject({
+        code: 'NO_ROOM',
+        message: expect.stringMatching(/nothing was written.*(has a full disk.*){3}free space/),
+      });
+    });
+  });
+
   test('is not given as the reason that nothing changed while a silent replica may take the write', async () => {
     const { world, hosts } = await stage(3);
     const [a, b, silent] = hosts;

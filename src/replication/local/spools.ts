@@ -1,0 +1,164 @@
+import { z } from 'zod';
+import type { Levels } from '../../membership/levels.js';
+import type { Liveness } from '../../membership/state/liveness.js';
+import type { LocalNode } from '../../membership/state/local-node-state.js';
+import type { NodeName } from '../../protocol/node-name.js';
+import { isFileId } from '../../protocol/record.js';
+import type { Clock } from '../../runtime/clock.js';
+import { codeOf, messageOf, StoreError } from '../../runtime/errors.js';
+import { LIMITS } from '../../runtime/limits.js';
+import type { Random } from '../../runtime/random.js';
+import type { DiskSpaceGuard } from '../../storage/disk-space-guard.js';
+import type { ValueFiles } from '../../storage/values/value-files.js';
+import { sealSpans, SPAN_BYTES } from '../../storage/values/value-format.js';
+import type { Calls, Method } from '../../transport/method.js';
+import type { LargeContent } from '../atomic/operation.js';
+import type { FileLeases } from './file-leases.js';
+import { bufferShape, requireValueSize, type LargeValues } from './large-values.js';
+
+const OPEN_AT_ONCE = 2 * LIMITS.transfers;
+/** The slowest upload that a node accepts fills a span in this time. */
+const SILENCE_MS = LIMITS.stalledTransferMs + (1000 * SPAN_BYTES) / LIMITS.slowestUploadBytesPerSecond;
+
+/** A buffer is the file's next span as it is stored. */
+type Step = 'open' | Buffer | 'finish' | 'abort';
+
+/** The caller waits for the answer to each step before it sends the next. */
+const SPOOL: Method<{ id: string; step: Step }, null> = {
+  name: 'spool',
+  lane: 'bulk',
+  request: z.object({
+    id: z.custom<string>(isFileId),
+    step: z.union([bufferShape, z.enum(['open', 'finish', 'abort'])]),
+  }),
+  response: z.null(),
+};
+
+export interface SpoolsParts {
+  localNode: LocalNode;
+  liveness: Liveness;
+  levels: Levels;
+  largeValues: LargeValues;
+  files: ValueFiles;
+  leases: FileLeases;
+  diskSpace: DiskSpaceGuard;
+  calls: Calls;
+  clock: Clock;
+  random: Random;
+}
+
+/**
+ * A large body waits in a file until its replicas have fetched it. A node whose disk is full has another member keep
+ * that file, so that it serves every write for which the replicas have room.
+ */
+export class Spools {
+  /** What takes the next step of each file that is being written here for another node. */
+  readonly #open = new Map<string, (step: Step) => Promise<void>>();
+
+  constructor(private readonly parts: SpoolsParts) {
+    parts.calls.serve(SPOOL, async ({ id, step }) => {
+      const take = this.#open.get(id);
+      if (take) await take(step);
+      else if (step === 'open') this.#receive(id);
+      else throw new StoreError('UNAVAILABLE', `${parts.localNode.address} has given the value up`);
+      return null;
+    });
+  }
+
+  /** Writes a body to a new file, which is kept for as long as `use` runs. */
+  async withFile<T>(body: AsyncIterable<Buffer>, use: (content: LargeContent) => Promise<T>, key?: Buffer): Promise<T> {
+    const { localNode, largeValues, levels, leases, diskSpace, random } = this.parts;
+    if (!diskSpace.isFullFor(0, key) || !levels.allows('spools'))
+      return largeValues.withNewFile(body, (file) => use({ ...file, holder: localNode.self }), key);
+    const id = random.bytes(16).toString('hex');
+    const holder = await this.#openElsewhere(id);
+    const size = await this.#send(id, holder, body);
+    const endLease = leases.keep(id, holder);
+    try {
+      return await use({ id, size, holder });
+    } finally {
+      endLease();
+    }
+  }
+
+  async #openElsewhere(id: string): Promise<NodeName> {
+    const { localNode, liveness, calls } = this.parts;
+    const refusals: unknown[] = [new StoreError('NO_ROOM', `${localNode.address} has a full disk`)];
+    const others = localNode.view.log.members.filter(({ node }) => node !== localNode.self && liveness.isUp(node));
+    // The id is random, which spreads the files over the members.
+    const first = parseInt(id.slice(0, 8), 16) % others.length;
+    for (const { node } of [...others.slice(first), ...others.slice(0, first)]) {
+      try {
+        await calls.call(node, SPOOL, { id, step: 'open' });
+        return node;
+      } catch (error) {
+        refusals.push(error);
+      }
+    }
+    throw notKept(refusals);
+  }
+
+  /** Resolves to the body's size once the file is whole. */
+  async #send(id: string, holder: NodeName, body: AsyncIterable<Buffer>): Promise<number> {
+    const send = (step: Step): Promise<null> =>
+      this.parts.calls.call(holder, SPOOL, { id, step }).catch((error: unknown) => {
+        throw notKept([error]);
+      });
+    let size = 0;
+    async function* counted(): AsyncGenerator<Buffer> {
+      for await (const piece of body) {
+        requireValueSize((size += piece.length));
+        yield piece;
+      }
+    }
+    try {
+      for await (const span of sealSpans(id, counted())) await send(span);
+      await send('finish');
+      return size;
+    } catch (error) {
+      send('abort').catch(() => {});
+      throw error;
+    }
+  }
+
+  #receive(id: string): void {
+    const { localNode, files, diskSpace, clock } = this.parts;
+    diskSpace.require(0);
+    if (this.#open.size >= OPEN_AT_ONCE) throw new StoreError('UNAVAILABLE', `${localNode.address} is busy`);
+    let deliver: (step: Step, taken?: () => void) => void;
+    const expectStep = (): Promise<[Step, (() => void) | undefined]> =>
+      new Promise((resolve) => (deliver = (step, taken) => resolve([step, taken])));
+    let next = expectStep();
+    async function* spans(): AsyncGenerator<Buffer> {
+      for (;;) {
+        const silence = clock.after(SILENCE_MS, () => deliver('abort'));
+        const [step, taken] = await next;
+        silence.cancel();
+        if (step === 'finish') return;
+        if (!Buffer.isBuffer(step)) throw new StoreError('UNAVAILABLE', 'The value was given up.');
+        diskSpace.require(0);
+        diskSpace.noteWritten(step.length);
+        next = expectStep();
+        taken?.();
+        yield step;
+      }
+    }
+    const release = files.hold(id);
+    const written = files
+      .write(id, spans())
+      .then(() => files.lease(id, LIMITS.stalledTransferMs))
+      .finally(() => {
+        this.#open.delete(id);
+        release();
+      });
+    written.catch(() => {});
+    this.#open.set(id, (step) => Promise.race([written, new Promise<void>((taken) => deliver(step, taken))]));
+  }
+}
+
+function notKept(refusals: unknown[]): StoreError {
+  const failed = `put failed, nothing was written: no disk took the value (${refusals.map(messageOf).join(', ')}).`;
+  return refusals.every((refusal) => codeOf(refusal) === 'NO_ROOM')
+    ? new StoreError('NO_ROOM', `${failed} Delete something, free space there, or add a node.`)
+    : new StoreError('UNAVAILABLE', `${failed} Try again.`);
+}
