@@ -51,3 +51,12 @@ test('a table keeps every key while it grows, and starts afresh when it is full'
   cache.clear();
   expect(known()).toBe(0);
 });
+
+test('a key that is looked up twice in a row shows what changed in between', () => {
+  const [cache, one] = [new HeadCache(), keyOf(2, 0)];
+  expect(cache.get(one)).toBeUndefined();
+  cache.set(keyOf(2, 0), null);
+  expect(cache.get(one)).toBeNull();
+  cache.clear();
+  expect(cache.get(one)).toBeUndefined();
+});

@@ -22,18 +22,25 @@ const [ABSENT, FORGOTTEN] = [0xfe, 0xff];
  */
 export class HeadCache {
   #tables = new Array<Table | undefined>(TABLES);
+  /** The checks of one request look the same key up several times in a row. */
+  #lastKey: Buffer | undefined;
+  #lastEntry: IndexEntry | null | undefined;
 
   get(key: Buffer): IndexEntry | null | undefined {
-    return this.#tables[key[1] ?? 0]?.get(key);
+    if (key === this.#lastKey) return this.#lastEntry;
+    this.#lastKey = key;
+    return (this.#lastEntry = this.#tables[key[1] ?? 0]?.get(key));
   }
 
   set(key: Buffer, entry: IndexEntry | null): void {
+    this.#lastKey = undefined;
     const index = key[1] ?? 0;
     let table = (this.#tables[index] ??= new Table(FIRST_TABLE_BYTES));
     while (!table.set(key, entry)) table = this.#tables[index] = table.withRoom();
   }
 
   clear(): void {
+    this.#lastKey = undefined;
     this.#tables = new Array<Table | undefined>(TABLES);
   }
 }

@@ -12,13 +12,20 @@ const PARTITION_INDEX = 0xf5;
 const EXPIRY_INDEX = 0xf6;
 const EXPIRY_BYTES = 8;
 
+function prefixed(first: number, rest: Buffer): Buffer {
+  const row = Buffer.allocUnsafe(1 + rest.length);
+  row[0] = first;
+  row.set(rest, 1);
+  return row;
+}
+
 /** A named piece of the node's own state, such as its view. */
-export const metaKey = (name: string): Buffer => Buffer.concat([Buffer.of(META), Buffer.from(name)]);
+export const metaKey = (name: string): Buffer => prefixed(META, Buffer.from(name));
 export const journalKey = (slot: number): Buffer => Buffer.of(JOURNAL, slot >> 8, slot & 0xff);
 /** Each tombstone and each record with an expiry has such a row, so that a purge need not read everything. */
-export const gcIndexKey = (stored: Buffer): Buffer => Buffer.concat([Buffer.of(GC_INDEX), stored]);
+export const gcIndexKey = (stored: Buffer): Buffer => prefixed(GC_INDEX, stored);
 /** Each value file that a record names has such a row, so that a sweep need not read everything. */
-export const fileKey = (id: string): Buffer => Buffer.concat([Buffer.of(FILES), Buffer.from(id, 'hex')]);
+export const fileKey = (id: string): Buffer => prefixed(FILES, Buffer.from(id, 'hex'));
 
 /** The row that lists `key` in byte order. It has the length of the stored key, with other first two bytes. */
 export function keyIndexKey(keyspaceId: number, key: Buffer): Buffer {
@@ -30,7 +37,7 @@ export function keyIndexKey(keyspaceId: number, key: Buffer): Buffer {
 }
 
 /** The row that lists a key in the order of partitions. */
-export const partitionIndexKey = (stored: Buffer): Buffer => Buffer.concat([Buffer.of(PARTITION_INDEX), stored]);
+export const partitionIndexKey = (stored: Buffer): Buffer => prefixed(PARTITION_INDEX, stored);
 
 /** The row that lists a value by the time at which it expires. Doubles that are not negative sort as their bytes do. */
 export function expiryIndexKey(expiry: number, stored?: Buffer): Buffer {
