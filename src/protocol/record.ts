@@ -111,8 +111,14 @@ export function compareStamps(a: Stamp, b: Stamp): number {
   return compareVersions(a, b) || Number(a.kind === TOMBSTONE) - Number(b.kind === TOMBSTONE);
 }
 
+const versionBytes = Buffer.alloc(13);
+
+/** Seven bytes of time and six of writer, in hex. `Number.toString(16)` takes four times as long for numbers this large. */
 export function formatVersion({ time, writer }: Version): string {
-  return time.toString(16).padStart(14, '0') + writer.toString(16).padStart(12, '0');
+  versionBytes.writeUIntBE(Math.floor(time / 2 ** 32), 0, 3);
+  versionBytes.writeUInt32BE(time % 2 ** 32, 3);
+  versionBytes.writeUIntBE(writer, 7, 6);
+  return versionBytes.toString('hex');
 }
 
 /** The reverse of `formatVersion`. The `time` of a key's versions rises strictly, so it serves as a fencing token. */
@@ -211,7 +217,7 @@ export function lineageOf(head: Head, record: Buffer): Lineage {
     shown: readVersion(record, SHOWN_AT),
     receipts,
   };
-  return hasIntent(head) ? { ...lineage, intent: readIntent(record.subarray(end)) } : lineage;
+  return hasIntent(head) ? { intent: readIntent(record.subarray(end)), ...lineage } : lineage;
 }
 
 /**

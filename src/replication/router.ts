@@ -61,7 +61,16 @@ export class Router {
   apply<Args, Result>(call: OperationCall<Args, Result>): Promise<Result> {
     if (!call.body && call.operation.onlyReads?.(call.args)) return this.#applyAsRead(call);
     this.#hot.add(call.key);
-    return this.parts.queues.run({ ...call, requireTimely: this.parts.watchForStandstill() });
+    const { key, operation, args, body, all, sentAs } = call;
+    return this.parts.queues.run({
+      key,
+      operation,
+      args,
+      body,
+      all,
+      sentAs,
+      requireTimely: this.parts.watchForStandstill(),
+    });
   }
 
   /** A batch stores a record even if nothing changes, which would bury a write at `one` that has yet to spread. */
@@ -113,7 +122,8 @@ export class Router {
   }
 
   async write(plain: PlainWrite): Promise<WriteResult> {
-    const write = { ...plain, requireTimely: this.parts.watchForStandstill() };
+    // On the paths of requests a new field goes before a spread. After one, V8 makes a hidden class for every object.
+    const write = { requireTimely: this.parts.watchForStandstill(), ...plain };
     const { register, queues, versions, localNode } = this.parts;
     const { key, content, consistency, ttlMs, metadata } = write;
     // Rule 11: in the queue a write wipes no receipts.

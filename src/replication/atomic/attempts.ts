@@ -232,6 +232,7 @@ export class Attempts {
     // One replica may have promised to a rival that the others turned away. The others then make a quorum without it.
     const isUncontested = (vote: WriteVote): boolean => !isContested([vote], ballot);
     const outcome = await quorumCalls.run({
+      prefers: isUncontested,
       ...rounds.store({
         key: this.#key,
         record,
@@ -242,7 +243,6 @@ export class Attempts {
         holder: file?.holder,
         mayUseReserve: !this.#grows,
       }),
-      prefers: isUncontested,
     });
     for (const vote of outcome.votes) versions.observe(vote?.promise?.time ?? 0);
     return hasQuorum(outcome, this.#all, isUncontested);

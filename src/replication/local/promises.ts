@@ -25,9 +25,9 @@ const promiseSectionOf = (key: Buffer): number => sectionOf(PROMISES.get(keyspac
 
 export const promiseKeyOf = (key: Buffer): Buffer => keyInSection(promiseSectionOf(key), key.subarray(SECTION_BYTES));
 
-export function promiseRecord(key: Buffer, ballot: Version): StoredRecord {
+export function promiseRecord(key: Buffer, { time, writer }: Version): StoredRecord {
   const promiseKey = promiseKeyOf(key);
-  const record = encodeRecord(promiseKey, { ...ballot, expiry: 0 }, undefined);
+  const record = encodeRecord(promiseKey, { time, writer, expiry: 0 }, undefined);
   return { key: promiseKey, record, head: decodeRecord(promiseKey, record)! };
 }
 

@@ -124,7 +124,18 @@ export function toPrepareVote(
 ): PrepareVote | typeof FENCED | undefined {
   if (!reply) return reply;
   const [floor, queryReply, hasRival, madeNoPromise] = reply;
-  return { ...toQueryVote(queryReply)!, floor, hasRival: hasRival === true, madeNoPromise: madeNoPromise === true };
+  const { storeId, stamp, mayBeLost, time, record, promise } = toQueryVote(queryReply)!;
+  return {
+    storeId,
+    stamp,
+    mayBeLost,
+    time,
+    record,
+    promise,
+    floor,
+    hasRival: hasRival === true,
+    madeNoPromise: madeNoPromise === true,
+  };
 }
 
 export function isStoredKey(key: unknown): key is Buffer {

@@ -81,7 +81,7 @@ export class Decisions {
     const { shortcuts, versions } = this.parts;
     const key = decisionKeyOf(id);
     versions.observe(id.time);
-    await shortcuts.write(key, (version) => encodeRecord(key, { ...version, expiry: 0 }, undefined));
+    await shortcuts.write(key, ({ time, writer }) => encodeRecord(key, { time, writer, expiry: 0 }, undefined));
   }
 
   async open(found: Found): Promise<Decision> {

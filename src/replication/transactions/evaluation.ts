@@ -122,5 +122,5 @@ function storedValue({ content, ...traits }: TypedValue, { version, found }: Rea
   const file = bytes ? undefined : new FoundValue(found!, largeValues);
   const stream = (start?: number, end?: number): AsyncIterable<Buffer> =>
     file?.stream(start, end) ?? Readable.from([bytes!.subarray(start, end)].filter(({ length }) => length > 0));
-  return { ...traits, size: sizeOf(content), version, bytes, stream };
+  return { size: sizeOf(content), version, bytes, stream, ...traits };
 }

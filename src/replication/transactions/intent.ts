@@ -23,7 +23,7 @@ export const TAKE: Operation<Claim, TransactionIntent | undefined> = {
   evaluate(claim, { value, intent, nextVersion }) {
     if (intent) return { result: isIntentOf(claim.transaction, intent) ? undefined : intent };
     const beneath = { expiry: value?.expiresAt ?? 0, isAbsent: !value };
-    return { result: undefined, intent: { ...claim, ...beneath, next: parseVersion(nextVersion) } };
+    return { result: undefined, intent: { next: parseVersion(nextVersion), ...claim, ...beneath } };
   },
 };
 
@@ -54,6 +54,6 @@ export function beneathIntent(held: Found, wall: number): Found | undefined {
 export function releasedRecord(held: Found, write: DecidedWrite, version: Version): Found {
   const { intent, value, shown, ...lineage } = stateOf(held, 0, 0);
   const after = write === undefined ? { value, shown } : { value: write ? valueAfter(write, value) : undefined };
-  const record = recordOf(held.key, version, { ...lineage, shown: intent!.next, ...after });
+  const record = recordOf(held.key, version, { shown: intent!.next, ...lineage, ...after });
   return { ...held, record, head: decodeRecord(held.key, record)! };
 }

@@ -32,7 +32,7 @@ export class Shortcuts {
   ): Promise<boolean> {
     const stands = (vote: WriteVote): boolean => vote.newer === 0 && !isContested([vote], ballot);
     const round = this.#round({ key, record, intent: ATTEMPT, consistency: all ? 'all' : 'quorum' }, mayUseReserve);
-    return this.parts.quorumCalls.run({ ...round, prefers: stands }).then(
+    return this.parts.quorumCalls.run({ prefers: stands, ...round }).then(
       (outcome) => hasQuorum(outcome, all, stands),
       () => false,
     );

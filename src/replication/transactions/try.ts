@@ -189,8 +189,8 @@ export class Try<Result> implements RunningTry {
   async #look(key: Buffer): Promise<Seen> {
     const wall = this.parts.clock.wall();
     const found = await this.parts.router.look(key, this.plan.all);
-    if (typeof found === 'number') return { ...stateOf(undefined, found, wall), found: undefined };
-    return { ...stateOf(found, 0, wall), found };
+    if (typeof found === 'number') return { found: undefined, ...stateOf(undefined, found, wall) };
+    return { found, ...stateOf(found, 0, wall) };
   }
 
   /** Resolves to false if the try must give up instead. */
