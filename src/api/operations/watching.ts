@@ -9,7 +9,7 @@ export type WatchControl = Pick<Watches, 'open'>;
 /** A door takes events of about this weight, and takes no more until the client's socket has had them. */
 export const WATCH_BATCH_BYTES = 64 * 1024;
 
-/** Like a listing, a watch of a prefix shows only the caller's keys. */
+/** Like a listing, a watch of a prefix covers only the caller's keys. */
 export function checkedWatches(watches: WatchControl, grant: Grant): WatchControl {
   return {
     open(range, options) {
@@ -18,7 +18,7 @@ export function checkedWatches(watches: WatchControl, grant: Grant): WatchContro
       const prefixes = grant.within(range.key);
       if (prefixes.length === 0) throw grant.outside(quote(range.key.toString('latin1')));
       const key = sharedStart(prefixes[0]!, prefixes.at(-1)!);
-      return watches.open({ key, isPrefix: true }, { ...options, shows: (shown) => grant.covers(shown) });
+      return watches.open({ key, isPrefix: true }, { ...options, within: prefixes.length > 1 ? prefixes : undefined });
     },
   };
 }

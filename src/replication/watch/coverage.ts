@@ -28,6 +28,7 @@ export class Coverage implements Subscriber {
     range: WatchedRange,
     private readonly parts: CoverageParts,
     private readonly onChange: () => void,
+    readonly onHint: Subscriber['onHint'],
   ) {
     this.name = nameOfRange(range);
     this.#partition = range.isPrefix ? undefined : partitionOf(range.key);

@@ -1,10 +1,11 @@
 import type { NodeName } from '../../protocol/node-name.js';
+import type { Stamp } from '../../protocol/record.js';
 import { sleep, type Clock } from '../../runtime/clock.js';
 import { messageOf } from '../../runtime/errors.js';
 import type { Random } from '../../runtime/random.js';
 import type { Calls } from '../../transport/method.js';
 import { MOST_PER_CALL, POLL_HINTS, POLL_MS, SUBSCRIBE, type Hint } from './hint-rpc.js';
-import type { RangeName } from './ranges.js';
+import { Ranges, type KeyName, type RangeName } from './ranges.js';
 
 const RETRY_MS = 250;
 
@@ -14,20 +15,20 @@ export interface Subscriber {
   linked(link: HintLink, storeId: string): void;
   /** The link may have missed some. */
   unlinked(link: HintLink): void;
+  readonly onHint: (key: KeyName, stamp: Stamp) => void;
 }
 
 export interface HintLinkParts {
   readonly calls: Pick<Calls, 'call'>;
   readonly clock: Clock;
   readonly random: Random;
-  onHint(hint: Hint): void;
 }
 
 /** This node's subscriptions at one replica. It keeps a session there for as long as it has any. */
 export class HintLink {
   /** Why the last session ended, until there is a new one. */
   problem: string | undefined;
-  readonly #subscribers = new Map<RangeName, Subscriber>();
+  readonly #subscribers = new Ranges<Set<Subscriber>>();
   /** The ranges whose coming or going the replica has yet to be told of. */
   #untold = new Set<RangeName>();
   #wake: (() => void) | undefined;
@@ -39,12 +40,16 @@ export class HintLink {
   ) {}
 
   add(subscriber: Subscriber): void {
-    this.#subscribers.set(subscriber.name, subscriber);
-    this.#tell(subscriber.name);
+    const { name } = subscriber;
+    this.#subscribers.set(name, (this.#subscribers.get(name) ?? new Set<Subscriber>()).add(subscriber));
+    this.#tell(name);
     if (!this.#isRunning) void this.#run();
   }
 
-  remove({ name }: Subscriber): void {
+  remove(subscriber: Subscriber): void {
+    const { name } = subscriber;
+    const all = this.#subscribers.get(name);
+    if (!all?.delete(subscriber) || all.size > 0) return;
     this.#subscribers.delete(name);
     this.#tell(name);
   }
@@ -61,7 +66,7 @@ export class HintLink {
         await this.#keepSession();
       } catch (error) {
         this.problem = messageOf(error);
-        for (const subscriber of [...this.#subscribers.values()]) subscriber.unlinked(this);
+        for (const one of [...this.#subscribers.values()].flatMap((all) => [...all])) one.unlinked(this);
         await sleep(this.parts.clock, RETRY_MS);
       }
     }
@@ -76,21 +81,21 @@ export class HintLink {
     const poll = async (): Promise<void> => {
       while (!polling.isOver) {
         const hints = await calls.call(this.node, POLL_HINTS, session, 2 * POLL_MS);
-        for (const hint of hints) this.parts.onHint(hint);
+        for (const hint of hints) this.#passOn(hint);
       }
     };
-    this.#untold = new Set(this.#subscribers.keys());
+    this.#untold = new Set(this.#subscribers.names());
     try {
       for (let isNew = true; ; isNew = false) {
         while (this.#untold.size === 0 && !polling.failure) await new Promise<void>((wake) => (this.#wake = wake));
         if (polling.failure) throw polling.failure;
-        const { added, remove } = this.#takeUntold();
+        const { add, remove } = this.#takeUntold();
         const isLast = this.#subscribers.size === 0 && this.#untold.size === 0;
-        const add = added.map(({ name }) => name);
+        const added = add.flatMap((range) => [...this.#subscribers.get(range)!]);
         const storeId = await calls.call(this.node, SUBSCRIBE, { session, isNew, add, remove }, POLL_MS);
         if (isLast) return;
         this.problem = undefined;
-        for (const one of added) if (this.#subscribers.get(one.name) === one) one.linked(this, storeId);
+        for (const one of added) if (this.#subscribers.get(one.name)?.has(one)) one.linked(this, storeId);
         if (!isNew) continue;
         poll().catch((error: Error) => {
           polling.failure = error;
@@ -102,16 +107,20 @@ export class HintLink {
     }
   }
 
-  #takeUntold(): { added: Subscriber[]; remove: RangeName[] } {
-    const added: Subscriber[] = [];
+  #passOn([key, time, writer, kind]: Hint): void {
+    for (const all of this.#subscribers.around(key)) {
+      for (const one of all) one.onHint(key, { time, writer, kind, expiry: 0 });
+    }
+  }
+
+  #takeUntold(): { add: RangeName[]; remove: RangeName[] } {
+    const add: RangeName[] = [];
     const remove: RangeName[] = [];
     for (const range of this.#untold) {
       this.#untold.delete(range);
-      const subscriber = this.#subscribers.get(range);
-      if (subscriber) added.push(subscriber);
-      else remove.push(range);
-      if (added.length + remove.length === MOST_PER_CALL) break;
+      (this.#subscribers.get(range) ? add : remove).push(range);
+      if (add.length + remove.length === MOST_PER_CALL) break;
     }
-    return { added, remove };
+    return { add, remove };
   }
 }

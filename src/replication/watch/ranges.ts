@@ -20,6 +20,10 @@ export class Ranges<T> {
     return this.#all.size;
   }
 
+  names(): IterableIterator<RangeName> {
+    return this.#all.keys();
+  }
+
   values(): IterableIterator<T> {
     return this.#all.values();
   }

@@ -25,7 +25,6 @@ export interface TopicParts extends CoverageParts {
   readonly totals: { keys: number; watchers: number };
   /** Whether the node may follow one more key. */
   hasRoom(): boolean;
-  onClose(topic: Topic): void;
 }
 
 /**
@@ -50,9 +49,17 @@ export class Topic implements Source {
 
   constructor(
     private readonly range: WatchedRange,
+    /** If given, the picture has only the keys under these prefixes, and no other key is listed or read. */
+    private readonly within: readonly KeyName[] | undefined,
     private readonly parts: TopicParts,
+    private readonly onClose: () => void,
   ) {
-    this.coverage = new Coverage(range, parts, () => this.#review());
+    this.coverage = new Coverage(
+      range,
+      parts,
+      () => this.#review(),
+      (key, stamp) => this.#hint(key, stamp),
+    );
     this.#rereads = new Rereads({
       clock: parts.clock,
       read: (key) => parts.read(key),
@@ -81,7 +88,7 @@ export class Topic implements Source {
     this.coverage.close();
     for (const state of this.picture.live()) this.#forget(state);
     this.parts.totals.keys -= this.picture.size;
-    this.parts.onClose(this);
+    this.onClose();
   }
 
   fail(error: StoreError): void {
@@ -89,7 +96,8 @@ export class Topic implements Source {
     for (const watcher of this.watchers) watcher.fail(error);
   }
 
-  hint(key: KeyName, stamp: Stamp): void {
+  #hint(key: KeyName, stamp: Stamp): void {
+    if (this.within && !this.within.some((prefix) => key.startsWith(prefix))) return;
     const seen = this.picture.get(key)?.stamp;
     if (seen && compareStamps(stamp, seen) <= 0) return;
     if (this.#rereads.size < MOST_REREADS || this.#rereads.has(key)) {
@@ -154,9 +162,7 @@ export class Topic implements Source {
     const unlisted = new Set(picture.live().map(({ key }) => key));
     // A read that is under way may be older than the listing, and one that comes meanwhile may be newer.
     const doubtful = (this.#doubtful = new Set(this.#rereads.keys()));
-    let after: Buffer | undefined;
-    do {
-      const page = await this.#listPatiently(after);
+    for await (const page of this.#pages()) {
       for (const { key: bytes, version, size, expiresAt } of page.entries!) {
         const key = bytes.toString('latin1');
         const state = picture.get(key);
@@ -165,17 +171,26 @@ export class Topic implements Source {
         if (!state && !doubtful.has(key)) this.#expireAt(this.#add(key, version, size), expiresAt);
         else if (state?.version !== version) doubtful.add(key);
       }
-      after = page.next;
-    } while (after && !this.#isClosed);
+    }
     this.#doubtful = undefined;
     await Promise.all([...new Set([...doubtful, ...unlisted])].map((key) => this.#rereads.refresh(key)));
   }
 
-  async #listPatiently(after: Buffer | undefined): Promise<DetailedPage> {
+  async *#pages(): AsyncGenerator<DetailedPage> {
+    for (const prefix of this.within?.map((name) => Buffer.from(name, 'latin1')) ?? [this.range.key]) {
+      let page: DetailedPage | undefined;
+      do {
+        if (this.#isClosed) return;
+        yield (page = await this.#listPatiently(prefix, page?.next));
+      } while (page.next);
+    }
+  }
+
+  async #listPatiently(prefix: Buffer, after: Buffer | undefined): Promise<DetailedPage> {
     const { clock } = this.parts;
     for (const until = clock.now() + PATIENCE_MS; ; await sleep(clock, RETRY_MS)) {
       try {
-        return await this.parts.list(this.range.key, after);
+        return await this.parts.list(prefix, after);
       } catch (error) {
         if (this.#isClosed || clock.now() >= until) throw error;
       }

@@ -9,8 +9,8 @@ const DIGEST = new RegExp(`.{${2 * DIGEST_BYTES}}`, 'g');
 export interface WatchOptions {
   /** The digests of the states that the watcher has from an earlier watch. It is sent only what differs. */
   readonly known?: Buffer | undefined;
-  /** Other keys are left out. */
-  readonly shows?: ((key: Buffer) => boolean) | undefined;
+  /** Narrows a prefix to these longer ones, none of which begins with another. */
+  readonly within?: readonly Buffer[] | undefined;
 }
 
 /** What a watcher needs from the range that it shares with others. */
@@ -40,7 +40,6 @@ export class Watcher {
   /** The serial up to which it needs none of the picture's deletes. */
   position = Infinity;
   #known: Buffer | undefined;
-  readonly #shows: WatchOptions['shows'];
   #opening: Opening | undefined;
   /** The states after `position` that went out before the mark. */
   #sentEarly: WeakSet<KeyState> | undefined;
@@ -49,10 +48,9 @@ export class Watcher {
 
   constructor(
     private readonly source: Source,
-    { known, shows }: WatchOptions,
+    { known }: WatchOptions,
   ) {
     this.#known = known;
-    this.#shows = shows;
   }
 
   /** About how much memory it holds until its mark. Afterwards it holds next to none. */
@@ -84,8 +82,7 @@ export class Watcher {
   /** The picture is now at least as new as the store was when this watcher came. `live` is its live states. */
   begin(live: readonly KeyState[]): void {
     const known = new Set(this.#known?.toString('hex').match(DIGEST));
-    const isHad = (state: KeyState): boolean =>
-      this.#isShown(state) && known.delete(digestOf(state.key, state.version!));
+    const isHad = (state: KeyState): boolean => known.delete(digestOf(state.key, state.version!));
     const had = known.size > 0 ? Uint8Array.from(live, (state) => Number(isHad(state))) : undefined;
     this.#opening = { stale: Buffer.from([...known].join(''), 'hex'), states: live, had, next: 0 };
     this.#known = undefined;
@@ -129,7 +126,7 @@ export class Watcher {
       yield { type: 'synced' };
     }
     for (const state of picture.since(this.position)) {
-      const event = this.#isShown(state) && !this.#sentEarly?.has(state) ? this.#eventOf(state) : null;
+      const event = this.#sentEarly?.has(state) ? null : this.#eventOf(state);
       if (event === undefined) return this.#readAhead(picture.since(this.position));
       this.position = state.serial;
       if (event) yield event;
@@ -141,7 +138,7 @@ export class Watcher {
   /** The present state of one of the opening's keys, if it is live and has to be sent. */
   #owedAt({ states, had }: Opening, at: number): KeyState | undefined {
     const state = had?.[at] ? undefined : this.source.picture.get(states[at]!.key);
-    return state?.version !== undefined && this.#isShown(state) ? state : undefined;
+    return state?.version !== undefined ? state : undefined;
   }
 
   *#owed(opening: Opening): Generator<KeyState> {
@@ -165,10 +162,6 @@ export class Watcher {
       if (state.version !== undefined && this.source.valueOf(state) === undefined) this.source.load(state);
       if (++count === READ_AHEAD) return;
     }
-  }
-
-  #isShown({ key }: KeyState): boolean {
-    return this.#shows?.(Buffer.from(key, 'latin1')) ?? true;
   }
 }
 

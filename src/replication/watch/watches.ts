@@ -15,9 +15,8 @@ import { LIMITS } from '../../runtime/limits.js';
 import type { Calls } from '../../transport/method.js';
 import type { KeyValues } from '../key-values.js';
 import { HintLink } from './hint-link.js';
-import type { Hint } from './hint-rpc.js';
 import { readKey, type KeyReaderParts } from './key-reader.js';
-import { nameOfRange, Ranges } from './ranges.js';
+import { nameOfRange } from './ranges.js';
 import { Topic, type TopicParts } from './topic.js';
 import type { Watcher, WatchOptions } from './watcher.js';
 
@@ -39,7 +38,7 @@ export interface WatchesParts extends KeyReaderParts {
 
 /** The watches of this node's clients. */
 export class Watches {
-  readonly #topics = new Ranges<Topic>();
+  readonly #topics = new Map<string, Topic>();
   readonly #links = new Map<NodeName, HintLink>();
   readonly #shared: TopicParts;
   #openingBytes = { counted: 0, at: -Infinity };
@@ -60,7 +59,6 @@ export class Watches {
       list: (prefix, after) => listings.add(() => keys.list({ prefix, after, details: 'sizes' })),
       linkTo: (node) => this.#linkTo(node),
       hasRoom: () => this.#hasRoom(),
-      onClose: ({ coverage }) => this.#topics.delete(coverage.name),
     };
     let { fence } = localNode.view;
     localNode.changes.listen(() => {
@@ -81,10 +79,11 @@ export class Watches {
     if (!this.parts.localNode.coordinates) throw this.#notMember();
     this.parts.levels.require('watch');
     this.#admit(options);
-    const name = nameOfRange(range);
+    const within = options.within?.map((prefix) => prefix.toString('latin1'));
+    const name = JSON.stringify([nameOfRange(range), within]);
     const shared = this.#topics.get(name);
     if (shared) return shared.join(options);
-    const topic = new Topic(range, this.#shared);
+    const topic = new Topic(range, within, this.#shared, () => this.#topics.delete(name));
     this.#topics.set(name, topic);
     topic.coverage.place();
     return topic.join(options);
@@ -117,13 +116,9 @@ export class Watches {
 
   #linkTo(node: NodeName): HintLink {
     let link = this.#links.get(node);
-    if (!link) this.#links.set(node, (link = new HintLink(node, { ...this.parts, onHint: this.#onHint })));
+    if (!link) this.#links.set(node, (link = new HintLink(node, this.parts)));
     return link;
   }
-
-  readonly #onHint = ([key, time, writer, kind]: Hint): void => {
-    for (const topic of this.#topics.around(key)) topic.hint(key, { time, writer, kind, expiry: 0 });
-  };
 
   #notMember(): StoreError {
     return new StoreError('NOT_MEMBER', `${this.parts.localNode.address} is not a member. Watch at a node that is.`);

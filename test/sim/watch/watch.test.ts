@@ -1,4 +1,6 @@
 import { expect, onTestFinished, test, vi } from 'vitest';
+import { Grant } from '../../../src/api/operations/grant.js';
+import { checkedWatches } from '../../../src/api/operations/watching.js';
 import { Coordinator } from '../../../src/replication/coordinator.js';
 import { LIMITS } from '../../../src/runtime/limits.js';
 import { Peers } from '../../../src/transport/peers.js';
@@ -172,4 +174,37 @@ test('a delete that overtakes the listing of a watch that resumes is not lost', 
   spy.mockRestore();
   for (const handOver of pages) handOver();
   await follower.comesTo({});
+});
+
+test("the keys of others do not count against the watch of a user's prefixes", async () => {
+  lower('watchedKeys', 5);
+  const { world, own } = await scene(3);
+  const others = Array.from({ length: 10 }, (_, i) => `w/b/${i}`);
+  for (const key of ['w/a/1', 'w/c/1', 'w/d/1', ...others]) await own.put(key, 'v', ALL);
+  const watchOf = (...prefixes) =>
+    own.ask(({ operations }) => {
+      const grant = new Grant(
+        'ann',
+        'read',
+        prefixes.map((prefix) => Buffer.from(prefix)),
+      );
+      return checkedWatches(operations.watches, grant).open({ key: Buffer.alloc(0), isPrefix: true });
+    });
+  async function linesOf(watcher) {
+    const lines = [];
+    for (let round = 0; round < 3; round++) {
+      await world.pass(500);
+      lines.push(...watcher.take(Infinity).map(({ type, key = '' }) => `${type} ${key}`.trim()));
+    }
+    return lines;
+  }
+  // Both are subscribed to w/.
+  const [first, second] = [await watchOf('w/a/', 'w/c/'), await watchOf('w/a/', 'w/d/')];
+  expect(await linesOf(first)).toEqual(['put w/a/1', 'put w/c/1', 'synced']);
+  expect(await linesOf(second)).toEqual(['put w/a/1', 'put w/d/1', 'synced']);
+  for (const key of [...others, 'w/c/1']) await own.put(key, 'new', ALL);
+  expect([await linesOf(first), await linesOf(second)]).toEqual([['put w/c/1'], []]);
+  await own.ask(() => first.close());
+  await own.delete('w/d/1', ALL);
+  expect(await linesOf(second)).toEqual(['delete w/d/1']);
 });
