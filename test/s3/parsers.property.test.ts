@@ -211,3 +211,10 @@ test('a page does not read the keys beneath its common prefixes', async () => {
   expect(rows.map(({ name }) => String(name))).toEqual(['0/', '1/', '2/']);
   expect(store.keysRead).toBeLessThan(200);
 });
+
+test('tiny chunks come out as one piece, which does not keep their framing in memory', () => {
+  const framed = Buffer.from('1\r\nx\r\n'.repeat(20_000));
+  const pieces = new ChunkDecoder().push(framed);
+  expect(pieces.length).toBe(1);
+  expect([String(pieces[0]), pieces[0].buffer === framed.buffer]).toEqual(['x'.repeat(20_000), false]);
+});

@@ -10,6 +10,8 @@ const TRAILER = /^([\w-]+):[ \t]*(\S*)[ \t]*$/;
 const TRAILER_SIGNATURE = 'x-amz-trailer-signature';
 const LINE_BYTES = 256;
 const TRAILER_LINES = 16;
+/** Smaller pieces are joined. Each is an object that keeps its framing in memory, which admission does not count. */
+const SMALL_PIECE_BYTES = 4096;
 
 /**
  * Takes the framing off a body, however it was split. It gives a chunk's bytes before it has checked their signature,
@@ -43,7 +45,8 @@ export class ChunkDecoder {
       else if (line === '') this.#expects = 'head';
       else throw misframed('a chunk is longer than it says');
     }
-    return pieces;
+    const size = pieces.reduce((sum, { length }) => sum + length, 0);
+    return size < pieces.length * SMALL_PIECE_BYTES ? [Buffer.concat(pieces, size)] : pieces;
   }
 
   /** Returns the trailers. Throws unless the body was complete. */
