@@ -4,13 +4,15 @@ import { createServer } from 'node:http';
 import { expect, onTestFinished, test } from 'vitest';
 import { Admission } from '../../src/api/connection/admission.js';
 import { Callers } from '../../src/api/operations/callers.js';
-import { S3Error } from '../../src/api/s3/errors.js';
+import { COMPLETE_UPLOAD } from '../../src/api/s3/complete-upload.js';
+import { S3Error, toS3Error } from '../../src/api/s3/errors.js';
 import { S3Request } from '../../src/api/s3/request.js';
 import { S3Response } from '../../src/api/s3/response.js';
 import { Upload } from '../../src/api/s3/uploads.js';
 import { result } from '../../src/api/s3/xml.js';
 import { openDoors } from '../../src/node/doors.js';
 import { systemClock as clock } from '../../src/runtime/clock.js';
+import { StoreError } from '../../src/runtime/errors.js';
 import { SystemNetwork } from '../../src/transport/system-network.js';
 import { memoryOperations } from '../api/memory-operations.js';
 import { sandbox } from '../support/sandbox.js';
@@ -77,4 +79,50 @@ test('an upload expires after 7 days, and a part 6 hours after its upload', asyn
   const record = await upload.require();
   await upload.putPart(record, 1, Buffer.of(1), undefined, record.expiresAt - HOUR_MS);
   expect(calls.flatMap(({ ttlMs }) => ttlMs ?? [])).toEqual([7 * 24 * HOUR_MS, 7 * HOUR_MS]);
+});
+
+/** An upload of one part, in a store whose `before` can be set to fail. */
+async function uploadOfOnePart() {
+  const [objects, uploads] = [memoryOperations(), memoryOperations()];
+  const metadata = { etag: 'ab'.repeat(16) };
+  const withEtag = (value) => value && { ...value, metadata };
+  const parts = {
+    ...uploads.keys,
+    get: (key) => uploads.keys.get(key).then(withEtag),
+    list: (options) => uploads.keys.list(options).then((page) => ({ ...page, entries: page.entries.map(withEtag) })),
+  };
+  const operations = { keys: objects.keys, objects: { uploads: uploads.keys, partsFor: () => parts } };
+  const requestOf = (url) => new S3Request({ method: 'POST', url, headers: {} });
+  const upload = await Upload.create(requestOf('/bucket/k'), operations.objects, {}, Date.now());
+  const record = await upload.require();
+  const putPart = () => upload.putPart(record, 1, Buffer.of(1), undefined, Date.now());
+  await putPart();
+  const list = `<CompleteMultipartUpload><Part><PartNumber>1</PartNumber><ETag>${metadata.etag}</ETag></Part></CompleteMultipartUpload>`;
+  const payload = { document: async () => Buffer.from(list) };
+  const request = requestOf(`/bucket/k?uploadId=${upload.id}`);
+  return { objects, uploads, putPart, complete: () => COMPLETE_UPLOAD.run({ request, payload, operations, clock }) };
+}
+
+const failing = (codes) => (operation) => {
+  if (codes[operation]) throw new StoreError(codes[operation], 'Too few replicas answered.');
+};
+const statusOf = (call) =>
+  call.then(
+    () => 200,
+    (error) => toS3Error(error).status,
+  );
+
+test('a part or a completion that may have been stored does not get 503, which says that nothing changed', async () => {
+  const { objects, uploads, putPart, complete } = await uploadOfOnePart();
+  uploads.before = failing({ get: 'UNAVAILABLE' });
+  expect([await statusOf(putPart()), await statusOf(complete())]).toEqual([500, 503]);
+
+  uploads.before = failing({ delete: 'UNAVAILABLE' });
+  objects.before = failing({ put: 'OUTCOME_UNKNOWN', get: 'UNAVAILABLE' });
+  expect(await statusOf(complete())).toBe(500);
+  objects.before = failing({});
+  expect([await statusOf(complete()), objects.records.has('s3/bucket/k')]).toEqual([500, true]);
+
+  uploads.before = failing({});
+  expect([await statusOf(complete()), uploads.records.size]).toEqual([200, 0]);
 });

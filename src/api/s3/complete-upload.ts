@@ -2,11 +2,12 @@
 import { hash } from 'node:crypto';
 import type { Metadata } from '../../protocol/metadata.js';
 import { wholeNumber } from '../../protocol/request.js';
+import { codeOf } from '../../runtime/errors.js';
 import { LIMITS } from '../../runtime/limits.js';
 import type { Call, Context, Reply } from './call.js';
 import { ALGORITHMS, algorithmNamed, badDigest, CHECKSUM_TYPE, checksumFields, type Algorithm } from './checksums.js';
 import { checkAhead, isOwnWrite, storeObject, WRITE_CONDITIONS, WRITE_ID, writeConditionOf } from './conditions.js';
-import { S3Error } from './errors.js';
+import { failAfterWrite, S3Error } from './errors.js';
 import { uriEncodePath } from './names.js';
 import { etagOf, headersAmong, stamped } from './object-metadata.js';
 import { describeParts, MOST_PARTS } from './part-sizes.js';
@@ -32,11 +33,13 @@ async function completeUpload(context: Context): Promise<Reply> {
   const etag = `${hash('md5', Buffer.concat(listed.map((part) => Buffer.from(part.etag, 'hex'))))}-${listed.length}`;
   const metadata = await join(context, upload, listed, etag).catch(async (error: unknown) => {
     // An earlier try may have made the object, and even have removed the parts while this one read them.
-    const present = await operations.keys.get(request.storeKey);
+    const present = await operations.keys.get(request.storeKey).catch((failure: unknown) => {
+      throw codeOf(error) === 'OUTCOME_UNKNOWN' ? error : failure;
+    });
     if (isOwnWrite({ writeId: upload.id }, present) && etagOf(present!) === etag) return present!.metadata!;
     throw error;
   });
-  await upload.remove();
+  await upload.remove().catch(failAfterWrite);
   const fields = { Location: uriEncodePath(request.path), ...nameFields(request), ETag: `"${etag}"` };
   return { body: result('CompleteMultipartUploadResult', { ...fields, ...checksumFields(metadata) }) };
 }

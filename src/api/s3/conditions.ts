@@ -50,7 +50,7 @@ export function writeConditionOf({ headers }: S3Request): WriteCondition | undef
   return { ifMatch, ifAbsent: ifNoneMatch === '*', writeId: headers.get('amz-sdk-invocation-id')?.slice(0, 64) };
 }
 
-export const storedIn = ({ value, version }: OperationInput): Stored | undefined =>
+const storedIn = ({ value, version }: OperationInput): Stored | undefined =>
   value && { version, metadata: value.metadata };
 
 export function requireMet({ ifMatch, ifAbsent }: WriteCondition, present: Stored | undefined): void {

@@ -1,4 +1,4 @@
-import { AccessError, ERROR_CODES, StoreError, toStoreError, type ErrorCode } from '../../runtime/errors.js';
+import { AccessError, ERROR_CODES, messageOf, StoreError, toStoreError, type ErrorCode } from '../../runtime/errors.js';
 
 /** S3's error codes and their statuses. An SDK repeats a request after a 500, a 503 or RequestTimeout, and no other. */
 const STATUSES = {
@@ -95,3 +95,8 @@ export const notImplemented = (what: string): S3Error =>
   new S3Error('NotImplemented', `This store does not implement ${what}. Nothing changed.`);
 
 export const noSuchKey = (): S3Error => new S3Error('NoSuchKey', 'The bucket has no object with this key.');
+
+/** For the steps of a call that follow its write. Their failure must not pass for a 503, which says that nothing changed. */
+export function failAfterWrite(error: unknown): never {
+  throw new S3Error('InternalError', `The write was stored, but a later step failed. Repeat it. (${messageOf(error)})`);
+}

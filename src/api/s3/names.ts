@@ -13,7 +13,7 @@ export interface Bucket {
   readonly prefix: Buffer;
 }
 
-export function bucketNamed(name: string): Bucket {
+function bucketNamed(name: string): Bucket {
   if (!BUCKET_NAME.test(name)) {
     const advice = 'Addresses are path-style: /<bucket>/<key>.';
     throw new S3Error('InvalidBucketName', `${quote(name)} is not the name of a bucket. ${advice}`);

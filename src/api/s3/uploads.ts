@@ -6,7 +6,7 @@ import type { Metadata } from '../../protocol/metadata.js';
 import type { Body, KeyValues, ListEntry, Value } from '../../replication/key-values.js';
 import { forEachConcurrent } from '../../runtime/for-each-concurrent.js';
 import type { ObjectOperations } from '../operations/checked-objects.js';
-import { S3Error } from './errors.js';
+import { failAfterWrite, S3Error } from './errors.js';
 import { pageOf } from './listing.js';
 import { storeKeyOf } from './names.js';
 import { MOST_PARTS } from './part-sizes.js';
@@ -26,7 +26,7 @@ export interface Part extends ListEntry {
 
 export const idIn = (uploadKey: Buffer): string => uploadKey.toString('latin1', uploadKey.length - ID_SUFFIX_BYTES + 1);
 
-export const noSuchUpload = (): S3Error =>
+const noSuchUpload = (): S3Error =>
   new S3Error('NoSuchUpload', 'There is no such upload for this key. It was completed or aborted, or has expired.');
 
 /** One upload, which need not exist, as one caller may use it. */
@@ -71,8 +71,8 @@ export class Upload {
     const ttlMs = Math.ceil(Math.max(record.expiresAt! - now, 0)) + LAST_COMPLETION_MS;
     await this.#parts.put(this.#partKey(number), body, { metadata, ttlMs });
     // An abort that ran meanwhile has not seen this part.
-    if (await this.#uploads.get(this.#key)) return;
-    await this.#parts.delete(this.#partKey(number));
+    if (await this.#uploads.get(this.#key).catch(failAfterWrite)) return;
+    await this.#parts.delete(this.#partKey(number)).catch(failAfterWrite);
     throw noSuchUpload();
   }
 
