@@ -3,7 +3,6 @@
  * records or messages.
  */
 export const FEATURE_LEVELS = {
-  'atomic backup records': 3,
   'S3 keys': 3,
   'S3 objects': 3,
   metadata: 3,

@@ -11,7 +11,7 @@ export interface Keyspace {
     /** The id of a further keyspace, which holds each key's promise under the same key. */
     readonly promisesId: number;
     /** Atomic operations are refused until the cluster's level allows this, since an older node keeps no such promises. */
-    readonly feature?: 'atomic backup records' | 'transactions';
+    readonly feature?: 'transactions';
   };
   partitionOf(key: Buffer): number;
   /** Returns the partition of all keys with this prefix, or `undefined` if they can be in several. */
@@ -30,7 +30,6 @@ export const DEFAULT_KEYSPACE: Keyspace = {
 export const BACKUP_KEYSPACE: Keyspace = {
   id: 1,
   sorted: false,
-  atomic: { promisesId: 3, feature: 'atomic backup records' },
   partitionOf: (key) => partitionOfGroup(key) ?? partitionOf(key),
   partitionOfPrefix: partitionOfGroup,
 };

@@ -1,6 +1,6 @@
 import { expect, onTestFinished, test, vi } from 'vitest';
 import * as wiring from '../../../src/replication/replication.js';
-import { BACKUP_KEYSPACE, DEFAULT_KEYSPACE, KEYSPACES } from '../../../src/ring/keyspace.js';
+import { BACKUP_KEYSPACE, DECISION_KEYSPACE, DEFAULT_KEYSPACE, KEYSPACES } from '../../../src/ring/keyspace.js';
 import { ALL, stage } from './stage.js';
 
 /** It is outside the catalog's groups, so the backups' own workers pass it over. */
@@ -23,17 +23,17 @@ test('no two keyspaces share an id', () => {
   expect(new Set(KEYSPACES.map(({ id }) => id)).size).toBe(KEYSPACES.length);
 });
 
-test('each keyspace has atomic operations of its own', async () => {
+test('the atomic operations of two keyspaces are apart', async () => {
   const { hosts, increment } = await stageWithReplication();
   const sumsIn = (keyspace) => Promise.all([...hosts, ...hosts].map((host) => increment(host, keyspace)));
-  for (const sums of await Promise.all([DEFAULT_KEYSPACE, BACKUP_KEYSPACE].map(sumsIn)))
+  for (const sums of await Promise.all([DEFAULT_KEYSPACE, DECISION_KEYSPACE].map(sumsIn)))
     expect(sums.sort()).toEqual([1n, 2n, 3n, 4n, 5n, 6n]);
 });
 
-test('atomic operations on backup records wait for level 3', async () => {
+test('atomic operations on decisions wait for level 3', async () => {
   const { hosts, increment } = await stageWithReplication({ release: { version: '1.1.0', level: 2 } });
   expect(await increment(hosts[0], DEFAULT_KEYSPACE)).toBe(1n);
-  await expect(increment(hosts[0], BACKUP_KEYSPACE)).rejects.toThrow('atomic backup records need cluster level 3');
+  await expect(increment(hosts[0], DECISION_KEYSPACE)).rejects.toThrow('transactions need cluster level 3');
 });
 
 test('a replica tells of the records of one keyspace, until the listener leaves', async () => {
@@ -42,7 +42,7 @@ test('a replica tells of the records of one keyspace, until the listener leaves'
   const heard = [];
   const leave = replicationOf(b).onChange(DEFAULT_KEYSPACE, (key) => heard.push(String(key)));
   await a.put('put', 'v', ALL);
-  await increment(a, BACKUP_KEYSPACE);
+  await a.ask(() => replicationOf(a).keyspace(BACKUP_KEYSPACE).put(KEY, Buffer.from('v'), ALL));
   await increment(a, DEFAULT_KEYSPACE);
   await a.delete('put', ALL);
   leave();
