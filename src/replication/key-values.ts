@@ -91,7 +91,7 @@ export interface ScanPage {
 
 /**
  * The replicated operations on one keyspace. Any node that knows the cluster can run them, replica or not. They check
- * the limits on keys, values and times, and fail with a StoreError.
+ * the limits on keys, values and times, and fail with a StoreError. `Coordinator` implements them.
  */
 export interface KeyValues {
   /** A replica that is up, if this node is not one itself. */

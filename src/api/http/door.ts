@@ -11,7 +11,7 @@ import { lastResponse, sendError } from './errors.js';
 import { KEYS, routeOf } from './key-request.js';
 import { KeyRoutes } from './key-routes.js';
 import { Metrics, type BackupFigures } from './metrics.js';
-import { checkOrigin } from './origin.js';
+import { checkOrigin, type Site } from './origin.js';
 import { problemWithHead } from './request-head.js';
 import { resticRouteOf, ResticRoutes } from './restic-routes.js';
 import { HEADER_BYTES, serverFor } from './server.js';
@@ -19,14 +19,11 @@ import { addStatusRoutes, HEALTH, LIVENESS } from './status-routes.js';
 import { Transfers } from './transfers.js';
 import { addWatchRoute } from './watch-route.js';
 
-export interface HttpDoorParts {
+export interface HttpDoorParts extends Site {
   callers: Callers;
   admission: Admission;
   clock: Clock;
   backupFigures: () => BackupFigures;
-  /** Whether the network wraps connections in TLS. */
-  encrypted: boolean;
-  hostNames?: readonly string[];
 }
 
 const METHODS = ['GET', 'HEAD', 'PUT', 'POST', 'DELETE'] as const;

@@ -7,7 +7,7 @@ import { codeOf } from '../../runtime/errors.js';
 import type { Admission } from '../connection/admission.js';
 import { ClientConnection, type Door } from '../connection/client-connection.js';
 import { ClientSocket } from '../http/client-socket.js';
-import { checkHost, checkSameOrigin } from '../http/origin.js';
+import { checkHost, checkSameOrigin, type Site } from '../http/origin.js';
 import { requestBody } from '../http/request-body.js';
 import { problemWithHead } from '../http/request-head.js';
 import { HEADER_BYTES, serverFor } from '../http/server.js';
@@ -27,13 +27,10 @@ import { lastResponse, S3Response } from './response.js';
 /** A parsed document takes several times the memory of its text. */
 const PARSED_DOCUMENT_FACTOR = 4;
 
-export interface S3DoorParts {
+export interface S3DoorParts extends Site {
   callers: Callers;
   admission: Admission;
   clock: Clock;
-  /** Whether the network wraps connections in TLS. */
-  encrypted: boolean;
-  hostNames?: readonly string[];
 }
 
 export class S3Door implements Door {

@@ -108,7 +108,10 @@ export class Heartbeats {
     this.#byStore.set(storeId, heartbeat);
   }
 
-  /** A store that no layout names keeps its old watermarks, which then show how long it has been out of touch. */
+  /**
+   * Takes only those watermarks that are higher than its own. A store that no layout names keeps its old ones, which
+   * then show how long it has been out of touch.
+   */
   adopt({ horizon, purged, expired }: Watermarks): void {
     if (!this.localNode.isReplica) return;
     const own = this.marks;

@@ -101,6 +101,7 @@ export class Horizon implements Worker {
     this.#announced = marks;
   }
 
+  /** Raises the marks for purging to a horizon that was read a whole grace ago. purge.ts erases what is below them. */
   #ripen(now: number): void {
     const ripe = this.#readings.findLast(({ at }) => now - at >= this.parts.graceMs);
     if (!ripe) return;
