@@ -153,7 +153,8 @@ export class Coordinator implements KeyValues {
     const keys = transaction.keys.map((one) => ({ ...one, key: this.#storedKey(one.key) }));
     this.#requireAtomic(consistency);
     const evaluate: Transaction<Result>['evaluate'] = (inputs, now) => transaction.evaluate(inputs, now);
-    return this.parts.transactions.run({ keys, neverGrows: transaction.neverGrows, evaluate }, consistency === 'all');
+    const { neverGrows, isFutile } = transaction;
+    return this.parts.transactions.run({ keys, neverGrows, isFutile, evaluate }, consistency === 'all');
   }
 
   allowsTransactions(): boolean {

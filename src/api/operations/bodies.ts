@@ -1,6 +1,7 @@
 import { sized } from '../../protocol/sized.js';
 import type { Body, Value } from '../../replication/key-values.js';
 import { StoreError } from '../../runtime/errors.js';
+import { quoteBytes } from '../../runtime/text.js';
 
 /** Reads a body into memory. The caller must have bounded its size. */
 export async function whole(body: Body): Promise<Buffer> {
@@ -43,11 +44,11 @@ export async function* announced(head: string, size: number, pieces: AsyncIterab
 }
 
 /** For a door that has only strings. The bytes of a hash or a set mean nothing to its clients. */
-export function requireString({ type }: Pick<Value, 'type'>): void {
+export function requireString({ type }: Pick<Value, 'type'>, key?: Buffer): void {
   if (type === 'string') return;
   const command = type === 'hash' ? 'HGETALL' : 'SMEMBERS';
   throw new StoreError(
     'WRONG_TYPE',
-    `The key holds a ${type}, not a string. Read it with ${command} on the Redis port.`,
+    `The key ${key ? `${quoteBytes(key)} ` : ''}holds a ${type}, not a string. Read it with ${command} on the Redis port.`,
   );
 }

@@ -19,6 +19,11 @@ import { quoteBytes } from '../../runtime/text.js';
 import { requireString } from './bodies.js';
 
 const text = z.string().refine((given) => given.isWellFormed(), 'It has a lone surrogate, which UTF-8 cannot encode');
+/** An ETag is a version in double quotes. */
+const version = z
+  .string()
+  .transform((given) => given.replace(/^"(.*)"$/, '$1'))
+  .refine(isVersion, 'It is not a version');
 const listOf = <Item extends z.ZodType>(item: Item): z.ZodDefault<z.ZodArray<Item>> => z.array(item).default([]);
 
 const requestShape = z.strictObject({
@@ -26,7 +31,7 @@ const requestShape = z.strictObject({
     z
       .strictObject({
         key: text,
-        version: z.string().refine(isVersion, 'It is not a version').optional(),
+        version: version.optional(),
         absent: z.literal(true).optional(),
       })
       .refine(({ version, absent }) => !version !== !absent, 'Give either "version" or "absent"'),
@@ -87,15 +92,17 @@ export function transactionOf(body: Buffer): Transaction<Buffer> {
   const keys = [...slots.values()];
   checkKeys(keys);
   checkWrittenBytes(puts.reduce((sum, { value }) => sum + value.content.length, 0));
+  const failedCheck = (inputs: readonly KeyInput[]): number =>
+    checks.findIndex(({ slot, version }) => (inputs[slot.at]!.value && inputs[slot.at]!.version) !== version);
 
   return {
     keys,
+    isFutile: checks.length > 0 ? (inputs): boolean => failedCheck(inputs) >= 0 : undefined,
     neverGrows: puts.length === 0,
     evaluate(inputs, now) {
-      for (const [index, { slot, version }] of checks.entries()) {
-        const input = inputs[slot.at]!;
-        if ((input.value && input.version) !== version) throw new FailedCheck(index, slot.key, input);
-      }
+      const index = failedCheck(inputs);
+      const failed = checks[index]?.slot;
+      if (failed) throw new FailedCheck(index, failed.key, inputs[failed.at]!);
       const writes: KeyWrite[] = keys.map(() => undefined);
       for (const { slot, value, ttlMs } of puts) writes[slot.at] = { ...value, expiresAt: ttlMs && now + ttlMs };
       for (const { slot } of deletes) writes[slot.at] = null;
@@ -153,7 +160,7 @@ function entriesOf(gets: { key: string; slot: Slot }[], inputs: readonly KeyInpu
   return gets.map(({ key, slot }) => {
     const { value, stored } = inputs[slot.at]!;
     if (!value || !stored) return null;
-    requireString(value);
+    requireString(value, slot.key);
     const bytes = Buffer.isBuffer(value.content) && stored.size <= room ? value.content : undefined;
     if (bytes) room -= bytes.length;
     else if (slot.mayWrite) {

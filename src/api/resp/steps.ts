@@ -4,7 +4,7 @@ import { randomUUID } from 'node:crypto';
 import { encode, weightOf, type RespValue } from '../../protocol/resp-value.js';
 import type { RespVersion } from '../../protocol/resp-reply.js';
 import type { Content, Operation } from '../../replication/atomic/operation.js';
-import type { Transaction, TransactionKey } from '../../replication/transactions/transaction.js';
+import type { KeyInput, Transaction, TransactionKey } from '../../replication/transactions/transaction.js';
 import { StoreError } from '../../runtime/errors.js';
 import { LIMITS } from '../../runtime/limits.js';
 import type { WholeReply } from '../connection/pipeline.js';
@@ -97,10 +97,13 @@ function onKeys(keys: readonly TransactionKey[], work: Work): Omit<Transaction<O
   const { steps, watched } = work;
   const bodies = steps.flatMap((step) => ('command' in step ? step.operands.filter(isTooLargeToCompute) : []));
   const seed = randomUUID();
+  const isFutile = (inputs: readonly KeyInput[]): boolean =>
+    watched.some(({ hasChanged }, at) => hasChanged(inputs[at]!));
   return {
+    isFutile: watched.length > 0 ? isFutile : undefined,
     neverGrows: steps.every((step) => !writes(step) || ('command' in step && 'isDelete' in step.command)),
     async evaluate(inputs, now) {
-      if (watched.some(({ hasChanged }, at) => hasChanged(inputs[at]!))) return { result: null };
+      if (isFutile(inputs)) return { result: null };
       const start: DraftStart = { values: keys.map(({ key }, at) => [key, inputs[at]!.value]), now, seed };
       const draft = new Draft(start, bodies);
       const { result } = await runSteps(work, draft, start);

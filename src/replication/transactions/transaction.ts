@@ -37,6 +37,8 @@ export interface Transaction<Result> {
   readonly keys: readonly TransactionKey[];
   /** It only deletes, so on one key it runs on a full disk. On several it does not: the room that is left is for releases. */
   readonly neverGrows?: boolean | undefined;
+  /** Whether a condition fails, so that `evaluate` would write nothing and need no bytes. It only saves work. */
+  readonly isFutile?: ((inputs: readonly KeyInput[]) => boolean) | undefined;
   /**
    * `inputs` are in the order of the keys, and were all true at one instant. It may be called many times for one request,
    * so it must have no effect but its output. If it throws, nothing changes and the caller gets the error.

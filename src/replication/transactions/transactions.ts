@@ -2,7 +2,8 @@
 // decision (`decisions.ts`). Whoever meets an intent calls `resolver.ts`, and `recovery.ts` finishes what nobody meets.
 import PQueue from 'p-queue';
 import { sleep } from '../../runtime/clock.js';
-import { codeOf, StoreError } from '../../runtime/errors.js';
+import { codeOf, messageOf, StoreError } from '../../runtime/errors.js';
+import { KeyLocks } from '../../runtime/key-locks.js';
 import type { Scheduler } from '../../runtime/scheduler.js';
 import type { OperationCall } from '../atomic/batch.js';
 import type { PutArgs, WriteResult } from '../atomic/built-in-operations.js';
@@ -11,7 +12,6 @@ import { putAnnounced } from './announced-put.js';
 import { Decisions } from './decisions.js';
 import { asOperation, evaluate } from './evaluation.js';
 import { KeyLines } from './key-lines.js';
-import { KeyLocks } from './key-locks.js';
 import { Resolver } from './resolver.js';
 import { RunningTries, type RunningTriesParts } from './running-tries.js';
 import { Shortcuts, type ShortcutsParts } from './shortcuts.js';
@@ -50,6 +50,7 @@ export function startTransactions(parts: TransactionsParts): {
 }
 
 export class Transactions {
+  /** With these, only transactions of different nodes can meet at an intent. */
   readonly #locks = new KeyLocks();
 
   constructor(private readonly parts: TryParts) {}
@@ -62,7 +63,11 @@ export class Transactions {
     if (!second)
       return router.apply({ key: first.key, operation: asOperation(this.parts, transaction), args: null, all });
     levels.require('transactions');
-    return this.#untilDone(transaction, all);
+    return this.#untilDone(transaction, all).catch((error: unknown) => {
+      if (codeOf(error) !== 'NO_ROOM' || !transaction.neverGrows) throw error;
+      const advice = 'A transaction on several keys needs room even to delete them, so delete them one by one.';
+      throw new StoreError('NO_ROOM', `${messageOf(error)} ${advice}`);
+    });
   }
 
   async putAnnounced(call: OperationCall<PutArgs>): Promise<WriteResult> {
@@ -75,7 +80,7 @@ export class Transactions {
     const firstTry = { time: versions.next(), writer: versions.writer };
     const deadline = clock.now() + waits.lineMs;
     const { ready, unlock } = this.#locks.lock(
-      transaction.keys.flatMap(({ key, mayWrite }) => (mayWrite ? [key] : [])),
+      transaction.keys.flatMap(({ key, mayWrite }) => (mayWrite ? [key.toString('latin1')] : [])),
     );
     const overwritten = new Set<Buffer>();
     const turns: EndTurn[] = [];
@@ -88,6 +93,17 @@ export class Transactions {
         const holdsAll = tries >= OPTIMISTIC_TRIES && hasRoom;
         const held = transaction.keys.flatMap(({ key, mayWrite }) => (holdsAll || mayWrite ? [key] : []));
         for (const key of lines.contendedAmong(held)) if (clock.now() < deadline) turns.push(await lines.take(key));
+        if (tries === 0 && (ready || turns.length > 0) && transaction.isFutile) {
+          const rehearsal = new Try(this.parts, {
+            transaction: rehearsalOf(transaction),
+            firstTry,
+            all,
+            deadline,
+            holdsAll,
+          });
+          const refused = (await rehearsal.run())?.result;
+          if (refused) return refused.result;
+        }
         last = new Try(this.parts, { transaction, firstTry, all, deadline, holdsAll });
         for (const key of overwritten) running.reserve(key, last.id);
         // The puts that are past their first round finish meanwhile.
@@ -109,4 +125,17 @@ export class Transactions {
     const reason = 'other writes to its keys kept getting in the way';
     throw new StoreError('UNAVAILABLE', `The transaction failed, nothing was written: ${reason}. Try again.`);
   }
+}
+
+/**
+ * Only reads the keys, and gives the transaction's result if it is futile. One that has waited for its keys mostly finds them
+ * changed. Finding that out under intents would cost three syncs, and hold up every reader and the rest of the line.
+ */
+function rehearsalOf<Result>(transaction: Transaction<Result>): Transaction<{ result: Result } | undefined> {
+  return {
+    keys: transaction.keys.map(({ key }) => ({ key })),
+    evaluate: async (inputs, now) => ({
+      result: transaction.isFutile!(inputs) ? await transaction.evaluate(inputs, now) : undefined,
+    }),
+  };
 }

@@ -1,5 +1,6 @@
 // Nobody waits for long, and nobody starves. All times are virtual.
 import { expect, test } from 'vitest';
+import { transactionOf } from '../../../src/api/operations/transaction-request.js';
 import { withCallsTapped } from '../atomic/call-tap.js';
 import { stage } from '../faults/stage.js';
 import { World } from '../world/world.js';
@@ -99,4 +100,26 @@ test('a transfer takes 10 rounds, of which 8 sync, and a read of two keys 4 that
     write: 3,
   });
   expect(await callsOf(() => getMany(hosts[0], keys))).toEqual({ query: 8 });
+});
+
+test('of 30 requests with the same check, those that lose store nothing', async () => {
+  const { world, hosts } = await stage(3);
+  const [seat, buyer] = ['seat', 'buyer'].map((name) => TRANSACTION_PREFIX + name);
+  const claim = (_, i) => {
+    const puts = [seat, buyer].map((key) => ({ key, value: String(i) }));
+    const transaction = transactionOf(Buffer.from(JSON.stringify({ checks: [{ key: seat, absent: true }], puts })));
+    return hosts[0]
+      .ask(({ operations }) => operations.keys.transact(transaction))
+      .then(
+        () => i,
+        ({ code }) => code,
+      );
+  };
+  let attempts = 0;
+  const count = (call) => ((attempts += Number(call.kind === 'attempt')), call.send());
+  const outcomes = await withCallsTapped(count, () => Promise.all(Array.from({ length: 30 }, claim)));
+  await world.pass(50);
+  expect(outcomes).toEqual([0, ...Array(29).fill('CONFLICT')]);
+  expect(await getMany(hosts[1], [seat, buyer])).toEqual(['0', '0']);
+  expect(attempts).toBe(15);
 });

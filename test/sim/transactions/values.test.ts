@@ -167,6 +167,7 @@ test('on full disks a commit is still finished, and a new transaction is refused
       expect(await getMany(b, [k, l])).toEqual(['k1', 'l1']);
       for (const recovery of recoveries) recovery.fail();
       await expect(putMany(b, { [k]: 'k2', [l]: 'l2' })).rejects.toMatchObject({ code: 'NO_ROOM' });
+      await expect(putMany(b, { [k]: null, [l]: null }, { neverGrows: true })).rejects.toThrow('one by one');
       expect([await b.get(k), await b.delete(l)]).toEqual(['k1', true]);
     },
     NOTHING_TO_CLEAN,
