@@ -1,6 +1,7 @@
 // One run of a transaction's function. It notes the version of all that is read, and keeps the writes for the commit.
 import { encodeWord } from '../protocol/request.js';
 import type { TransactionRequest } from '../protocol/transaction-json.js';
+import type { Clock } from '../runtime/clock.js';
 import { StoreError } from '../runtime/errors.js';
 import { LIMITS } from '../runtime/limits.js';
 import { checkKeyArgument, checkOptions, toBytes } from './arguments.js';
@@ -25,7 +26,7 @@ interface Put {
 }
 
 export class TransactionRun implements Transaction {
-  /** The first read that failed. The function has then not seen the key, whatever it makes of the error. */
+  /** The first read that failed, or call that came too late. The run is then incomplete, whatever the function makes of it. */
   failure: { error: unknown } | undefined;
   readonly #names = new Set<string>();
   readonly #reads = new Map<string, Promise<Entry | undefined>>();
@@ -33,6 +34,7 @@ export class TransactionRun implements Transaction {
   readonly #writes = new Map<string, Put | null>();
   #writtenBytes = 0;
   #gets = 0;
+  #readsUnderWay = 0;
   #usesSnapshot = false;
   #isOver = false;
 
@@ -48,6 +50,11 @@ export class TransactionRun implements Transaction {
 
   get written(): string[] {
     return [...this.#writes.keys()];
+  }
+
+  /** The keys that were both read and written. */
+  get changed(): string[] {
+    return this.read.filter((name) => this.#writes.has(name));
   }
 
   /** Whether all reads are known to be from one instant, without a check. */
@@ -74,10 +81,12 @@ export class TransactionRun implements Transaction {
     this.#write(key, null);
   }
 
-  /** Takes no further calls, and waits for the reads that the function left under way. */
-  async end(): Promise<void> {
+  /** Takes no further calls. It waits for the reads that the function left under way, and for the calls that follow those. */
+  async end(clock: Clock): Promise<void> {
     this.#isOver = true;
+    if (this.#readsUnderWay === 0) return;
     await Promise.allSettled(this.#reads.values());
+    await new Promise<void>((resolve) => clock.soon(resolve));
   }
 
   /** The request that holds if all that was read is still so. */
@@ -104,6 +113,7 @@ export class TransactionRun implements Transaction {
     const isKnown = this.snapshot.has(name);
     if (isKnown) this.#usesSnapshot = true;
     else this.#gets++;
+    this.#readsUnderWay++;
     try {
       const entry = isKnown ? this.snapshot.get(name) : await this.getEntry(key);
       this.#checks.push(entry ? { key: name, version: entry.version } : { key: name, absent: true });
@@ -111,6 +121,8 @@ export class TransactionRun implements Transaction {
     } catch (error) {
       this.failure ??= { error };
       throw error;
+    } finally {
+      this.#readsUnderWay--;
     }
   }
 
@@ -124,7 +136,9 @@ export class TransactionRun implements Transaction {
 
   #admit(key: Bytes): string {
     if (this.#isOver) {
-      throw new StoreError('MALFORMED', 'The transaction is over. Its function must await all that uses it.');
+      const error = new StoreError('MALFORMED', 'The transaction is over. Its function must await all that uses it.');
+      this.failure ??= { error };
+      throw error;
     }
     checkKeyArgument(key);
     const name = encodeWord(key);

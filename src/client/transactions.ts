@@ -3,9 +3,10 @@ import { fromJsonValue, type JsonEntry } from '../protocol/json-value.js';
 import { decodeWord, encodeWord } from '../protocol/request.js';
 import { partitionOf } from '../ring/partition.js';
 import { untilAborted } from '../runtime/abort.js';
-import { StoreError } from '../runtime/errors.js';
+import { codeOf, StoreError } from '../runtime/errors.js';
 import { LIMITS } from '../runtime/limits.js';
 import { checkKeyArgument, checkOptions } from './arguments.js';
+import { CommitLines, type Place } from './commit-lines.js';
 import type { Bytes, ReadOptions, TransactionOptions } from './options.js';
 import type { Entry } from './routing/get-value.js';
 import type { Router } from './routing/router.js';
@@ -20,7 +21,11 @@ interface TransactionParts {
 }
 
 export class Transactions {
-  constructor(private readonly parts: TransactionParts) {}
+  readonly #lines: CommitLines;
+
+  constructor(private readonly parts: TransactionParts) {
+    this.#lines = new CommitLines(parts.router.environment.clock);
+  }
 
   async getMany(keys: readonly Bytes[], options: ReadOptions): Promise<(Buffer | undefined)[]> {
     this.#admit('getMany', options, []);
@@ -39,27 +44,42 @@ export class Transactions {
     const { router, keys } = this.parts;
     const { consistency, signal } = options;
     let readAhead: string[] = [];
+    let place: Place | undefined;
     const attempt = async (): Promise<T | typeof LOST> => {
       const snapshot = await this.#snapshot(readAhead, options);
       if (snapshot === LOST) return LOST;
       const run = new TransactionRun((key) => keys.getEntry(key, { consistency, signal }), snapshot);
       let outcome: { result: T } | { error: unknown };
       try {
-        outcome = { result: await untilAborted(signal, work(run)) };
+        const running = Promise.resolve(untilAborted(signal, work(run)));
+        outcome = { result: await (place?.during(running) ?? running) };
       } catch (error) {
         outcome = { error };
       }
-      await run.end();
+      await run.end(router.environment.clock);
       signal?.throwIfAborted();
       if ('result' in outcome && run.failure) outcome = run.failure;
       const writes = 'result' in outcome && run.written.length > 0;
       // A run that writes nothing could lose to writers for ever. The next one gets the same keys from one instant.
       readAhead = writes ? [] : run.read;
+      if (writes && (!place || place.hasLeft)) {
+        place = this.#lines.join(run.changed);
+        const hasWaited = await place.turn(signal);
+        // Those ahead have most likely changed the keys, and a read finds that out for much less than a commit.
+        if (hasWaited && (await this.#validate(run, options).catch(lostIfConflict)) === LOST) return LOST;
+      }
       if ((await this.#conclude(run, writes, options).catch(lostIfConflict)) === LOST) return LOST;
       if ('error' in outcome) throw outcome.error;
       return outcome.result;
     };
-    return untilWon(router.environment, attempt, options);
+    try {
+      return await untilWon(router.environment, attempt, options);
+    } catch (error) {
+      if (codeOf(error) === 'UNAVAILABLE' || codeOf(error) === 'OUTCOME_UNKNOWN') this.#lines.dissolve();
+      throw error;
+    } finally {
+      place?.leave();
+    }
   }
 
   /** Rejects with CONFLICT unless all that the run has read was true at one instant. */
@@ -67,7 +87,12 @@ export class Transactions {
     const { router, checkOpen } = this.parts;
     checkOpen();
     if (writes) await sendWrites(router, run.toCommit(), partitionOfFirst(run.written), options);
-    else if (!run.isConsistent) await sendReads(router, run.toValidation(), partitionOfFirst(run.read), options);
+    else if (!run.isConsistent) await this.#validate(run, options);
+  }
+
+  async #validate(run: TransactionRun, options: ReadOptions): Promise<void> {
+    this.parts.checkOpen();
+    await sendReads(this.parts.router, run.toValidation(), partitionOfFirst(run.read), options);
   }
 
   async #snapshot(names: string[], { consistency, signal }: ReadOptions): Promise<Snapshot | typeof LOST> {

@@ -87,6 +87,44 @@ describe('the library', () => {
     expect(await texts(...accounts)).toEqual(['48', '-16', '-16', '-16']);
   });
 
+  test('those of one client that change one key take turns, and so need few runs', async () => {
+    const order = () =>
+      store.transaction(
+        async (tx) => {
+          const number = Number((await tx.get('orders')) ?? 0) + 1;
+          expect(await tx.get(`order/${number}`)).toBeUndefined();
+          tx.put(`order/${number}`, 'placed');
+          tx.put('orders', String(number));
+          return number - 1;
+        },
+        { attempts: 4 },
+      );
+    expect((await Promise.all(range(40).map(order))).sort((a, b) => a - b)).toEqual(range(40));
+  });
+
+  test('one that has the turn may wait for another on the same key', async () => {
+    const append = (letter, meanwhile = async () => {}) =>
+      store.transaction(async (tx) => {
+        const old = (await tx.get('nested')) ?? '';
+        await meanwhile();
+        tx.put('nested', old + letter);
+      });
+    let runs = 0;
+    await append('o', async () => void (++runs <= 2 && (await append('i'))));
+    expect(await texts('nested')).toEqual(['iio']);
+  });
+
+  test('a function that did not await its gets stores none of its writes', async () => {
+    const careless = (tx) => {
+      tx.put('half/a', 'v');
+      tx.get('half/b')
+        .then(() => tx.put('half/b', 'v'))
+        .catch(() => {});
+    };
+    await expect(store.transaction(careless)).rejects.toThrow('must await');
+    expect(await texts('half/a', 'half/b')).toEqual([undefined, undefined]);
+  });
+
   test('the limits can be reached, and not passed', async () => {
     const keys = range(1000).map((i) => `limit/${i}`);
     const bytes = randomBytes(4 * MiB);
@@ -145,6 +183,12 @@ describe('one request', () => {
     const message = `Nothing changed: checks[1] failed, as the key "h/ä" has version ${entry.version}.`;
     expect(await post(request)).toEqual({ status: 412, error: { code: 'CONFLICT', message, check: 1 } });
     expect(await post({})).toEqual({ status: 200, gets: [], puts: [], deletes: [] });
+  });
+
+  test('a check takes an ETag as it came, and a key of another type is named', async () => {
+    const { headers } = await fetch(`http://127.0.0.1:${nodes[0].httpPort}/v1/keys/x`, { method: 'HEAD' });
+    expect((await post({ checks: [{ key: 'x', version: headers.get('etag') }] })).status).toBe(200);
+    await expect(store.getMany(['x', 'hash'])).rejects.toThrow('The key "hash" holds a hash');
   });
 
   const put = { key: 'bad', value: 'v' };
