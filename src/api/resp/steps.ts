@@ -64,7 +64,7 @@ export function applySteps(
 }
 
 /** Runs a command or a script that is not part of a MULTI. */
-export async function applyAlone(client: Client, step: Step): Promise<WholeReply> {
+export async function applyOneStep(client: Client, step: Step): Promise<WholeReply> {
   const { version } = client;
   const outcome = await applySteps(client, [step]);
   return encodeInTurn(Array.isArray(outcome) ? outcome[0]! : outcome, version);

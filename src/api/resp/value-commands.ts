@@ -13,7 +13,7 @@ import type { Client, KeyCommand, Step } from './command.js';
 import { batches, writeEach } from './each-key.js';
 import { inItsTurn, LARGE_BYTES } from './large-work.js';
 import type { FallbackGuard } from './scripts/fallback-guard.js';
-import { applyAlone, applySteps } from './steps.js';
+import { applyOneStep, applySteps } from './steps.js';
 import { isStream, joined, streamOf, type Stream } from './streamed-replies.js';
 import { checkReplyBytes } from './values/draft.js';
 import { distinct } from './values/operands.js';
@@ -46,7 +46,7 @@ function jointly(command: JointCommand): Serving {
   const stepOf = (operands: Buffer[]): Step => ({ keys: keysOf(command, operands), command, operands });
   return {
     operation: 'apply',
-    run: (operands, client) => applyAlone(client, stepOf(operands)),
+    run: (operands, client) => applyOneStep(client, stepOf(operands)),
     plan: (operands) => ({ steps: [stepOf(operands)], merge: ([reply]) => reply! }),
   };
 }
@@ -82,7 +82,7 @@ class CommandServer {
     const [{ command }, { version }] = [this, client];
     if (command.several) return encode(merged(command, await this.#writeSeveral(operands, client)), version);
     const plain = this.#writePlainly(operands, client);
-    return plain ? encode(await plain, version) : applyAlone(client, { keys: [operands[0]!], command, operands });
+    return plain ? encode(await plain, version) : applyOneStep(client, { keys: [operands[0]!], command, operands });
   }
 
   async read(operands: Buffer[], client: Client): Promise<Reply> {

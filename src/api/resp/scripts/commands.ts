@@ -7,7 +7,7 @@ import { StoreError, withoutSecrets } from '../../../runtime/errors.js';
 import { LIMITS } from '../../../runtime/limits.js';
 import type { ReplyRoom } from '../../connection/reply-room.js';
 import type { KeyCommand } from '../command.js';
-import { applyAlone } from '../steps.js';
+import { applyOneStep } from '../steps.js';
 import { integerOf, invalid, keywordOf, textOf, wrongArity } from '../values/operands.js';
 import { OK } from '../values/value-command.js';
 import type { FallbackGuard } from './fallback-guard.js';
@@ -70,7 +70,7 @@ export function scriptCommands(clock: Clock, guard: FallbackGuard): Record<strin
         if (!script) return encode(NO_SCRIPT, version);
         const { keys } = script;
         if (keys.length === 0) return encode(await withoutKeys(script, client.room()), version);
-        return applyAlone(client, { keys, script }).catch((error: unknown) => {
+        return applyOneStep(client, { keys, script }).catch((error: unknown) => {
           for (const key of keys) guard.noteFailedScript(key, error);
           throw error;
         });
