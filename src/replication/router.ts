@@ -75,11 +75,15 @@ export class Router {
 
   /** A batch stores a record even if nothing changes, which would bury a write at `one` that has yet to spread. */
   async #applyAsRead<Args, Result>(call: OperationCall<Args, Result>): Promise<Result> {
+    let wall = 0;
     const look = async (): Promise<Found | undefined> => {
+      // The clock is read first, so a value counts as expired only if the read has made that final.
+      wall = this.parts.clock.wall();
       const found = await this.look(call.key, call.all);
       return typeof found === 'number' ? undefined : found;
     };
-    return this.parts.queues.runOn(call, await this.#pastIntents(await look(), look));
+    const chosen = await this.#pastIntents(await look(), look);
+    return this.parts.queues.runOn(call, chosen, wall);
   }
 
   /** Resolves to the key's record even if it is dead or has an intent, or else to a time above every purged delete. */

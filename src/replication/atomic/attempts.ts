@@ -75,11 +75,16 @@ export class Attempts {
   }
 
   /** The answers of a batch that only reads, on a record that is chosen already. Nothing is promised or stored. */
-  static async answersOn(parts: AttemptsParts, batch: Batch, chosen: Found | undefined): Promise<readonly Answer[]> {
+  static async answersOn(
+    parts: AttemptsParts,
+    batch: Batch,
+    chosen: Found | undefined,
+    wall: number,
+  ): Promise<readonly Answer[]> {
     const attempts = new Attempts(parts, batch, undefined);
     const { horizon } = parts.rounds.knownAtStart();
     try {
-      return (await attempts.#propose(chosen, horizon, attempts.#drawVersions(horizon))).answers;
+      return (await attempts.#propose(chosen, horizon, attempts.#drawVersions(horizon), wall)).answers;
     } finally {
       attempts.#floor.release();
     }
@@ -133,7 +138,7 @@ export class Attempts {
     if (!prepared) return undefined;
 
     const { newest, purgedBelow } = prepared;
-    const proposal = await this.#propose(newest, purgedBelow, versions);
+    const proposal = await this.#propose(newest, purgedBelow, versions, this.parts.clock.wall());
     invariant(!newest || proposal.ballot.time > newest.head.time, 'an attempt is above the record that it read');
     const isChosen = await this.#withStorable(proposal.value?.content, (content) =>
       this.#attempt(proposal, content, knownAtStart),
@@ -142,8 +147,8 @@ export class Attempts {
     return isChosen ? proposal.answers : undefined;
   }
 
-  #propose(newest: Found | undefined, purgedBelow: number, versions: Version[]): Promise<Proposal> {
-    const now = Math.floor(this.parts.clock.wall());
+  #propose(newest: Found | undefined, purgedBelow: number, versions: Version[], wall: number): Promise<Proposal> {
+    const now = Math.floor(wall);
     return this.batch.propose({
       base: stateOf(newest, purgedBelow, now),
       found: newest,

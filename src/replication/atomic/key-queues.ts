@@ -38,9 +38,13 @@ export class KeyQueues {
     return resultOf(await this.#enqueue(call));
   }
 
-  /** Evaluates a call that only reads on what a plain read has found. */
-  async runOn<Args, Result>(call: OperationCall<Args, Result>, chosen: Found | undefined): Promise<Result> {
-    return resultOf((await Attempts.answersOn(this.parts, new Batch([call]), chosen))[0]!);
+  /** Evaluates a call that only reads on what a plain read has found. `wall` is when that read began. */
+  async runOn<Args, Result>(
+    call: OperationCall<Args, Result>,
+    chosen: Found | undefined,
+    wall: number,
+  ): Promise<Result> {
+    return resultOf((await Attempts.answersOn(this.parts, new Batch([call]), chosen, wall))[0]!);
   }
 
   /**

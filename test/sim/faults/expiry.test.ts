@@ -1,5 +1,8 @@
 import { expect, test } from 'vitest';
 import { TOMBSTONE } from '../../../src/protocol/record.js';
+import { getMany } from '../transactions/requests.js';
+import { inScene } from '../transactions/scene.js';
+import { World } from '../world/world.js';
 import { ALL, HOUR_MS, stage } from './stage.js';
 
 const SETTINGS = { tombstoneGraceMs: HOUR_MS };
@@ -39,3 +42,19 @@ test('a clock that is behind does not keep the others from expiring values', asy
   await world.pass(30_000);
   expect(hosts.map(valuesOn)).toEqual([[], [], []]);
 });
+
+test('a value that expires during an operation that only reads does not come back for a slower clock', () =>
+  inScene(new World(1), async ({ world, a, b, x, y, z, k, hold }) => {
+    a.machine.skewMs = -HOUR_MS;
+    const write = hold(b, 'write', [k]);
+    const put = b.put(k, 'brief', { ttlMs: 300 });
+    await write.made();
+    write.release([x, y]);
+    await put;
+    const writeBack = hold(z, 'write-back', [k]);
+    const read = getMany(z, [k]);
+    await writeBack.made();
+    await world.pass(300);
+    writeBack.release();
+    expect([...(await read), await a.get(k)]).toEqual(['brief', 'brief']);
+  }));
