@@ -1,5 +1,6 @@
 // Errors that stay, and errors that come while the store is dealing with another.
 import { expect, test } from 'vitest';
+import { DAMAGED } from '../../src/storage/records/records.js';
 import { segmentName } from '../../src/storage/segments/segment-format.js';
 import { systemError } from '../sim/world/process.js';
 import { World } from '../sim/world/world.js';
@@ -132,3 +133,17 @@ test.each(['sound', 'damaged'])(
     expect([folder.damage, announced]).toEqual([undefined, [folder.storeId, 'renewed']]);
   },
 );
+
+test('a hot record is served from memory until it is replaced, or its damage is found', async () => {
+  const { world, badBytes, store } = await stage();
+  const { records, folder } = store;
+  const key = keyOf(SURVIVOR);
+  for (const time of [1, 2]) {
+    const stored = recordOf(SURVIVOR, time);
+    await world.run(records.keep(stored));
+    expect(records.readCached(key)).toEqual(stored);
+    badBytes.push(folder.groupCommit.store.index.lookUp(key));
+    expect(records.readCached(key)).toEqual(stored);
+  }
+  expect([records.read(key), records.readCached(key)]).toEqual([DAMAGED, DAMAGED]);
+});

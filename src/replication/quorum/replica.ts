@@ -130,8 +130,8 @@ export class Replica {
     return [this.#storeId()];
   }
 
-  /** A query's reader `mayBeSlow` to take the value. A prepare's takes it at once, and from one replica only. */
-  #look(key: Buffer, purpose: Purpose, valueFrom: number, mayBeSlow = false): QueryReply {
+  /** A query's reader may be slow to take the value. A prepare's takes it at once, and is about to replace it. */
+  #look(key: Buffer, purpose: Purpose, valueFrom: number, isQuery = false): QueryReply {
     const { records, localNode, heartbeats } = this.parts;
     if (isFormerReplica(localNode.view, localNode.storeId))
       return [this.#storeId(), ABSENT, heartbeats.marks.horizon, 0, 0, null];
@@ -140,11 +140,11 @@ export class Replica {
     let record: Buffer | null = null;
     // A writer wants no record, but must know whose intent it would replace.
     if (valueFrom === 0 || (head !== DAMAGED && head !== undefined && (head.time >= valueFrom || hasIntent(head)))) {
-      const entry = records.read(key);
+      const entry = isQuery ? records.readCached(key) : records.read(key);
       if (head && !entry && records.latest(key)) records.quarantine.add(section);
       head = entry === DAMAGED ? DAMAGED : entry?.head;
       if (entry && entry !== DAMAGED)
-        record = isWorthLending(entry.head, entry.record) ? records.loans.lend(entry, mayBeSlow) : entry.record;
+        record = isWorthLending(entry.head, entry.record) ? records.loans.lend(entry, isQuery) : entry.record;
     }
 
     const suspect = records.quarantine.has(section);

@@ -4,6 +4,7 @@ import { DAMAGED } from '../index/record-index.js';
 import { sectionOfKey } from '../index/stored-key.js';
 import type { GroupCommit } from './group-commit.js';
 import type { Quarantine } from './quarantine.js';
+import { RecordCache } from './record-cache.js';
 
 export interface KeyHead {
   readonly key: Buffer;
@@ -22,12 +23,17 @@ export const nameOf = (key: Buffer): string => key.toString('latin1');
 export class RecordReader {
   /** Damaged keys that no other replica could supply. Meeting one again is no news. */
   readonly #beyondRepair = new Set<string>();
+  readonly #cache = new RecordCache();
 
   constructor(
     private readonly groupCommit: GroupCommit,
     private readonly quarantine: Quarantine,
   ) {
-    groupCommit.attached.listen(() => this.#beyondRepair.clear());
+    groupCommit.attached.listen(() => {
+      this.#beyondRepair.clear();
+      this.#cache.clear();
+    });
+    quarantine.added.listen(() => this.#cache.clear());
   }
 
   head(key: Buffer): Head | undefined | typeof DAMAGED {
@@ -40,6 +46,17 @@ export class RecordReader {
   read(key: Buffer): StoredRecord | undefined | typeof DAMAGED {
     const entry = this.groupCommit.readable.index.lookUp(key);
     return entry && ((entry !== DAMAGED && this.load(key, entry)) || this.damaged(key));
+  }
+
+  /** Like `read`, but it may not touch the disk, and so says nothing of damage there. */
+  readCached(key: Buffer): StoredRecord | undefined | typeof DAMAGED {
+    const entry = this.groupCommit.readable.index.lookUp(key);
+    if (!entry || entry === DAMAGED || entry.segment === INLINE || this.isDoubtful(key)) return this.read(key);
+    const record = this.#cache.get(entry);
+    if (record) return { key, record, head: entry.head };
+    const loaded = this.load(key, entry);
+    if (loaded) this.#cache.add(entry, loaded.record);
+    return loaded ?? this.damaged(key);
   }
 
   prefetch(key: Buffer): Promise<void> | undefined {

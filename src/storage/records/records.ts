@@ -72,6 +72,11 @@ export class Records {
     return this.#reader.read(key);
   }
 
+  /** For a client's get. Background work must not push hot records out of the cache, and must meet damage on the disk. */
+  readCached(key: Buffer): StoredRecord | undefined | typeof DAMAGED {
+    return this.#reader.readCached(key);
+  }
+
   /** Gives a promise if `read` would hold the event loop up for the disk. After it, `read` most likely will not. */
   prefetch(key: Buffer): Promise<void> | undefined {
     return this.#reader.prefetch(key);
