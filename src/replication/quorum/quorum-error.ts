@@ -39,6 +39,8 @@ export class QuorumError extends Error {
     }
     if (all('NO_ROOM'))
       return new StoreError('NO_ROOM', `${failed} Delete something, free space there, or add a node.`);
+    if (this.#codes.includes('NO_ROOM'))
+      return new StoreError('UNAVAILABLE', `${failed} Free space where the disk is full, or bring the others back.`);
     if (all('DAMAGED')) return new StoreError('DAMAGED', `${failed} Put the value again, or delete the key.`);
     return new StoreError('UNAVAILABLE', `${failed} ${ifUnavailable}`);
   }

@@ -195,6 +195,15 @@ describe('a full disk', () => {
       await world.until(() => files().length === 0, { withinMs: 600_000, everyMs: 10_000 });
     });
 
+    test('asks for room, and not for its start, once another replica is down', async () => {
+      const { hosts } = await withFullNode();
+      hosts[1].kill();
+      await expect(hosts[0].put('key', LARGE)).rejects.toMatchObject({
+        code: 'UNAVAILABLE',
+        message: expect.stringContaining('Free space where the disk is full, or bring the others back.'),
+      });
+    });
+
     test('refuses it if no other node has room', async () => {
       const { world, hosts } = await withFullNode();
       for (const { machine } of hosts) machine.drive.fill(1000);
