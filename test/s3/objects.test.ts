@@ -192,6 +192,26 @@ test('of 20 clients that create or replace one object, one wins, and a repeat of
   expect([await create('a'), await create('a'), await create('b')]).toEqual(['200', '200', '412 PreconditionFailed']);
 });
 
+test('a repeated write is never told that it lost if it had won, whoever has written since', async () => {
+  const object = { Bucket: await newBucket(), Key: 'counter' };
+  const replace = (id, from, to, attempt = 1) => {
+    const sdk = { 'amz-sdk-invocation-id': id, 'amz-sdk-request': `attempt=${attempt}; max=3` };
+    return bare('PUT', `${object.Bucket}/counter`, { 'if-match': md5(`${from}`), ...sdk }, `${to}`);
+  };
+  await s3.putObject({ ...object, Body: '0' });
+  expect([await replace('a', 0, 1), await replace('b', 1, 2)]).toEqual(['200', '200']);
+  expect([await replace('a', 0, 1, 2), await replace('c', 0, 1, 2)]).toEqual(['200', '412 PreconditionFailed']);
+  expect(String(await bytesOf(s3.getObject(object)))).toBe('2');
+
+  for (let n = 2; n < 18; n++) expect(await replace(`id ${n}`, n, n + 1)).toBe('200');
+  expect([await replace('b', 1, 2, 2), await replace('a', 0, 1, 2)]).toEqual(['200', '500 InternalError']);
+  await s3.putObject({ ...object, Body: 'plain' });
+  expect([await replace('b', 1, 2, 2), await replace('d', 1, 2)]).toEqual([
+    '500 InternalError',
+    '412 PreconditionFailed',
+  ]);
+});
+
 test('a copy keeps or replaces metadata and tags, also onto itself', async () => {
   const Bucket = await newBucket();
   const [object, CopySource] = [{ Bucket, Key: 'k' }, `/${Bucket}/k?versionId=null`];

@@ -6,7 +6,7 @@ import { codeOf } from '../../runtime/errors.js';
 import { LIMITS } from '../../runtime/limits.js';
 import type { Call, Context, Reply } from './call.js';
 import { ALGORITHMS, algorithmNamed, badDigest, CHECKSUM_TYPE, checksumFields, type Algorithm } from './checksums.js';
-import { checkAhead, isOwnWrite, storeObject, WRITE_CONDITIONS, WRITE_ID, writeConditionOf } from './conditions.js';
+import { checkAhead, storeObject, WRITE_CONDITIONS, writeConditionOf } from './conditions.js';
 import { failAfterWrite, S3Error } from './errors.js';
 import { uriEncodePath } from './names.js';
 import { etagOf, headersAmong, stamped } from './object-metadata.js';
@@ -15,6 +15,7 @@ import type { S3Request } from './request.js';
 import { describeTags, tagsOf } from './tags.js';
 import { CHECKSUM_ALGORITHM, CHECKSUM_TYPES, nameFields } from './upload-calls.js';
 import { Upload, type Part } from './uploads.js';
+import { hasSeenWrite, WRITE_ID } from './write-history.js';
 import { malformedXml, RequestElement, result } from './xml.js';
 
 const SMALLEST_PART_BYTES = 5 * 1024 * 1024;
@@ -36,7 +37,7 @@ async function completeUpload(context: Context): Promise<Reply> {
     const present = await operations.keys.get(request.storeKey).catch((failure: unknown) => {
       throw codeOf(error) === 'OUTCOME_UNKNOWN' ? error : failure;
     });
-    if (isOwnWrite({ writeId: upload.id }, present) && etagOf(present!) === etag) return present!.metadata!;
+    if (hasSeenWrite(present, upload.id, etag)) return etagOf(present!) === etag ? present!.metadata! : {};
     throw error;
   });
   await upload.remove().catch(failAfterWrite);

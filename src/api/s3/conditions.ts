@@ -5,11 +5,10 @@ import type { Body, KeyValues } from '../../replication/key-values.js';
 import { noSuchKey, notImplemented, S3Error } from './errors.js';
 import { etagOf, modifiedAt, storable, type Stored } from './object-metadata.js';
 import type { S3Request } from './request.js';
+import { hasSeenWrite, rememberedEtags, succeeding, WRITE_ID } from './write-history.js';
 
 export const READ_CONDITIONS = ['if-match', 'if-none-match', 'if-modified-since', 'if-unmodified-since'];
 export const WRITE_CONDITIONS = ['if-match', 'if-none-match'];
-/** In an object's metadata: what tells a repeat of the conditional write or the completion that made it from a rival. */
-export const WRITE_ID = 'write-id';
 
 export const preconditionFailed = (header: string): S3Error =>
   new S3Error('PreconditionFailed', `The condition ${header} does not hold. Nothing changed.`);
@@ -41,40 +40,52 @@ export interface WriteCondition {
   readonly ifAbsent?: boolean;
   /** It is the same for all tries of one request. */
   readonly writeId?: string | undefined;
+  /** Whether the SDK says that it has tried this request before. */
+  readonly isRepeat?: boolean;
 }
 
 export function writeConditionOf({ headers }: S3Request): WriteCondition | undefined {
   const [ifMatch, ifNoneMatch] = WRITE_CONDITIONS.map((name) => headers.get(name));
   if (ifMatch === undefined && ifNoneMatch === undefined) return undefined;
   if (ifNoneMatch !== undefined && ifNoneMatch !== '*') throw notImplemented('any If-None-Match on a write but *');
-  return { ifMatch, ifAbsent: ifNoneMatch === '*', writeId: headers.get('amz-sdk-invocation-id')?.slice(0, 64) };
+  const isRepeat = Number(/\battempt=(\d+)/.exec(headers.get('amz-sdk-request') ?? '')?.[1]) > 1;
+  return {
+    ifMatch,
+    ifAbsent: ifNoneMatch === '*',
+    writeId: headers.get('amz-sdk-invocation-id')?.slice(0, 64),
+    isRepeat,
+  };
 }
 
 const storedIn = ({ value, version }: OperationInput): Stored | undefined =>
   value && { version, metadata: value.metadata };
 
-export function requireMet({ ifMatch, ifAbsent }: WriteCondition, present: Stored | undefined): void {
+export function requireMet({ ifMatch, ifAbsent, isRepeat }: WriteCondition, present: Stored | undefined): void {
   if (ifMatch !== undefined && !present) throw noSuchKey();
-  if (ifMatch !== undefined && !names(ifMatch, etagOf(present!))) throw preconditionFailed('If-Match');
+  if (ifMatch !== undefined && !names(ifMatch, etagOf(present!))) {
+    // The first try is known to have lost only if the object remembers who else replaced that ETag.
+    if (!isRepeat || rememberedEtags(present!).some((etag) => names(ifMatch, etag)))
+      throw preconditionFailed('If-Match');
+    const advice = 'An earlier try of this request may or may not have taken effect. Read the object.';
+    throw new S3Error('InternalError', `The condition If-Match does not hold now. ${advice}`);
+  }
   if (ifAbsent && present) throw preconditionFailed('If-None-Match');
 }
-
-/** An SDK repeats a write whose answer it did not get. If that had won, it must not now be told that it lost. */
-export const isOwnWrite = ({ writeId }: WriteCondition, present: Stored | undefined): boolean =>
-  writeId !== undefined && present?.metadata?.[WRITE_ID] === writeId;
 
 /** Saves moving a large body for nothing. The write checks again. */
 export async function checkAhead(keys: KeyValues, key: Buffer, condition: WriteCondition | undefined): Promise<void> {
   if (!condition) return;
   const present = await keys.get(key);
-  if (!isOwnWrite(condition, present)) requireMet(condition, present);
+  if (!hasSeenWrite(present, condition.writeId)) requireMet(condition, present);
 }
 
 const PUT_IF: Operation<{ condition: WriteCondition; describe: () => Metadata }, Metadata> = {
   evaluate({ condition, describe }, input) {
-    const [present, metadata] = [storedIn(input), describe()];
-    if (isOwnWrite(condition, present) && etagOf(present!) === metadata.etag) return { result: present!.metadata! };
+    const [present, own] = [storedIn(input), describe()];
+    if (hasSeenWrite(present, condition.writeId, own.etag))
+      return { result: etagOf(present!) === own.etag ? present!.metadata! : own };
     requireMet(condition, present);
+    const metadata = storable({ ...own, ...succeeding(present) });
     return { result: metadata, write: { type: 'string', content: input.body!, expiresAt: undefined, metadata } };
   },
 };

@@ -5,13 +5,11 @@ import type { Call, Context, Reply } from './call.js';
 import { algorithmIn, algorithmNamed, CHECKSUM_TYPE, checksumFields, checksumHeaders, Digests } from './checksums.js';
 import {
   checkAhead,
-  isOwnWrite,
   REDESCRIBE,
   removeObject,
   requireMet,
   storeObject,
   WRITE_CONDITIONS,
-  WRITE_ID,
   writeConditionOf,
 } from './conditions.js';
 import { COPY_SOURCE_HEADERS, openCopySource, requireNullVersion } from './copy-source.js';
@@ -19,6 +17,7 @@ import { notImplemented, S3Error, toS3Error } from './errors.js';
 import { storeKeyOf } from './names.js';
 import { etagOf, headersAmong, headersToKeep, pinned, stamped, USER_METADATA, type Stored } from './object-metadata.js';
 import { describeTags, TAGGING, tagsInHeader, tagsOf } from './tags.js';
+import { hasSeenWrite, succeeding, WRITE_ID } from './write-history.js';
 import { malformedXml, RequestElement, result, type Fields } from './xml.js';
 
 const DIRECTIVES = ['COPY', 'REPLACE'] as const;
@@ -68,13 +67,14 @@ async function copyObject(context: Context): Promise<Reply> {
       throw new S3Error('InvalidRequest', `A copy of an object onto itself must change something. ${advice}`);
     }
     const metadata = await keys.apply(key, REDESCRIBE, (present) => {
-      if (condition && !isOwnWrite(condition, present)) requireMet(condition, present);
+      if (hasSeenWrite(present, condition?.writeId)) return present.metadata!;
+      if (condition) requireMet(condition, present);
       if (etagOf(present) !== etagOf(source)) {
         throw new S3Error('ConditionalRequestConflict', 'The object was replaced during the copy. Nothing changed.');
       }
       const replaced = { ...headersAmong(present.metadata), [TAGGING]: '' };
       const ofBytes = Object.entries(pinned(present)).filter(([name]) => !(name in replaced));
-      const writeId = condition?.writeId && { [WRITE_ID]: condition.writeId };
+      const writeId = condition?.writeId && { [WRITE_ID]: condition.writeId, ...succeeding(present) };
       return stamped({ ...Object.fromEntries(ofBytes), ...givenFor(present), ...writeId }, clock.wall());
     });
     return copyResult('CopyObjectResult', metadata);
