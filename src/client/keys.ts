@@ -3,9 +3,10 @@ import { fieldOf, type ReplyLine } from '../protocol/reply.js';
 import type { LocateReport } from '../protocol/reports.js';
 import { encodeOptions, encodeWord, type RequestOptions } from '../protocol/request.js';
 import { partitionOf } from '../ring/partition.js';
-import { abortable, onAbort, untilAborted } from '../runtime/abort.js';
+import { abortable, onAbort } from '../runtime/abort.js';
 import { StoreError } from '../runtime/errors.js';
 import { checkKeyArgument, checkOptions, checkSize, conditionOf, toBytes, toRange, toStep } from './arguments.js';
+import { CommitLines, type Place } from './commit-lines.js';
 import { clientClosed, collect, parseJson, refusalOf } from './connection/connection-pool.js';
 import {
   KEY_OPTIONS,
@@ -44,13 +45,15 @@ type Change = Bytes | null | undefined;
 export class Keys {
   #closed = false;
 
+  readonly #lines: CommitLines;
   readonly #prefixes: Prefixes;
   readonly #transactions: Transactions;
 
   constructor(private readonly router: Router) {
     const parts = { router, keys: this, checkOpen: () => this.checkOpen() };
+    this.#lines = new CommitLines(router.environment.clock);
     this.#prefixes = new Prefixes(parts);
-    this.#transactions = new Transactions(parts);
+    this.#transactions = new Transactions({ ...parts, lines: this.#lines });
   }
 
   /** Leave the bytes unchanged until the promise has settled. */
@@ -139,9 +142,11 @@ export class Keys {
     if (typeof change !== 'function') throw new StoreError('MALFORMED', 'update needs a function of the old value.');
     const { consistency, signal, ttlMs, contentType } = options;
     if (consistency === 'one') throw new StoreError('MALFORMED', 'update needs consistency quorum or all.');
-    const attempt = async (): Promise<Updated | undefined | typeof LOST> => {
+    let runs = 0;
+    const attempt = async (place: Place): Promise<Updated | undefined | typeof LOST> => {
+      if (runs++ > 0) await place.take([encodeWord(key)]);
       const old = await this.getEntry(key, { consistency, signal });
-      const next = await untilAborted(signal, change(old?.value));
+      const next = await place.during(change(old?.value));
       if (next === undefined) return old && { value: old.value, version: old.version };
       if (next === null) {
         return (
@@ -160,7 +165,7 @@ export class Keys {
         lostIfConflict,
       );
     };
-    return untilWon(this.router.environment, attempt, options);
+    return this.#lines.withPlace(signal, (place) => untilWon(this.router.environment, () => attempt(place), options));
   }
 
   /** Stores all that `source` yields, or nothing if it fails. With a `size`, it must have exactly so many bytes. */

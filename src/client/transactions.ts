@@ -2,11 +2,10 @@
 import { fromJsonValue, type JsonEntry } from '../protocol/json-value.js';
 import { decodeWord, encodeWord } from '../protocol/request.js';
 import { partitionOf } from '../ring/partition.js';
-import { untilAborted } from '../runtime/abort.js';
-import { codeOf, StoreError } from '../runtime/errors.js';
+import { StoreError } from '../runtime/errors.js';
 import { LIMITS } from '../runtime/limits.js';
 import { checkKeyArgument, checkOptions } from './arguments.js';
-import { CommitLines, type Place } from './commit-lines.js';
+import type { CommitLines, Place } from './commit-lines.js';
 import type { Bytes, ReadOptions, TransactionOptions } from './options.js';
 import type { Entry } from './routing/get-value.js';
 import type { Router } from './routing/router.js';
@@ -16,16 +15,13 @@ import { LOST, lostIfConflict, untilWon } from './update.js';
 
 interface TransactionParts {
   readonly router: Router;
+  readonly lines: CommitLines;
   readonly checkOpen: () => void;
   readonly keys: { getEntry(key: Bytes, options: ReadOptions): Promise<Entry | undefined> };
 }
 
 export class Transactions {
-  readonly #lines: CommitLines;
-
-  constructor(private readonly parts: TransactionParts) {
-    this.#lines = new CommitLines(parts.router.environment.clock);
-  }
+  constructor(private readonly parts: TransactionParts) {}
 
   async getMany(keys: readonly Bytes[], options: ReadOptions): Promise<(Buffer | undefined)[]> {
     this.#admit('getMany', options, []);
@@ -41,18 +37,16 @@ export class Transactions {
   async run<T>(work: (tx: Transaction) => T | Promise<T>, options: TransactionOptions): Promise<T> {
     this.#admit('transaction', options, ['attempts']);
     if (typeof work !== 'function') throw new StoreError('MALFORMED', 'transaction needs a function.');
-    const { router, keys } = this.parts;
+    const { router, keys, lines } = this.parts;
     const { consistency, signal } = options;
     let readAhead: string[] = [];
-    let place: Place | undefined;
-    const attempt = async (): Promise<T | typeof LOST> => {
+    const attempt = async (place: Place): Promise<T | typeof LOST> => {
       const snapshot = await this.#snapshot(readAhead, options);
       if (snapshot === LOST) return LOST;
       const run = new TransactionRun((key) => keys.getEntry(key, { consistency, signal }), snapshot);
       let outcome: { result: T } | { error: unknown };
       try {
-        const running = Promise.resolve(untilAborted(signal, work(run)));
-        outcome = { result: await (place?.during(running) ?? running) };
+        outcome = { result: await place.during(work(run)) };
       } catch (error) {
         outcome = { error };
       }
@@ -62,24 +56,14 @@ export class Transactions {
       const writes = 'result' in outcome && run.written.length > 0;
       // A run that writes nothing could lose to writers for ever. The next one gets the same keys from one instant.
       readAhead = writes ? [] : run.read;
-      if (writes && (!place || place.hasLeft)) {
-        place = this.#lines.join(run.changed);
-        const hasWaited = await place.turn(signal);
-        // Those ahead have most likely changed the keys, and a read finds that out for much less than a commit.
-        if (hasWaited && (await this.#validate(run, options).catch(lostIfConflict)) === LOST) return LOST;
-      }
+      // Those that were ahead have most likely changed the keys, and a read finds that out for much less than a commit.
+      const hasWaited = writes && (await place.take(run.changed));
+      if (hasWaited && (await this.#validate(run, options).catch(lostIfConflict)) === LOST) return LOST;
       if ((await this.#conclude(run, writes, options).catch(lostIfConflict)) === LOST) return LOST;
       if ('error' in outcome) throw outcome.error;
       return outcome.result;
     };
-    try {
-      return await untilWon(router.environment, attempt, options);
-    } catch (error) {
-      if (codeOf(error) === 'UNAVAILABLE' || codeOf(error) === 'OUTCOME_UNKNOWN') this.#lines.dissolve();
-      throw error;
-    } finally {
-      place?.leave();
-    }
+    return lines.withPlace(signal, (place) => untilWon(router.environment, () => attempt(place), options));
   }
 
   /** Rejects with CONFLICT unless all that the run has read was true at one instant. */

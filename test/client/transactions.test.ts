@@ -102,6 +102,12 @@ describe('the library', () => {
     expect((await Promise.all(range(40).map(order))).sort((a, b) => a - b)).toEqual(range(40));
   });
 
+  test('so do its updates', async () => {
+    const add = () => store.update('updated', (old) => String(Number(old ?? 0) + 1), { attempts: 3 });
+    await Promise.all(range(40).map(add));
+    expect(await texts('updated')).toEqual(['40']);
+  });
+
   test('one that has the turn may wait for another on the same key', async () => {
     const append = (letter, meanwhile = async () => {}) =>
       store.transaction(async (tx) => {
