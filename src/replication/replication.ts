@@ -180,6 +180,7 @@ export function startReplication(parts: ReplicationParts): Replication {
     clock,
   });
   const { transactions, resolver, running } = startTransactions({
+    watchForStandstill: parts.watchForStandstill,
     localNode,
     liveness,
     levels,

@@ -27,6 +27,8 @@ export const LIMITS = {
   transactionBytes: 4 * MiB,
   /** The large values that one transaction computes on. */
   transactionReadBytes: 32 * MiB,
+  /** The values that all of a node's transactions have read: half for those that come with their keys, half for large ones. */
+  allTransactionsReadBytes: 256 * MiB,
 
   /** Requests of one connection under way at once. Beyond it the node stops reading, and TCP pushes back. */
   pipelineDepth: 1024,

@@ -5,6 +5,7 @@ import type { LocalNode } from '../../membership/state/local-node-state.js';
 import type { AccessPoint } from '../../protocol/access-point.js';
 import { loanIdOf } from '../../protocol/loan.js';
 import { decodeRecord, isFileId, LARGEST_SMALL_VALUE, type ValueFile } from '../../protocol/record.js';
+import { ByteBudget } from '../../runtime/byte-budget.js';
 import { StoreError } from '../../runtime/errors.js';
 import { LIMITS } from '../../runtime/limits.js';
 import { partitionOfKey } from '../../storage/index/stored-key.js';
@@ -35,9 +36,7 @@ export interface LargeRecordsParts {
 
 /** Bounds the memory of values that are in their records and yet not small: few are sent at a time, and reads borrow them. */
 export class LargeRecords {
-  #bytesOnTheirWay = 0;
-  /** The requests that wait here have been admitted by a port, which bounds them. */
-  readonly #waiting: { bytes: number; start: () => void }[] = [];
+  readonly #onTheirWay = new ByteBudget(BYTES_ON_THEIR_WAY);
 
   constructor(private readonly parts: LargeRecordsParts) {
     parts.calls.serve(BORROW, ({ key, id }) => parts.records.loans.fetch(key, id) ?? null);
@@ -50,13 +49,7 @@ export class LargeRecords {
 
   /** Runs a round that sends a value of this size, once there is room for it. */
   send<T>(bytes: number, round: () => Promise<T>): Promise<T> {
-    if (bytes <= LARGEST_SMALL_VALUE) return round();
-    const hasRoom = new Promise<void>((start) => this.#waiting.push({ bytes, start }));
-    this.#admit();
-    return hasRoom.then(round).finally(() => {
-      this.#bytesOnTheirWay -= bytes;
-      this.#admit();
-    });
+    return bytes <= LARGEST_SMALL_VALUE ? round() : this.#onTheirWay.during(bytes, round);
   }
 
   /** Fetches the record that a stub stands for, from `holder` or else from any replica. */
@@ -72,13 +65,5 @@ export class LargeRecords {
     }
     const reason = 'The value was replaced while this read waited for its turn, or its replicas cannot be reached.';
     throw new StoreError('UNAVAILABLE', `${reason} Read it again.`);
-  }
-
-  #admit(): void {
-    while (this.#waiting.length > 0 && this.#bytesOnTheirWay + this.#waiting[0]!.bytes <= BYTES_ON_THEIR_WAY) {
-      const { bytes, start } = this.#waiting.shift()!;
-      this.#bytesOnTheirWay += bytes;
-      start();
-    }
   }
 }

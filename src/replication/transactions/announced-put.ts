@@ -26,14 +26,14 @@ export async function putAnnounced(
   { localNode, queues, resolver, running, versions }: TryParts,
   call: Omit<OperationCall<PutArgs>, 'operation'>,
 ): Promise<WriteResult> {
-  const { key, all } = call;
+  const { key, all, requireTimely } = call;
   for (let tries = 0; tries < MOST_TRIES; tries++) {
     const id = { time: versions.next(), writer: versions.writer };
     let end!: () => void;
     running.add({ id, firstTry: id, ended: new Promise((resolve) => (end = resolve)), stopWaiting: () => {} });
     try {
       const claim = { transaction: id, firstTry: id, coordinator: localNode.self };
-      const other = await queues.run({ key, operation: TAKE, args: claim, all });
+      const other = await queues.run({ key, operation: TAKE, args: claim, all, requireTimely });
       if (other) await resolver.resolve(key, other);
       const written = !other && (await queues.run({ ...call, operation: PUT_IF_HELD, args: { ...call.args, id } }));
       if (written) return written;

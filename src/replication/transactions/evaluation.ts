@@ -1,9 +1,9 @@
 // Calls a transaction's function on the keys as they were read, and checks what it wants to write.
 import { Readable } from 'node:stream';
 import { buffer } from 'node:stream/consumers';
-import type PQueue from 'p-queue';
 import type { Levels } from '../../membership/levels.js';
 import { encodeMetadata } from '../../protocol/metadata.js';
+import type { ByteBudget } from '../../runtime/byte-budget.js';
 import { StoreError, toStoreError } from '../../runtime/errors.js';
 import { invariant } from '../../runtime/invariant.js';
 import { LIMITS } from '../../runtime/limits.js';
@@ -23,8 +23,8 @@ export type Reading = Omit<KeyInput, 'stored'> & { readonly found: Found | undef
 export interface EvaluationParts {
   readonly largeValues: LargeValues;
   readonly levels: Levels;
-  /** The node's transactions that load more than an atomic operation may take turns here, which bounds their memory. */
-  readonly largeEvaluations: PQueue;
+  /** For the large values that the node's transactions compute on. */
+  readonly loads: ByteBudget;
 }
 
 interface Evaluated<Result> {
@@ -60,7 +60,7 @@ export async function evaluate<Result>(
     });
     return evaluateLoaded(parts, transaction, inputs, wall);
   };
-  return bytes > LIMITS.computedValueBytes ? parts.largeEvaluations.add(loadAndEvaluate) : loadAndEvaluate();
+  return parts.loads.during(bytes, loadAndEvaluate);
 }
 
 async function evaluateLoaded<Result>(

@@ -1,9 +1,11 @@
 // A transaction is tried (`try.ts`) until it commits. A try puts intents on its keys (`intent.ts`), and commits by storing a
 // decision (`decisions.ts`). Whoever meets an intent calls `resolver.ts`, and `recovery.ts` finishes what nobody meets.
-import PQueue from 'p-queue';
+import { LARGEST_SMALL_VALUE } from '../../protocol/record.js';
+import { ByteBudget } from '../../runtime/byte-budget.js';
 import { sleep } from '../../runtime/clock.js';
 import { codeOf, messageOf, StoreError } from '../../runtime/errors.js';
 import { KeyLocks } from '../../runtime/key-locks.js';
+import { LIMITS } from '../../runtime/limits.js';
 import type { Scheduler } from '../../runtime/scheduler.js';
 import type { OperationCall } from '../atomic/batch.js';
 import type { PutArgs, WriteResult } from '../atomic/built-in-operations.js';
@@ -21,11 +23,12 @@ import { Try, type TryParts } from './try.js';
 
 /** After so many tries, the keys that are only read get intents too, so that their writers must wait. */
 const OPTIMISTIC_TRIES = 2;
-const LARGE_EVALUATIONS_AT_ONCE = 4;
+/** Small and large values have a budget each, since a transaction waits for the second while it has the first. */
+const BUDGET_BYTES = LIMITS.allTransactionsReadBytes / 2;
 
 type TransactionsParts = Omit<
   TryParts & RecoveryParts,
-  'resolver' | 'decisions' | 'shortcuts' | 'running' | 'lines' | 'largeEvaluations'
+  'resolver' | 'decisions' | 'shortcuts' | 'running' | 'lines' | 'loads'
 > &
   Omit<RunningTriesParts, 'lines'> &
   ShortcutsParts & { readonly scheduler: Scheduler; readonly turns: Turns };
@@ -40,10 +43,10 @@ export function startTransactions(parts: TransactionsParts): {
   const running = new RunningTries({ ...parts, lines });
   const decisions = new Decisions({ ...parts, shortcuts });
   const resolver = new Resolver({ ...parts, decisions, running, lines });
-  const largeEvaluations = new PQueue({ concurrency: LARGE_EVALUATIONS_AT_ONCE });
+  const loads = new ByteBudget(BUDGET_BYTES);
   parts.scheduler.add(new Recovery({ ...parts, resolver, decisions }));
   return {
-    transactions: new Transactions({ ...parts, shortcuts, running, lines, decisions, resolver, largeEvaluations }),
+    transactions: new Transactions({ ...parts, shortcuts, running, lines, decisions, resolver, loads }),
     resolver,
     running,
   };
@@ -52,6 +55,8 @@ export function startTransactions(parts: TransactionsParts): {
 export class Transactions {
   /** With these, only transactions of different nodes can meet at an intent. */
   readonly #locks = new KeyLocks();
+  /** For the values that come with their keys. Their sizes are not known beforehand, so each counts as the largest. */
+  readonly #readings = new ByteBudget(BUDGET_BYTES);
 
   constructor(private readonly parts: TryParts) {}
 
@@ -72,13 +77,14 @@ export class Transactions {
 
   async putAnnounced(call: OperationCall<PutArgs>): Promise<WriteResult> {
     this.parts.levels.require('transactions');
-    return putAnnounced(this.parts, call);
+    return putAnnounced(this.parts, { requireTimely: this.parts.watchForStandstill(), ...call });
   }
 
   async #untilDone<Result>(transaction: Transaction<Result>, all: boolean): Promise<Result> {
     const { versions, running, lines, waits, clock } = this.parts;
     const firstTry = { time: versions.next(), writer: versions.writer };
     const deadline = clock.now() + waits.lineMs;
+    const requireTimely = this.parts.watchForStandstill();
     const { ready, unlock } = this.#locks.lock(
       transaction.keys.flatMap(({ key, mayWrite }) => (mayWrite ? [key.toString('latin1')] : [])),
     );
@@ -87,8 +93,11 @@ export class Transactions {
     const endTurns = (): void => turns.splice(0).forEach((end) => end());
     let hasRoom = true;
     let last: Try<Result> | undefined;
+    let giveBack: (() => void) | undefined;
     try {
       if (ready) await ready;
+      // It has no turn or intent yet, so none of those that it waits for can be waiting for it.
+      giveBack = await this.#readings.take(transaction.keys.length * LARGEST_SMALL_VALUE);
       for (let tries = 0; clock.now() < deadline; tries++) {
         const holdsAll = tries >= OPTIMISTIC_TRIES && hasRoom;
         const held = transaction.keys.flatMap(({ key, mayWrite }) => (holdsAll || mayWrite ? [key] : []));
@@ -100,11 +109,12 @@ export class Transactions {
             all,
             deadline,
             holdsAll,
+            requireTimely,
           });
           const refused = (await rehearsal.run())?.result;
           if (refused) return refused.result;
         }
-        last = new Try(this.parts, { transaction, firstTry, all, deadline, holdsAll });
+        last = new Try(this.parts, { transaction, firstTry, all, deadline, holdsAll, requireTimely });
         for (const key of overwritten) running.reserve(key, last.id);
         // The puts that are past their first round finish meanwhile.
         if (overwritten.size > 0) await sleep(clock, waits.batchMs + waits.backOffMs(tries));
@@ -120,9 +130,9 @@ export class Transactions {
         endTurns();
       }
     } finally {
-      void Promise.resolve(last?.ended).then(endTurns).then(unlock);
+      void Promise.resolve(last?.ended).then(endTurns).then(unlock).then(giveBack);
     }
-    const reason = 'other writes to its keys kept getting in the way';
+    const reason = last ? 'other writes to its keys kept getting in the way' : 'it waited too long behind others';
     throw new StoreError('UNAVAILABLE', `The transaction failed, nothing was written: ${reason}. Try again.`);
   }
 }

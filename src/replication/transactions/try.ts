@@ -11,7 +11,7 @@ import { stateOf, type KeyState } from '../atomic/key-state.js';
 import type { Waits } from '../atomic/waits.js';
 import type { VersionClock } from '../local/version-clock.js';
 import type { Found } from '../quorum/newest-vote.js';
-import type { Router } from '../router.js';
+import type { Router, RouterParts } from '../router.js';
 import type { Decision } from './decision.js';
 import type { Decisions } from './decisions.js';
 import { evaluate, type EvaluationParts, type Reading } from './evaluation.js';
@@ -36,6 +36,7 @@ export interface TryParts extends EvaluationParts {
   readonly versions: VersionClock;
   readonly waits: Waits;
   readonly clock: Clock;
+  readonly watchForStandstill: RouterParts['watchForStandstill'];
 }
 
 export interface TryPlan<Result> {
@@ -47,6 +48,8 @@ export interface TryPlan<Result> {
   readonly holdsAll: boolean;
   /** By the monotonic clock. After it the try neither waits nor commits. */
   readonly deadline: number;
+  /** Throws if the transaction may no longer take effect. */
+  readonly requireTimely: () => void;
 }
 
 type Seen = KeyState & { readonly found: Found | undefined };
@@ -97,7 +100,7 @@ export class Try<Result> implements RunningTry {
   /** Resolves to `undefined` if nothing has changed and another try may succeed. The keys are released afterwards. */
   async run(): Promise<{ result: Result } | undefined> {
     const { decisions, clock } = this.parts;
-    const { transaction, all, deadline } = this.plan;
+    const { transaction, all, deadline, requireTimely } = this.plan;
     let finish = (): Promise<void> => this.#release();
     try {
       await this.#forEachSlot((slot) => (slot.isHeld ? this.#take(slot) : this.#read(slot)));
@@ -105,6 +108,8 @@ export class Try<Result> implements RunningTry {
       if (this.#isLost) return undefined;
       const { result, writes } = await evaluate(this.parts, transaction, this.#slots.map(readingOf), clock.wall());
       if (writes.every((write) => write === undefined)) return { result };
+      // The last moment to refuse. Its instant has passed, so any write that begins from now on comes after it.
+      requireTimely();
       if (clock.now() > deadline) return undefined;
 
       const decision = this.#slots.flatMap(({ key, isHeld }, at) => (isHeld ? { key, write: writes[at] } : []));

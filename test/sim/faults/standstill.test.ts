@@ -1,15 +1,23 @@
 // A write that is under way when its node freezes, while the client gives up and writes again at another node.
 import { expect, test } from 'vitest';
+import { text } from '../transactions/requests.js';
 import { ALL, stage } from './stage.js';
 
 const KEY = Buffer.from('k');
 const put = (value, options?) => (keys) => keys.put(KEY, Buffer.from(value), options);
 const increment = (keys) => keys.increment(KEY, 1n);
+const transaction = (keys) =>
+  keys.transact({
+    keys: [KEY, Buffer.from('l')].map((key) => ({ key, mayWrite: true })),
+    evaluate: () => ({ result: null, writes: [text('5'), text('5')] }),
+  });
 const STALE = {
   'a put': [put('5')],
   'a delete': [(keys) => keys.delete(KEY)],
   "Redis's DEL": [(keys) => keys.delete(KEY, { countsOnce: true })],
   'a queue of atomic operations': [increment, put('5'), increment],
+  'a put that is never late': [put('5', { neverLate: true })],
+  'a line of transactions': [transaction, transaction],
 };
 const NEWER = { 'a put': put('100'), 'an atomic put': put('100', { keepTtl: true }) };
 const cases = Object.keys(STALE).flatMap((stale) => Object.keys(NEWER).map((newer) => [stale, newer]));
