@@ -1,15 +1,13 @@
 // What an atomic operation is, for the layers that define them. docs/internals/atomic.md has an example.
-import type { AccessPoint } from '../../protocol/access-point.js';
 import type { Metadata } from '../../protocol/metadata.js';
-import type { TransactionIntent, ValueFile, ValueType } from '../../protocol/record.js';
+import type { TransactionIntent, ValueType } from '../../protocol/record.js';
 import { StoreError } from '../../runtime/errors.js';
 import { LIMITS } from '../../runtime/limits.js';
+import type { HeldFile } from '../local/large-values.js';
 import type { Found } from '../quorum/newest-vote.js';
 
-/** A value whose bytes are in a file on `holder`. An operation can see its size, and keep or drop it. */
-export interface LargeContent extends ValueFile {
-  readonly holder: AccessPoint;
-}
+/** An operation can see the size of a value that is in a file, and keep or drop it. */
+export type LargeContent = HeldFile;
 
 export type Content = Buffer | LargeContent;
 

@@ -41,6 +41,11 @@ const SPAN: Method<{ id: string; size: number; span: number }, { bytes: Buffer }
   response: z.object({ bytes: bufferShape }),
 };
 
+/** A value whose bytes are in a file on `holder`. */
+export interface HeldFile extends ValueFile {
+  readonly holder: AccessPoint;
+}
+
 type Pace = (bytes: number) => Promise<void>;
 
 interface Span {

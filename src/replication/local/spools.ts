@@ -12,9 +12,8 @@ import type { DiskSpaceGuard } from '../../storage/disk-space-guard.js';
 import type { ValueFiles } from '../../storage/values/value-files.js';
 import { sealSpans, SPAN_BYTES } from '../../storage/values/value-format.js';
 import type { Calls, Method } from '../../transport/method.js';
-import type { LargeContent } from '../atomic/operation.js';
 import type { FileLeases } from './file-leases.js';
-import { bufferShape, requireValueSize, type LargeValues } from './large-values.js';
+import { bufferShape, requireValueSize, type HeldFile, type LargeValues } from './large-values.js';
 
 const OPEN_AT_ONCE = 2 * LIMITS.transfers;
 /** The slowest upload that a node accepts fills a span in this time. */
@@ -66,7 +65,7 @@ export class Spools {
   }
 
   /** Writes a body to a new file, which is kept for as long as `use` runs. */
-  async withFile<T>(body: AsyncIterable<Buffer>, use: (content: LargeContent) => Promise<T>, key?: Buffer): Promise<T> {
+  async withFile<T>(body: AsyncIterable<Buffer>, use: (file: HeldFile) => Promise<T>, key?: Buffer): Promise<T> {
     const { localNode, largeValues, levels, leases, diskSpace, random } = this.parts;
     if (!diskSpace.isFullFor(0, key) || !levels.allows('spools'))
       return largeValues.withNewFile(body, (file) => use({ ...file, holder: localNode.self }), key);

@@ -7,8 +7,8 @@ import { codeOf, StoreError, UNKNOWN_OUTCOME_ADVICE } from '../../runtime/errors
 import { invariant } from '../../runtime/invariant.js';
 import { partitionOfKey } from '../../storage/index/stored-key.js';
 import { DAMAGED, type Records } from '../../storage/records/records.js';
-import type { Content } from '../atomic/operation.js';
 import type { LargeRecords } from '../local/large-records.js';
+import type { HeldFile } from '../local/large-values.js';
 import type { VersionClock } from '../local/version-clock.js';
 import { intentOf } from '../transactions/intent.js';
 import type { FanOutParts } from './fan-out.js';
@@ -56,7 +56,7 @@ export class Register {
    */
   async write(
     key: Buffer,
-    content: Content | undefined,
+    content: Buffer | HeldFile | undefined,
     consistency: Consistency,
     ttlMs = 0,
     metadata?: Metadata,
