@@ -66,9 +66,7 @@ export class DiskSpaceGuard implements Worker {
 
   /** A write that leads to deletes may use half the headroom. */
   isFullFor(bytes: number, key?: Buffer): boolean {
-    return (
-      this.full && !(key !== undefined && this.precedesDeletes(key) && this.space.free - bytes > this.#headroom / 2)
-    );
+    return this.full && !(key !== undefined && this.precedesDeletes(key) && this.#fitsHeadroom(bytes));
   }
 
   /** Throws NO_ROOM unless a value of this size may be stored. */
@@ -79,7 +77,15 @@ export class DiskSpaceGuard implements Worker {
 
   /** Like `require`, for a record that a read must write back before it may answer. A full disk has a little for those. */
   requireForRead(bytes: number): void {
-    if (this.full && (this.#bytesForReads += bytes) > this.#reserveBytes / 8) this.require(bytes);
+    if (!this.full) return;
+    // A record that is refused takes nothing, or one large value would use up the room of all other keys.
+    if (this.#bytesForReads + bytes > this.#reserveBytes / 8) this.require(bytes);
+    this.#bytesForReads += bytes;
+  }
+
+  /** The release of an intent leads to the delete of its decision. A full disk takes no new intents, so releases are few. */
+  requireForRelease(bytes: number): void {
+    if (!this.#fitsHeadroom(bytes)) this.requireForRead(bytes);
   }
 
   async freeBytes(): Promise<number> {
@@ -133,6 +139,10 @@ export class DiskSpaceGuard implements Worker {
     for (const reserve of [this.#reserve, this.#lastReserve]) if (!(await fits())) await reserve.giveUp();
     if (!(await fits())) throw new Error(`only reads are served until ${Math.ceil(needed)} bytes are free on the disk`);
     await this.open();
+  }
+
+  #fitsHeadroom(bytes: number): boolean {
+    return this.space.free - bytes > this.#headroom / 2;
   }
 
   get #reserveBytes(): number {

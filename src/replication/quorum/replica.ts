@@ -191,8 +191,10 @@ export class Replica {
   #requireRoom({ key, record, head }: StoredRecord, forRead: boolean): void {
     const held = this.parts.records.latest(key);
     if (held && compareStamps(held, head) === 0) return;
-    if (forRead) this.parts.diskSpace.requireForRead(record.length);
-    else this.parts.diskSpace.require(0, key);
+    const { diskSpace } = this.parts;
+    if (!forRead) diskSpace.require(0, key);
+    else if (held && hasIntent(held) && !hasIntent(head)) diskSpace.requireForRelease(record.length);
+    else diskSpace.requireForRead(record.length);
   }
 
   #keep(entry: StoredRecord, horizon: number, intent: Intent): Promise<WriteReply> {

@@ -1,6 +1,6 @@
 // Rules 4, 5, 7 and 8 of docs/internals/transactions.md: the one key on which a transaction's fate is settled.
 import { buffer } from 'node:stream/consumers';
-import { encodeRecord, formatVersion, LARGEST_SMALL_VALUE, type Version } from '../../protocol/record.js';
+import { encodeRecord, formatVersion, LARGEST_SMALL_VALUE, TOMBSTONE, type Version } from '../../protocol/record.js';
 import { messageOf, type StoreError } from '../../runtime/errors.js';
 import { unknownOutcome } from '../atomic/batch.js';
 import type { KeyQueues } from '../atomic/key-queues.js';
@@ -10,6 +10,7 @@ import { FoundValue } from '../found-value.js';
 import type { LargeValues } from '../local/large-values.js';
 import type { VersionClock } from '../local/version-clock.js';
 import type { Found } from '../quorum/newest-vote.js';
+import type { Router } from '../router.js';
 import { decisionKeyOf, decodeDecision, encodeDecision, type Decision } from './decision.js';
 import type { Shortcuts } from './shortcuts.js';
 
@@ -33,6 +34,7 @@ const DECIDE: Operation<{ id: string; decision?: Buffer }, Fate> = {
 const ABORT: typeof DECIDE = { ...DECIDE, neverGrows: true };
 
 export interface DecisionsParts {
+  readonly router: Pick<Router, 'look'>;
   readonly queues: KeyQueues;
   readonly shortcuts: Shortcuts;
   readonly largeValues: LargeValues;
@@ -90,6 +92,9 @@ export class Decisions {
   }
 
   async #settle(id: Version): Promise<Decision | undefined> {
+    // An atomic operation would store the decision once more, and a full disk may have no room for that.
+    const chosen = await this.parts.router.look(decisionKeyOf(id), false);
+    if (typeof chosen !== 'number' && chosen.head.kind !== TOMBSTONE) return this.open(chosen);
     const fate = await this.#decide(ABORT, id);
     if (fate.is !== 'committed') return undefined;
     // This node's own commit was in the same batch.

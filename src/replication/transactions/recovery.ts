@@ -84,7 +84,10 @@ export class Recovery implements Worker {
     const found = await router.read(key, 'quorum');
     if (!found || !isDecisionKey(key)) return;
     const id = idOfDecisionKey(key);
-    await forEachKey(await decisions.open(found), (held) => resolver.release(held.key, id, held.write));
+    await forEachKey(await decisions.open(found), async (held) => {
+      // A needless release would store the value again. On a full disk that fails, and its promise then blocks reads.
+      if (await resolver.isHeldBy(held.key, id)) await resolver.release(held.key, id, held.write);
+    });
     versions.observe(found.head.time);
     await decisions.forget(id);
   }

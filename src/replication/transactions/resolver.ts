@@ -36,14 +36,18 @@ export class Resolver {
 
   /** Afterwards the caller reads the key again. `rival` is its first try, if it is a transaction that holds keys. */
   async resolve(key: Buffer, intent: TransactionIntent, rival?: Version): Promise<void> {
-    const { router, decisions, running } = this.parts;
+    const { decisions, running } = this.parts;
     const id = intent.transaction;
     if (await running.awaitEnd(key, intent, rival)) return;
     // Most often the try has ended just now, and a read costs less than an abort.
-    const found = await router.look(key, false);
-    if (typeof found === 'number' || !isIntentOf(id, intentOf(found))) return;
+    if (!(await this.isHeldBy(key, id))) return;
     const decision = await decisions.abortUnlessCommitted(id);
     await this.release(key, id, decision?.find((held) => held.key.equals(key))?.write);
+  }
+
+  async isHeldBy(key: Buffer, id: Version): Promise<boolean> {
+    const found = await this.parts.router.look(key, false);
+    return typeof found !== 'number' && isIntentOf(id, intentOf(found));
   }
 
   async release(key: Buffer, id: Version, write: DecidedWrite): Promise<void> {
