@@ -11,7 +11,7 @@ import { isFree } from './ports.js';
 const HOST = '127.0.0.1';
 const FIRST_PORT = 9001;
 const NODE_NAME = /^127\.0\.0\.1_90\d\d$/;
-const DOORS = [
+const APIS = [
   { name: 'http', option: '--http-port', firstPort: 8001 },
   { name: 'redis', option: '--resp-port', firstPort: 7001 },
   { name: 's3', option: '--s3-port', firstPort: 9101 },
@@ -20,7 +20,7 @@ const DOORS = [
 export interface DemoNode {
   process: NodeProcess;
   /** These are the node's HTTP, Redis and S3 ports. A port that another program is using is left out. */
-  doors: { http?: number; redis?: number; s3?: number };
+  apis: { http?: number; redis?: number; s3?: number };
 }
 
 /** The cluster of `store cluster`: fixed ports, and data that the next start finds again. */
@@ -60,15 +60,15 @@ export class DemoCluster extends LocalCluster {
 
   async #addNode(port: number): Promise<DemoNode> {
     await requireFree(port);
-    const doors: DemoNode['doors'] = {};
+    const apis: DemoNode['apis'] = {};
     // The seed is for machines whose loopback does not multicast.
     const options = port === FIRST_PORT ? [] : ['--seed', `${HOST}:${FIRST_PORT}`];
-    for (const { name, option, firstPort } of DOORS) {
-      const doorPort = firstPort + port - FIRST_PORT;
-      if (await isFree({ host: HOST, port: doorPort })) options.push(option, String((doors[name] = doorPort)));
-      else this.tell(`Port ${doorPort} is in use, so ${HOST}:${port} goes without its ${name} door.`);
+    for (const { name, option, firstPort } of APIS) {
+      const apiPort = firstPort + port - FIRST_PORT;
+      if (await isFree({ host: HOST, port: apiPort })) options.push(option, String((apis[name] = apiPort)));
+      else this.tell(`Port ${apiPort} is in use, so ${HOST}:${port} goes without its ${name} port.`);
     }
-    return { process: this.add({ host: HOST, port }, options), doors };
+    return { process: this.add({ host: HOST, port }, options), apis };
   }
 
   #prepareFolder(): void {

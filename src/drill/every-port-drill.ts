@@ -3,8 +3,8 @@ import { codeOf, messageOf, StoreError } from '../runtime/errors.js';
 import { pick, sample } from '../runtime/random.js';
 import { whyNoFreeze } from './contenders.js';
 import { Tally } from './counters-drill.js';
-import { DoorClient, DOORS } from './doors/door-client.js';
-import type { Door } from './doors/door.js';
+import { ApiClient, APIS } from './apis/api-client.js';
+import type { Api } from './apis/api.js';
 import type { Harness } from './harness.js';
 import type { NodeProcess } from './node-process.js';
 import { LONGEST_SEAMLESS_PAUSE_MS, OUTAGE_MS, type Drill } from './run-drill.js';
@@ -22,7 +22,7 @@ type Fault = 'stop' | 'kill -9' | 'freeze';
 
 /** One fault of one node, under a client at every port of every node. */
 class Outage {
-  readonly #clients: DoorClient[];
+  readonly #clients: ApiClient[];
   readonly #tallies: Tally[];
   #running = true;
   #begun = false;
@@ -38,7 +38,7 @@ class Outage {
   ) {
     const { members, random } = harness;
     this.#clients = members.flatMap((node) =>
-      DOORS.map((door) => new DoorClient(door, door === 'library' ? members : [node], random)),
+      APIS.map((api) => new ApiClient(api, api === 'library' ? members : [node], random)),
     );
     this.#tallies = Array.from({ length: COUNTERS }, (_, i) => new Tally(`every-port/counter/${number}/${i}`));
   }
@@ -79,44 +79,44 @@ class Outage {
     else await victim.start();
   }
 
-  async #progress(clients: DoorClient[]): Promise<void> {
+  async #progress(clients: ApiClient[]): Promise<void> {
     const enough = clients.map(({ acknowledged }) => acknowledged + REQUESTS_PER_STEP);
     await this.harness.cluster.until(`each client had ${REQUESTS_PER_STEP} more requests acknowledged`, () =>
       clients.every(({ acknowledged }, at) => acknowledged >= enough[at]!),
     );
   }
 
-  async #keepBusy(client: DoorClient): Promise<void> {
+  async #keepBusy(client: ApiClient): Promise<void> {
     const { history, random, cluster } = this.harness;
-    const keys = client.door === 'lua' ? KEYS.scripted : KEYS.plain;
+    const keys = client.api === 'lua' ? KEYS.scripted : KEYS.plain;
     for (; this.#running && !cluster.signal.aborted; await sleep(THINK_MS)) {
       const [roll, key, tally] = [random.float(), pick(random, keys)!, pick(random, this.#tallies)!];
       if (roll < 0.5) {
-        await tally.record(() => this.#ask(client, (door) => door.increment(tally.key)));
+        await tally.record(() => this.#ask(client, (api) => api.increment(tally.key)));
       } else if (roll < 0.75) {
         await history.record({ kind: 'get', key, client: client.name }, async () => {
-          const bytes = await this.#ask(client, (door) => door.get(key));
+          const bytes = await this.#ask(client, (api) => api.get(key));
           return bytes && tagOf(bytes);
         });
       } else {
         const value = `v${this.number}.${++this.#written}/${VALUE_BYTES}`;
         await history.record({ kind: 'put', key, value, client: client.name }, () =>
-          this.#ask(client, (door) => door.put(key, bytesOf(value, VALUE_BYTES))),
+          this.#ask(client, (api) => api.put(key, bytesOf(value, VALUE_BYTES))),
         );
       }
     }
     await client.disconnect();
   }
 
-  async #ask<T>(client: DoorClient, request: (door: Door) => Promise<T>): Promise<T> {
+  async #ask<T>(client: ApiClient, request: (api: Api) => Promise<T>): Promise<T> {
     const began = this.harness.now();
-    const isBystander = client.door !== 'library' && !this.#isAtVictim(client);
+    const isBystander = client.api !== 'library' && !this.#isAtVictim(client);
     try {
       return await client.use(request);
     } catch (error) {
       const code = codeOf(error);
       if (code === 'CONFLICT') throw error;
-      const hadSentToVictim = client.door === 'library' && this.fault !== 'stop' && code === 'OUTCOME_UNKNOWN';
+      const hadSentToVictim = client.api === 'library' && this.fault !== 'stop' && code === 'OUTCOME_UNKNOWN';
       const isExcused = this.#begun && (this.#isAtVictim(client) || hadSentToVictim);
       this.#problem ??= isExcused ? client.problem : `a request by ${client.name} failed: ${messageOf(error)}`;
       // A node that stops answers all that it runs. So this counts as refused, and the checks find out if it was not.
@@ -126,8 +126,8 @@ class Outage {
     }
   }
 
-  #isAtVictim({ door, nodes }: DoorClient): boolean {
-    return door !== 'library' && nodes[0] === this.victim;
+  #isAtVictim({ api, nodes }: ApiClient): boolean {
+    return api !== 'library' && nodes[0] === this.victim;
   }
 }
 
@@ -135,7 +135,7 @@ export const everyPortDrill: Drill = {
   name: 'every-port',
   summary: 'restart each node, kill one and freeze one, under clients at every port',
   nodes: 3,
-  allDoors: true,
+  allApis: true,
   whyNotHere: whyNoFreeze,
   async run(harness) {
     const nodes = sample(harness.random, harness.members);

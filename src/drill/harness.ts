@@ -25,7 +25,7 @@ export interface ClusterShape {
   /** The nodes are dealt into these zones in turn. */
   zones?: readonly string[];
   /** Each node also serves HTTP and the Redis protocol. */
-  allDoors?: boolean;
+  allApis?: boolean;
 }
 
 /** Gives a drill a throwaway cluster, busy clients and a timeline. */
@@ -64,17 +64,17 @@ export class Harness<W extends Clients = Workload> {
   /**
    * Returns a node that is not started yet. Its grace period is short, so that tombstones are purged during the drill.
    */
-  async newNode(host = '127.0.0.1', zone?: string, allDoors = false): Promise<NodeProcess> {
+  async newNode(host = '127.0.0.1', zone?: string, allApis = false): Promise<NodeProcess> {
     const options = ['--tombstone-grace', '2s', ...(zone ? ['--zone', zone] : [])];
-    for (const flag of allDoors ? ['--http-port', '--resp-port'] : []) options.push(flag, `${await this.ports.take()}`);
+    for (const flag of allApis ? ['--http-port', '--resp-port'] : []) options.push(flag, `${await this.ports.take()}`);
     return this.cluster.add({ host, port: await this.ports.take() }, options);
   }
 
-  async open({ nodes: size, ownIps, zones, allDoors }: ClusterShape): Promise<void> {
+  async open({ nodes: size, ownIps, zones, allApis }: ClusterShape): Promise<void> {
     // Clients call from 127.0.0.1, so no node with an address of its own gets that one.
     for (let i = 0; i < size; i++) {
       const host = ownIps ? `127.0.0.${i + 2}` : undefined;
-      this.members.push(await this.newNode(host, zones?.[i % zones.length], allDoors));
+      this.members.push(await this.newNode(host, zones?.[i % zones.length], allApis));
     }
     await this.cluster.form(this.members);
     const accessPoints = this.members.map((node) => node.accessPoint);

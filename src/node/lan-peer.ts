@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { Admission } from '../api/connection/admission.js';
 import { backupCommands } from '../api/native/backup-commands.js';
 import { jsonReply, type Command } from '../api/native/command.js';
-import { NativeDoor } from '../api/native/door.js';
+import { NativeApi } from '../api/native/api.js';
 import { ChunkStore } from '../backup/chunks/chunk-store.js';
 import { Channels } from '../backup/lan/wire/channels.js';
 import { GetchunkHandler } from '../backup/lan/holder/getchunk-handler.js';
@@ -135,8 +135,8 @@ async function assemble(
   };
   const commands = { ...backupCommands(backups, clock, random), STATE };
   const admission = new Admission(clock, logger, descriptors);
-  const door = new NativeDoor(commands, admission, clock, { otherVerbs: OTHER_VERBS });
-  const listener = await network.listen(settings.address, (connection) => door.accept(connection));
+  const api = new NativeApi(commands, admission, clock, { otherVerbs: OTHER_VERBS });
+  const listener = await network.listen(settings.address, (connection) => api.accept(connection));
   atStop(() => listener.close());
 
   logger.info({ id, version, interface: settings.groupIp, folder }, 'joined the channels');

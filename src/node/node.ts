@@ -1,6 +1,6 @@
 // This folder turns settings into a running node. `run.ts` gives it real sockets, a real disk and signals, and the
 // simulator gives it imitations, both as an Environment. This file then builds the layers from the bottom up: storage,
-// membership, replication, backups, users and the native door. They stop in the reverse order. `doors.ts` adds HTTP, S3 and the
+// membership, replication, backups, users and the store port. They stop in the reverse order. `apis.ts` adds HTTP, S3 and the
 // Redis protocol, `cluster-control.ts` answers operators, and `lan-peer.ts` assembles the LAN backup peer instead.
 import { join } from 'node:path';
 import { Admission } from '../api/connection/admission.js';
@@ -8,7 +8,7 @@ import { backupCommands } from '../api/native/backup-commands.js';
 import { sessionCounts } from '../api/native/backup-sessions.js';
 import { clusterCommands } from '../api/native/cluster-commands.js';
 import type { Commands } from '../api/native/command.js';
-import { NativeDoor } from '../api/native/door.js';
+import { NativeApi } from '../api/native/api.js';
 import { userCommands } from '../api/native/user-commands.js';
 import { watchCommands } from '../api/native/watch-commands.js';
 import { Callers } from '../api/operations/callers.js';
@@ -194,7 +194,7 @@ async function assemble(
     ...userCommands(checked.users),
     ...backupCommands(checked.backups, clock, random, sessions),
   });
-  const door = new NativeDoor({}, admission, clock, {
+  const api = new NativeApi({}, admission, clock, {
     access: { callers, commandsOver },
     onPeer: (...hello) => peers.accept(...hello),
   });
@@ -204,7 +204,7 @@ async function assemble(
   await membership.open(network);
   const { host, port } = settings.address;
   const listener = await network.listen({ host: settings.listenIp ?? host, port }, (connection) =>
-    door.accept(connection),
+    api.accept(connection),
   );
   atStop(() => listener.close());
   scheduler.start();

@@ -1,4 +1,4 @@
-// Puts one node into the real world: real sockets, disk and clock, its further doors, and signals.
+// Puts one node into the real world: real sockets, disk and clock, its further ports, and signals.
 import { join } from 'node:path';
 import { fileNameOf } from '../protocol/access-point.js';
 import { every, systemClock as clock } from '../runtime/clock.js';
@@ -53,10 +53,10 @@ async function start(settings: Settings, around: ProcessSettings, logger: Logger
     ? await secureNetwork(certs, settings, logger, accepted)
     : { network: plainNetwork(host, logger, accepted) };
   const environment = { clock, random, ...links, disk: boundedDisk(localDisk, descriptors), logger, descriptors };
-  // Loading the doors' code holds up the process, and clients would take a node that serves by then for frozen.
-  const further = (httpPort ?? respPort ?? s3Port) === undefined ? undefined : await import('./doors.js');
-  if (httpPort !== undefined) await import('../api/http/door.js');
-  if (s3Port !== undefined) await import('../api/s3/door.js');
+  // Loading the ports' code holds up the process, and clients would take a node that serves by then for frozen.
+  const further = (httpPort ?? respPort ?? s3Port) === undefined ? undefined : await import('./apis.js');
+  if (httpPort !== undefined) await import('../api/http/api.js');
+  if (s3Port !== undefined) await import('../api/s3/api.js');
   const node = await startNode(settings, environment);
   // Only now has a folder that was moved here its name.
   await makePrivate(join(settings.dataDir, fileNameOf(node.self)), logger);
@@ -65,7 +65,7 @@ async function start(settings: Settings, around: ProcessSettings, logger: Logger
   if (!further) return node;
 
   try {
-    const doors = await further.openDoors(
+    const apis = await further.openApis(
       {
         ...around,
         host: settings.listenIp ?? host,
@@ -77,7 +77,7 @@ async function start(settings: Settings, around: ProcessSettings, logger: Logger
     );
     const stop = async (): Promise<void> => {
       await node.retire();
-      await doors.close().finally(() => node.stop());
+      await apis.close().finally(() => node.stop());
     };
     return { self: node.self, stop };
   } catch (error) {

@@ -3,7 +3,7 @@ import type { ValueType } from '../protocol/record.js';
 
 /** What a live key holds, as a reader gets it. */
 export interface Value {
-  /** The bytes of a hash or a set are its inner form, which a door must not hand out as if it were a string. */
+  /** The bytes of a hash or a set are its inner form, which a port must not hand out as if it were a string. */
   readonly type: ValueType;
   readonly size: number;
   /** Hex digits that no other write shares. Only a successful write changes them. */

@@ -8,7 +8,7 @@ export interface DescriptorBudget {
   readonly files: number;
   /** Segments that are kept open for reading. */
   readonly segments: number;
-  /** Clients at all doors together. */
+  /** Clients at all ports together. */
   readonly clients: number;
   /** Connections beyond those: being refused, or yet to show that they come from a node. */
   readonly spare: number;

@@ -1,7 +1,7 @@
 const KiB = 1024;
 const MiB = 1024 * KiB;
 
-/** The bounds that doors, nodes and clients share. docs/reference/limits.md lists all, with what happens beyond each. */
+/** The bounds that ports, nodes and clients share. docs/reference/limits.md lists all, with what happens beyond each. */
 export const LIMITS = {
   keyBytes: 1024,
   valueBytes: 64_000_000_000,
@@ -36,7 +36,7 @@ export const LIMITS = {
   requestsInFlight: 2048,
   /** Bodies held in memory for those requests. */
   requestBytesInFlight: 32 * MiB,
-  /** Client connections to one door. */
+  /** Client connections to one port. */
   connections: 4096,
   /** Replies waiting for one slow reader before the node stops taking its requests. */
   slowReaderBytes: 4 * MiB,
@@ -66,7 +66,7 @@ export const LIMITS = {
   /** An event has only the size of a larger value. */
   watchedValueBytes: 128 * KiB,
 
-  /** One Redis command, which is held whole because its options follow the value. Larger values take another door. */
+  /** One Redis command, which is held whole because its options follow the value. Larger values take another port. */
   respCommandBytes: 16 * MiB,
   respCommandWords: 65_536,
   /** The replies of one Redis command or transaction that computes on a value. They are held whole. */
@@ -91,7 +91,7 @@ export const LIMITS = {
   strangerBytes: 8 * KiB,
   strangerRequests: 16,
   loginMs: 5000,
-  /** Connections that have yet to log in, at all doors together. */
+  /** Connections that have yet to log in, at all ports together. */
   strangers: 1024,
   /** How much later a wrong secret is answered. */
   failedLoginMs: 250,

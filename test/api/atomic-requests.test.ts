@@ -1,15 +1,15 @@
-// Conditions and increments on one connection to the native door, whose operations the test holds up and counts.
+// Conditions and increments on one connection to the store port, whose operations the test holds up and counts.
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { StoreError } from '../../src/runtime/errors.js';
 import { fuzz } from '../fuzz.js';
-import { put, scriptedDoor, times } from './scripted-door.js';
+import { put, scriptedApi, times } from './scripted-api.js';
 
 const statuses = (said) => said.match(/\d{3}(?=[ \r])/g);
 const sum = (number) => `200 ${String(number).length}\r\n${number}`;
 
 test('increments that arrive together go to their key together, and each has its own sum', async () => {
-  const { memory, connect, hold } = scriptedDoor();
+  const { memory, connect, hold } = scriptedApi();
   const [client, release] = [connect(), hold()];
   await client.send(times(100, () => 'INCR n 2\n'));
   expect(memory.calls).toHaveLength(100);
@@ -18,20 +18,20 @@ test('increments that arrive together go to their key together, and each has its
 });
 
 test('an increment that overflows fails alone', async () => {
-  const client = scriptedDoor().connect();
+  const client = scriptedApi().connect();
   const said = await client.send('INCR n 9223372036854775806\nINCR n 2\nINCR n 1\n');
   expect(said).toMatch(/^200 19\r\n9223372036854775806413 TOO_LARGE .*\r\n200 19\r\n9223372036854775807$/);
 });
 
 test('a batch whose outcome is unknown says so for each increment, and is not run again', async () => {
-  const { memory, connect } = scriptedDoor();
+  const { memory, connect } = scriptedApi();
   memory.before = () => Promise.reject(new StoreError('OUTCOME_UNKNOWN', 'Lost.'));
   expect(statuses(await connect().send('INCR n 1\nINCR n 1\n'))).toEqual(['504', '504']);
   expect(memory.calls).toHaveLength(2);
 });
 
 test('puts that are folded have versions of their own, and a condition holds only on the last', async () => {
-  const { memory, connect } = scriptedDoor();
+  const { memory, connect } = scriptedApi();
   const client = connect();
   const said = await client.send(times(4, (i) => `${put('k', String(i))}GET k from=1\n`));
   expect(memory.calls.length).toBeLessThan(4);
@@ -48,7 +48,7 @@ test('conditions and increments take effect in the order sent, among plain reque
     size: 'max',
   });
   const property = fc.asyncProperty(verbs, fc.infiniteStream(fc.nat(20)), async (script, delays) => {
-    const { memory, connect } = scriptedDoor();
+    const { memory, connect } = scriptedApi();
     memory.before = async () => {
       for (let turns = delays.next().value; turns > 0; turns--) await null;
     };
@@ -80,7 +80,7 @@ test.each([
   ['INCR k 1.5\n', /64-bit/],
   ['INCR k 9223372036854775808\n', /64-bit/],
 ])('%j is refused', async (request, reason) => {
-  const { memory, connect } = scriptedDoor();
+  const { memory, connect } = scriptedApi();
   expect(await connect().send(request)).toMatch(new RegExp(`^400 .*${reason.source}`));
   expect(memory.calls).toEqual([]);
 });

@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { LIMITS } from '../../src/runtime/limits.js';
-import { put, scriptedDoor, times } from './scripted-door.js';
+import { put, scriptedApi, times } from './scripted-api.js';
 
 const MiB = 1024 * 1024;
 const count = (text, reply) => text.split(reply).length - 1;
@@ -13,7 +13,7 @@ async function regular(connect) {
 }
 
 test('the longest key fits a request line, and a longer line is refused before it ends', async () => {
-  const client = scriptedDoor().connect();
+  const client = scriptedApi().connect();
   expect(await client.send(put('%FF'.repeat(LIMITS.keyBytes), 'v'))).toMatch(/^200 0 \w+\r\n$/);
   expect(await client.send('GET k'.padEnd(LIMITS.requestLineBytes) + '\r\n')).toMatch(/^404 /);
   expect(await client.send('G'.repeat(LIMITS.requestLineBytes + 2))).toMatch(/^413 .*8192 bytes/);
@@ -21,14 +21,14 @@ test('the longest key fits a request line, and a longer line is refused before i
 });
 
 test('an inline body beyond the limit is refused at once and skipped', async () => {
-  const client = scriptedDoor().connect();
+  const client = scriptedApi().connect();
   expect(await client.send(put('k', 'x'.repeat(MiB)))).toMatch(/^200 0 \w+\r\n$/);
   expect(await client.send(`PUT k ${MiB + 1} inline=1\r\n`)).toMatch(/^413 .*Leave out inline=1/);
   expect(await client.send(`${'x'.repeat(MiB + 1)}PING\r\n`)).toBe('200\r\n');
 });
 
 test('a declared length allocates nothing', async () => {
-  const { connect } = scriptedDoor();
+  const { connect } = scriptedApi();
   const before = process.memoryUsage().arrayBuffers;
   expect(await connect().send(`PUT k ${LIMITS.valueBytes}\r\n`)).toBe('200\r\n');
   for (let i = 0; i < 30; i++) await connect().send(`PUT k ${MiB} inline=1\r\nx`);
@@ -36,7 +36,7 @@ test('a declared length allocates nothing', async () => {
 });
 
 test('a deep pipeline is paused at the limit, and finishes', async () => {
-  const { memory, connect, hold } = scriptedDoor();
+  const { memory, connect, hold } = scriptedApi();
   const client = await regular(connect);
   const release = hold();
   await client.send(times(3000, (i) => `GET ${i}\n`));
@@ -46,7 +46,7 @@ test('a deep pipeline is paused at the limit, and finishes', async () => {
 });
 
 test('an overloaded node pushes back, still answers pings, and recovers', async () => {
-  const { memory, connect, hold, settle } = scriptedDoor();
+  const { memory, connect, hold, settle } = scriptedApi();
   const clients = await Promise.all(Array.from({ length: 20 }, () => regular(connect)));
   const release = hold();
   for (const client of clients) client.push(times(1000, (i) => `GET ${i}\n`));
@@ -58,7 +58,7 @@ test('an overloaded node pushes back, still answers pings, and recovers', async 
 });
 
 test('inline bodies are bounded across connections, and never shut small requests out', async () => {
-  const { memory, connect, hold, settle } = scriptedDoor();
+  const { memory, connect, hold, settle } = scriptedApi();
   const release = hold((_, key) => key !== 'small');
   for (let i = 0; i < 40; i++) connect().push(put(i, 'x'.repeat(MiB)));
   await settle();
@@ -70,7 +70,7 @@ test('inline bodies are bounded across connections, and never shut small request
 });
 
 test('a slow reader stops its own requests, and gets all replies when it catches up', async () => {
-  const { connect } = scriptedDoor();
+  const { connect } = scriptedApi();
   const client = connect();
   await client.send(put('k', 'x'.repeat(30_000)));
   client.reading = false;
@@ -82,7 +82,7 @@ test('a slow reader stops its own requests, and gets all replies when it catches
 });
 
 test('many slow readers share one bound, and are dropped in the end', async () => {
-  const { connect, pass } = scriptedDoor();
+  const { connect, pass } = scriptedApi();
   await connect().send(put('k', 'x'.repeat(30_000)));
   const readers = Array.from({ length: 50 }, () => Object.assign(connect(), { reading: false }));
   for (const reader of readers) reader.push('GET k\n'.repeat(500));
@@ -94,7 +94,7 @@ test('many slow readers share one bound, and are dropped in the end', async () =
 });
 
 test('large replies that find the node full wait and are then refused, while small ones go on', async () => {
-  const { connect, pass, admission } = scriptedDoor();
+  const { connect, pass, admission } = scriptedApi();
   await connect().send(put('k', 'x'.repeat(120_000)) + put('small', 'v'));
   const readers = Array.from({ length: 800 }, () => Object.assign(connect(), { reading: false }));
   for (const reader of readers) reader.push('GET k\n');
@@ -110,7 +110,7 @@ test('large replies that find the node full wait and are then refused, while sma
 });
 
 test('a reader that takes a slice now and then is kept, and gets every reply before the connection ends', async () => {
-  const { connect, pass } = scriptedDoor();
+  const { connect, pass } = scriptedApi();
   const client = connect();
   await client.send(put('k', 'x'.repeat(30_000)));
   client.reading = false;
@@ -125,7 +125,7 @@ test('a reader that takes a slice now and then is kept, and gets every reply bef
 });
 
 test('a large value is read only as fast as the client takes it', async () => {
-  const { connect } = scriptedDoor();
+  const { connect } = scriptedApi();
   const client = connect();
   await client.send(put('k', 'x'.repeat(MiB)));
   client.reading = false;
@@ -136,7 +136,7 @@ test('a large value is read only as fast as the client takes it', async () => {
 });
 
 test('an upload is read only as fast as the node stores it, and that wait is not held against it', async () => {
-  const { memory, connect, pass } = scriptedDoor();
+  const { memory, connect, pass } = scriptedApi();
   let body;
   memory.keys.put = (_, upload) => new Promise(() => (body = upload[Symbol.asyncIterator]()).next());
   const client = connect();
@@ -151,7 +151,7 @@ test('an upload is read only as fast as the node stores it, and that wait is not
 });
 
 test.each(['PUT k 10\n123', 'PUT k 10 inline=1\n123', 'GET k'])('%j that stands still is ended', async (start) => {
-  const { memory, connect, pass } = scriptedDoor();
+  const { memory, connect, pass } = scriptedApi();
   const [client, idle] = [connect(), connect()];
   await Promise.all([client.send(start), idle.send('PING\n')]);
   await pass(LIMITS.stalledTransferMs - 1);
@@ -162,7 +162,7 @@ test.each(['PUT k 10\n123', 'PUT k 10 inline=1\n123', 'GET k'])('%j that stands 
 });
 
 test('a trickling upload is ended, and a merely slow one is not', async () => {
-  const { connect, pass } = scriptedDoor();
+  const { connect, pass } = scriptedApi();
   const [trickling, slow] = [connect(), connect()];
   await Promise.all([trickling.send('PUT a 200000\n'), slow.send('PUT b 200000\n')]);
   for (let i = 0; i < 10; i++) {
@@ -175,7 +175,7 @@ test('a trickling upload is ended, and a merely slow one is not', async () => {
 });
 
 test('large transfers take turns, and one that gets none is refused', async () => {
-  const { connect, pass, settle } = scriptedDoor();
+  const { connect, pass, settle } = scriptedApi();
   const clients = Array.from({ length: 66 }, () => connect());
   for (const client of clients) client.push(`PUT k ${2 * MiB}\n`);
   await settle();
@@ -188,7 +188,7 @@ test('large transfers take turns, and one that gets none is refused', async () =
 
 test('beyond the limit on connections clients are refused, and nodes still get in', async () => {
   const peers = [];
-  const { connect, pass, settle } = scriptedDoor({ onPeer: (_, line) => peers.push(line) });
+  const { connect, pass, settle } = scriptedApi({ onPeer: (_, line) => peers.push(line) });
   const clients = Array.from({ length: LIMITS.connections + 300 }, () => connect());
   expect(await connect().send('PING\n')).toMatch(/^503 .*4096 client connections/);
   await connect().send('PEER 1\n');

@@ -2,22 +2,22 @@ import net from 'node:net';
 import { onTestFinished } from 'vitest';
 import { Admission } from '../../src/api/connection/admission.js';
 import { clusterCommands } from '../../src/api/native/cluster-commands.js';
-import { NativeDoor } from '../../src/api/native/door.js';
+import { NativeApi } from '../../src/api/native/api.js';
 import { systemClock } from '../../src/runtime/clock.js';
 import { SocketConnection } from '../../src/transport/socket-connection.js';
 import { memoryOperations } from './memory-operations.js';
 
-/** The native door on a real port, over operations in memory. It stops with the test. */
+/** The store port on a real port, over operations in memory. It stops with the test. */
 export async function memoryNode(extraCommands = {}) {
   const memory = memoryOperations();
   const commands = { ...clusterCommands(memory), ...extraCommands };
   const admission = new Admission(systemClock);
-  const door = new NativeDoor(commands, admission, systemClock);
+  const api = new NativeApi(commands, admission, systemClock);
   const sockets = new Set();
   let frozen = false;
   const server = net.createServer({ allowHalfOpen: true, noDelay: true }, (socket) => {
     sockets.add(socket.on('close', () => sockets.delete(socket)));
-    door.accept(new SocketConnection(socket, 'a test', false));
+    api.accept(new SocketConnection(socket, 'a test', false));
     if (frozen) socket.pause();
   });
   const listen = (port) => new Promise((resolve) => server.listen(port, '127.0.0.1', resolve));

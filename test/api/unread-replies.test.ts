@@ -2,7 +2,7 @@
 import { expect, test } from 'vitest';
 import { until } from '../../src/drill/until.js';
 import { LIMITS } from '../../src/runtime/limits.js';
-import { put, scriptedDoor, times } from './scripted-door.js';
+import { put, scriptedApi, times } from './scripted-api.js';
 
 const MiB = 1024 * 1024;
 const count = (text, reply) => text.split(reply).length - 1;
@@ -28,7 +28,7 @@ test.for([
   ['one key', 30_000, 1],
   ['many keys', 30_000, 300],
 ])('unread gets of %s with %i bytes keep to the limit, and all are answered later', async ([, size, keys]) => {
-  const { memory, admission, connect } = scriptedDoor();
+  const { memory, admission, connect } = scriptedApi();
   for (let i = 0; i < keys; i++) await memory.keys.put(Buffer.from(`k${i}`), Buffer.alloc(size));
   const client = await stopsReading(connect);
   const early = await client.send(`${times(300, (i) => `GET k${i % keys}\n`)}GET absent\n`);
@@ -38,14 +38,14 @@ test.for([
 });
 
 test('so do gets that are answered from a put before them', async () => {
-  const { admission, connect } = scriptedDoor();
+  const { admission, connect } = scriptedApi();
   const client = await stopsReading(connect);
   await client.send(`GET k\n${put('k', 'x'.repeat(100_000))}${'GET k\n'.repeat(1000)}`);
   expect(admission.unreadBytes).toBeLessThanOrEqual(LIMITS.slowReaderBytes + 100_000);
 });
 
 test('and listings', async () => {
-  const { memory, admission, connect } = scriptedDoor();
+  const { memory, admission, connect } = scriptedApi();
   memory.keys.scan = async () => ({ entries: Array(500).fill({ key: Buffer.alloc(1000, 'k') }) });
   const client = await stopsReading(connect);
   await client.send('LIST\n'.repeat(100));
@@ -55,7 +55,7 @@ test('and listings', async () => {
 test.for([30_000, 200_000])(
   'readers that leave values of %i bytes share one limit, and keep nobody out',
   async (size) => {
-    const { memory, admission, connect, settle } = scriptedDoor();
+    const { memory, admission, connect, settle } = scriptedApi();
     await memory.keys.put(Buffer.from('k'), Buffer.alloc(size));
     const clients = await Promise.all(Array.from({ length: 20 }, () => stopsReading(connect)));
     for (const client of clients) client.push('GET k\n'.repeat(500) + put('k', 'later').repeat(500));
@@ -68,7 +68,7 @@ test.for([30_000, 200_000])(
 );
 
 test('a get that waits for room does not see the put that follows it', async () => {
-  const { memory, connect } = scriptedDoor();
+  const { memory, connect } = scriptedApi();
   await memory.keys.put(Buffer.from('k'), Buffer.alloc(30_000));
   const client = await stopsReading(connect);
   const early = await client.send(`${'GET k\n'.repeat(300)}${put('k', 'later')}GET k\n`);
@@ -86,7 +86,7 @@ async function flood(client, pass) {
 }
 
 test('requests behind unread replies are taken up to a limit, beyond which the client is told and none runs', async () => {
-  const { memory, connect, pass, warnings } = scriptedDoor();
+  const { memory, connect, pass, warnings } = scriptedApi();
   await memory.keys.put(Buffer.from('k'), Buffer.alloc(30_000));
   const client = await stopsReading(connect);
   expect(await flood(client, pass)).toBe(LIMITS.backlogBytes);
@@ -98,7 +98,7 @@ test('requests behind unread replies are taken up to a limit, beyond which the c
 });
 
 test('all clients share a limit for that, and one that leaves makes room', async () => {
-  const { memory, connect, pass, settle } = scriptedDoor();
+  const { memory, connect, pass, settle } = scriptedApi();
   await memory.keys.put(Buffer.from('k'), Buffer.alloc(30_000));
   const clients = await Promise.all(Array.from({ length: 5 }, () => stopsReading(connect)));
   let sent = 0;
@@ -110,7 +110,7 @@ test('all clients share a limit for that, and one that leaves makes room', async
 });
 
 test('a client that is still sending is kept, and one that does nothing is dropped with a warning', async () => {
-  const { memory, connect, pass, warnings } = scriptedDoor();
+  const { memory, connect, pass, warnings } = scriptedApi();
   await memory.keys.put(Buffer.from('k'), Buffer.alloc(30_000));
   const client = await stopsReading(connect);
   await client.send('GET k\n'.repeat(500));

@@ -171,7 +171,7 @@ describe('the command', () => {
 
 test('without TLS, HTTP answers to the names that were allowed, and to no other', async () => {
   const box = await sandbox();
-  const node = await box.node({ doors: true, args: ['--allow-host', 'Ring.Apps.svc'] });
+  const node = await box.node({ apis: true, args: ['--allow-host', 'Ring.Apps.svc'] });
   await node.start();
   const statusAs = (host) =>
     new Promise((resolve) =>

@@ -8,7 +8,7 @@ import { connect } from '../../src/index.js';
 import { sharedSandbox } from '../support/sandbox.js';
 
 const box = await sharedSandbox();
-const nodes = await box.cluster(3, { doors: true });
+const nodes = await box.cluster(3, { apis: true });
 const store = await box.connect(nodes);
 const url = `http://127.0.0.1:${nodes[0].httpPort}/v1`;
 const tcp = (input, port = nodes[0].accessPoint.split(':')[1]) => text(net.connect(port, '127.0.0.1').end(input));

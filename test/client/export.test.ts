@@ -1,4 +1,4 @@
-// Export and import through the library, against doors that fail on demand.
+// Export and import through the library, against ports that fail on demand.
 import { randomBytes } from 'node:crypto';
 import { Readable } from 'node:stream';
 import { buffer } from 'node:stream/consumers';

@@ -4,7 +4,7 @@ import { partitionOf } from '../../src/ring/partition.js';
 import { Ring } from '../../src/ring/ring.js';
 import { memoryNode } from '../api/memory-node.js';
 
-/** Doors on real ports that share one Map, and redirect by a real ring. */
+/** Ports on real ports that share one Map, and redirect by a real ring. */
 export async function memoryCluster(size) {
   const nodes = await Promise.all(Array.from({ length: size }, () => memoryNode()));
   let ring;

@@ -6,7 +6,7 @@ import { describe, expect, test } from 'vitest';
 import { sharedSandbox, until } from '../support/sandbox.js';
 
 const box = await sharedSandbox();
-const nodes = await box.cluster(3, { doors: true });
+const nodes = await box.cluster(3, { apis: true });
 const store = await box.connect(nodes);
 const range = (count) => Array.from({ length: count }, (_, i) => i);
 const texts = async (...keys) => (await store.getMany(keys)).map((value) => value?.toString());

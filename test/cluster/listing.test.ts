@@ -1,8 +1,8 @@
-// Sorted listing through every door, against real nodes.
+// Sorted listing through every port, against real nodes.
 import { beforeAll, expect, onTestFinished, test } from 'vitest';
 import { openNode } from '../../src/client/connection/connection-pool.js';
 import { decodeWord } from '../../src/protocol/request.js';
-import { redisClient } from '../doors/door-clients.js';
+import { redisClient } from '../ports/api-clients.js';
 import { sharedSandbox } from '../support/sandbox.js';
 
 const box = await sharedSandbox();
@@ -27,7 +27,7 @@ const ODD = [
 let nodes, store;
 
 beforeAll(async () => {
-  nodes = await box.cluster(4, { doors: true });
+  nodes = await box.cluster(4, { apis: true });
   store = await box.connect(nodes);
   await Promise.all([...MANY, ...ODD, 'many/gone'].map((key) => store.put(key, '')));
   await store.delete('many/gone');

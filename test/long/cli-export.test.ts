@@ -3,13 +3,13 @@ import { randomBytes } from 'node:crypto';
 import fs from 'node:fs';
 import { expect, test } from 'vitest';
 import { ExportEncoder } from '../../src/protocol/export-format.js';
-import { redisClient } from '../doors/door-clients.js';
-import { exchange } from '../doors/memory-doors.js';
+import { redisClient } from '../ports/api-clients.js';
+import { exchange } from '../ports/memory-apis.js';
 import { expectAll, keysNamed, putAll } from '../support/data.js';
 import { sharedSandbox } from '../support/sandbox.js';
 
 const [here, there] = [await sharedSandbox(), await sharedSandbox()];
-const [sources, [target]] = await Promise.all([here.cluster(3, { doors: true }), there.cluster(1, { doors: true })]);
+const [sources, [target]] = await Promise.all([here.cluster(3, { apis: true }), there.cluster(1, { apis: true })]);
 const [from, to] = [await here.connect(sources), await there.connect([target])];
 
 async function listed(store, prefix) {

@@ -2,7 +2,7 @@
 // FUZZ_SEED and FUZZ_FACTOR choose other seeds, and more of them.
 import { expect, test } from 'vitest';
 import { VALUE_COMMANDS } from '../../src/api/resp/values/table.js';
-import { rawRedis } from '../doors/raw-redis.js';
+import { rawRedis } from '../ports/raw-redis.js';
 import { fuzz } from '../fuzz.js';
 import { sandbox } from '../support/sandbox.js';
 import { realRedis } from './real-redis.js';
@@ -16,9 +16,9 @@ test('random commands get the replies that Redis gives, in RESP2 and RESP3', asy
   const port = await realRedis(context, box);
   // With one client on its keys, a node that splits transactions must give the same replies.
   const nodes = [
-    await box.node({ doors: true }),
-    await box.node({ doors: true }),
-    await box.node({ doors: true, args: ['--resp-split-transactions'] }),
+    await box.node({ apis: true }),
+    await box.node({ apis: true }),
+    await box.node({ apis: true, args: ['--resp-split-transactions'] }),
   ];
   await box.form(nodes);
 

@@ -17,7 +17,7 @@ async function securedCluster() {
   const box = await sandbox();
   const certs = box.file('certs');
   await box.store('certs', certs, '127.0.0.1');
-  return { box, client: path.join(certs, 'client'), nodes: await box.cluster(3, { doors: true, certs }) };
+  return { box, client: path.join(certs, 'client'), nodes: await box.cluster(3, { apis: true, certs }) };
 }
 
 async function must(running) {
@@ -132,7 +132,7 @@ test('on a disk that is full, restic restores, and makes room by forget and prun
   needsProgram(context, 'restic');
   needsNamespace(context);
   const box = await sandbox();
-  const node = await box.node({ doors: true });
+  const node = await box.node({ apis: true });
   await startOnSmallDisk(box, node);
   await node.join();
   const url = `http://127.0.0.1:${node.httpPort}`;

@@ -1,8 +1,8 @@
 import fs from 'node:fs';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { runTrial } from '../../src/drill/run-drill.js';
-import { HttpDoor } from '../../src/drill/doors/http-door.js';
-import { RedisDoor, ScriptDoor } from '../../src/drill/doors/redis-doors.js';
+import { HttpApi } from '../../src/drill/apis/http-api.js';
+import { RedisApi, ScriptApi } from '../../src/drill/apis/redis-apis.js';
 import { Soak } from '../../src/drill/soak/soak.js';
 import { stillRunning } from '../support/processes.js';
 import { sandbox, until } from '../support/sandbox.js';
@@ -15,13 +15,13 @@ async function startSoak(...args) {
   return { run, leftovers: () => fs.readdirSync(box.dir) };
 }
 
-test('a short soak uses every door, judges no figure, and leaves neither process nor file', async () => {
+test('a short soak uses every port, judges no figure, and leaves neither process nor file', async () => {
   const { run, leftovers } = await startSoak('--for', '20s', '--seed', 3, '--json');
   const { code, out } = await run.done;
   const [{ result, problems, soak }] = JSON.parse(out).drills;
   expect({ result, problems }).toEqual({ result: 'passed', problems: [] });
-  expect(Object.keys(soak.doors)).toEqual(['library', 'http', 'redis', 'lua']);
-  for (const count of [...Object.values(soak.doors), soak.additions]) expect(count).toBeGreaterThan(0);
+  expect(Object.keys(soak.apis)).toEqual(['library', 'http', 'redis', 'lua']);
+  for (const count of [...Object.values(soak.apis), soak.additions]) expect(count).toBeGreaterThan(0);
   const measured = soak.levels.filter(({ gauge }) => gauge !== 'descriptors' || process.platform === 'linux');
   expect(soak.levels).toHaveLength(10);
   for (const { verdict } of measured) expect(verdict).toBe('too short to judge');
@@ -35,12 +35,12 @@ test('Ctrl-C during a fault ends a soak, and leaves neither process nor file', a
   expect([(await run.done).code, stillRunning(pidsIn(run.out)), leftovers()]).toEqual([130, [], []]);
 });
 
-test('stale reads and a wrong listing at a door fail the soak, and the evidence is kept', async () => {
+test('stale reads and a wrong listing at a port fail the soak, and the evidence is kept', async () => {
   onTestFinished(() => void vi.restoreAllMocks());
-  // Each door has one key for which it goes on giving the first value that it found.
-  const staleKeys = new Map([HttpDoor, RedisDoor, ScriptDoor].map((door, at) => [door, `contested/${at}`]));
+  // Each port has one key for which it goes on giving the first value that it found.
+  const staleKeys = new Map([HttpApi, RedisApi, ScriptApi].map((api, at) => [api, `contested/${at}`]));
   const cache = new Map();
-  for (const { prototype } of [HttpDoor, RedisDoor]) {
+  for (const { prototype } of [HttpApi, RedisApi]) {
     const { get } = prototype;
     vi.spyOn(prototype, 'get').mockImplementation(async function (key) {
       const value = await get.call(this, key);
@@ -49,15 +49,15 @@ test('stale reads and a wrong listing at a door fail the soak, and the evidence 
       return cache.get(key);
     });
   }
-  for (const { prototype } of [HttpDoor, RedisDoor]) vi.spyOn(prototype, 'list').mockResolvedValue(['quiet/planted']);
+  for (const { prototype } of [HttpApi, RedisApi]) vi.spyOn(prototype, 'list').mockResolvedValue(['quiet/planted']);
   const keepWorking = (harness) =>
     harness.cluster.until('the planted faults have shown', () => {
       const reads = harness.history.operations.filter(({ kind, outcome }) => kind === 'get' && outcome === 'ok');
-      const hasShown = (door, at) => {
+      const hasShown = (api, at) => {
         const ofKey = reads.filter(({ key }) => key === `contested/${at}`);
-        const first = ofKey.find(({ client, value }) => client.startsWith(door) && value);
+        const first = ofKey.find(({ client, value }) => client.startsWith(api) && value);
         const other = first && ofKey.find(({ began, value }) => began > first.ended && value !== first.value);
-        return other && ofKey.some(({ client, began }) => client.startsWith(door) && began > other.ended);
+        return other && ofKey.some(({ client, began }) => client.startsWith(api) && began > other.ended);
       };
       return ['http', 'redis', 'lua'].every(hasShown) && harness.workload.problems.length > 0;
     });

@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, test } from 'vitest';
-import { wire } from '../doors/memory-doors.js';
+import { wire } from '../ports/memory-apis.js';
 import { sandbox } from '../support/sandbox.js';
 
 /** The fault itself: well above the second for which a node may stand still. */
@@ -10,7 +10,7 @@ test.skipIf(process.platform === 'win32')(
   'a node that wakes runs no write that waited at any of its ports',
   async () => {
     const box = await sandbox();
-    const [frozen, ...others] = await box.cluster(3, { doors: true });
+    const [frozen, ...others] = await box.cluster(3, { apis: true });
     const store = await box.connect(others);
     const deletes = [
       [frozen.plan.address.port, 'DELETE doc proxy=1\r\n'],

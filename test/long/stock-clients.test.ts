@@ -6,12 +6,12 @@ import { createClient } from 'redis';
 import { beforeAll, expect, onTestFinished, test } from 'vitest';
 import { needs, needsProgram } from '../support/needs.js';
 import { sharedSandbox } from '../support/sandbox.js';
-import { redisClient } from '../doors/door-clients.js';
+import { redisClient } from '../ports/api-clients.js';
 
 const box = await sharedSandbox();
 let nodes;
 beforeAll(async () => {
-  nodes = await box.cluster(3, { doors: true });
+  nodes = await box.cluster(3, { apis: true });
 });
 
 test.for([2, 3])('redis from npm, with RESP%i', async (RESP) => {

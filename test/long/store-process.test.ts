@@ -193,7 +193,7 @@ describe('with certificates', () => {
   test('the checks need no certificate, and nothing else is served without one', async () => {
     const box = await sandbox();
     const certs = await makeCerts(IP);
-    const [node] = await box.started(1, { certs, doors: true });
+    const [node] = await box.started(1, { certs, apis: true });
     const ca = fs.readFileSync(join(certs, 'client', 'ca.pem'));
     const statusOf = async (path) => {
       const [response] = await once(https.get({ host: IP, port: node.httpPort, path, ca, agent: false }), 'response');

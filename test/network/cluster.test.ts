@@ -145,12 +145,12 @@ test('strangers are refused at every port', async () => {
   const { options: ours } = await readCredentials(clientCerts);
   const { options: foreign } = await readCredentials(join(foreignCerts, stranger.ip));
 
-  const doors = [
+  const apis = [
     [PORTS.store, 'GET key\r\n', /^403 /],
     [PORTS.http, `GET /v1/keys/key HTTP/1.1\r\nHost: ${member.ip}\r\nConnection: close\r\n\r\n`, /^HTTP\/1\.1 403 /],
     [PORTS.resp, 'GET key\r\nQUIT\r\n', /^-[A-Z]+ /],
   ];
-  for (const [port, request, refusal] of doors) {
+  for (const [port, request, refusal] of apis) {
     const target = { host: member.ip, port };
     const ask = (socket) => text(socket.end(request));
     expect(await ask(tls.connect({ ...target, ...ours }))).toContain('confidential');

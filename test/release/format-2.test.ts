@@ -10,7 +10,7 @@ import { localDisk } from '../../src/storage/engine/local-disk.js';
 import { metaKey, readCheckedRow } from '../../src/storage/index/meta-keys.js';
 import { ERASURE, META_ROW, RECORD } from '../../src/storage/segments/segment-format.js';
 import { SegmentTable } from '../../src/storage/segments/segment-table.js';
-import { rawRedis } from '../doors/raw-redis.js';
+import { rawRedis } from '../ports/raw-redis.js';
 import { allRecords, expectConsistent, openStore } from '../storage/one-store.js';
 import { sandbox } from '../support/sandbox.js';
 

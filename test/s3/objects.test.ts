@@ -5,13 +5,13 @@ import { crc32 } from 'node:zlib';
 import { PutObjectCommand } from '@aws-sdk/client-s3';
 import { getSignedUrl } from '@aws-sdk/s3-request-presigner';
 import { expect, test } from 'vitest';
-import { exchange } from '../doors/memory-doors.js';
+import { exchange } from '../ports/memory-apis.js';
 import { forEach, sha256 } from '../support/data.js';
 import { sharedSandbox, until } from '../support/sandbox.js';
 import { bytesOf, endpointOf, MiB, ODD_KEYS, outcome, sdk } from './sdk.js';
 
 const box = await sharedSandbox();
-const nodes = await box.cluster(3, { s3: true, doors: true });
+const nodes = await box.cluster(3, { s3: true, apis: true });
 await nodes[2].kill();
 const [s3, other] = nodes.map((node) => sdk(box, node));
 const store = await box.connect(nodes.slice(0, 2));

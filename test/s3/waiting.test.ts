@@ -10,7 +10,7 @@ import { S3Request } from '../../src/api/s3/request.js';
 import { S3Response } from '../../src/api/s3/response.js';
 import { Upload } from '../../src/api/s3/uploads.js';
 import { result } from '../../src/api/s3/xml.js';
-import { openDoors } from '../../src/node/doors.js';
+import { openApis } from '../../src/node/apis.js';
 import { systemClock as clock } from '../../src/runtime/clock.js';
 import { StoreError } from '../../src/runtime/errors.js';
 import { SystemNetwork } from '../../src/transport/system-network.js';
@@ -47,8 +47,8 @@ test("an upload whose login waits for the other members is not cut off as a stra
     clock,
   });
   const node = { callers, admission: new Admission(clock) };
-  const doors = await openDoors({ host: HOST, s3Port }, node, { network: new SystemNetwork(HOST), clock });
-  onTestFinished(() => doors.close());
+  const apis = await openApis({ host: HOST, s3Port }, node, { network: new SystemNetwork(HOST), clock });
+  onTestFinished(() => apis.close());
   expect(await outcome(s3.putObject({ Bucket: 'bucket', Key: 'k', Body: Buffer.alloc(2 * MiB) }))).toBe('ok');
   expect(memory.records.get('s3/bucket/k').bytes).toHaveLength(2 * MiB);
 });

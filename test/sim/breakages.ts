@@ -201,7 +201,7 @@ export const BREAKAGES = {
     put: "if (error.code === 'OUTCOME_UNKNOWN') return true;",
     needs: { library: true },
   },
-  // Of the puts that a door folds into one, it stores the first.
+  // Of the puts that a port folds into one, it stores the first.
   fold: {
     file: 'src/api/operations/folding.ts',
     find: 'run.findLast(isPut)',

@@ -105,7 +105,7 @@ export class Client {
 
   /**
    * Writes the requests to one new connection without waiting, and returns a promise for each. The library keeps reads
-   * and writes apart, so only this makes a door order and fold the two together.
+   * and writes apart, so only this makes a port order and fold the two together.
    */
   pipeline(host, requests) {
     const channel = new PipelinedConnection(new ConnectionPool(host.name, this.#environment, this.#timeoutMs));

@@ -69,7 +69,7 @@ function choose(dice, leastSize, zones = dice.chance(0.3) ? dice.pick(ZONINGS) :
     scans: dice.chance(0.25),
     loose: dice.chance(0.25),
     backups: dice.chance(0.2),
-    /** The clients use the library, over the network and through the native door. */
+    /** The clients use the library, over the network and through the store port. */
     library: dice.chance(0.35),
     /** `mixed` adds atomic operations to the clients' work. `dense` also adds clients that do nothing else. */
     atomic: dice.chance(0.5) && dice.pick(['mixed', 'mixed', 'dense']),

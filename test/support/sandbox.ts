@@ -17,9 +17,9 @@ export interface NodeOptions {
   args?: string[];
   /** Gives the node an address of its own, 127.0.0.2 and up, and the same port as others of its kind. */
   ownIp?: boolean;
-  /** Opens the HTTP and Redis doors, on the node's `httpPort` and `respPort`. */
-  doors?: boolean;
-  /** Opens the S3 door, on the node's `s3Port`. */
+  /** Opens the HTTP and Redis ports, on the node's `httpPort` and `respPort`. */
+  apis?: boolean;
+  /** Opens the S3 port, on the node's `s3Port`. */
   s3?: boolean;
   /** A folder written by `store certs`, with the node's IP address in it. */
   certs?: string;
@@ -79,18 +79,18 @@ export class Sandbox extends LocalCluster {
   }
 
   /** A node that is not started yet. */
-  async node({ args = [], ownIp, doors, s3, certs }: NodeOptions = {}): Promise<TestNode> {
+  async node({ args = [], ownIp, apis, s3, certs }: NodeOptions = {}): Promise<TestNode> {
     const host = `127.0.0.${ownIp ? ++this.#lastIp : 1}`;
     const port = await (ownIp ? (this.#commonPort ??= this.freePort()) : this.freePort());
-    const doorPorts = doors ? { httpPort: await this.freePort(), respPort: await this.freePort() } : undefined;
+    const apiPorts = apis ? { httpPort: await this.freePort(), respPort: await this.freePort() } : undefined;
     const s3Port = s3 ? await this.freePort() : undefined;
     const options = [
       ...(s3 ? ['--s3-port', `${s3Port}`] : []),
-      ...(doorPorts ? ['--http-port', `${doorPorts.httpPort}`, '--resp-port', `${doorPorts.respPort}`] : []),
+      ...(apiPorts ? ['--http-port', `${apiPorts.httpPort}`, '--resp-port', `${apiPorts.respPort}`] : []),
       ...(certs ? ['--certs', path.join(certs, host)] : []),
       ...args,
     ];
-    return Object.assign(this.add({ host, port }, options, certs && path.join(certs, 'client')), doorPorts, { s3Port });
+    return Object.assign(this.add({ host, port }, options, certs && path.join(certs, 'client')), apiPorts, { s3Port });
   }
 
   /** Nodes that listen, and are outside. */

@@ -4,7 +4,7 @@ import { fill, KEYS, LAST, libraryOf, nodesOf, untilRaised, upgrade } from './re
 
 test('beside old nodes a Content-Type is dropped as it always was, and a listing has its values', async () => {
   const box = await sandbox();
-  const nodes = await nodesOf(box, LAST, 4, { doors: true });
+  const nodes = await nodesOf(box, LAST, 4, { apis: true });
   await box.form(nodes);
   await fill(await libraryOf(box, LAST, nodes));
   await upgrade(nodes[0]);

@@ -5,7 +5,7 @@ import { LAST, NEW, nodesOf, untilRaised, upgrade } from './releases.js';
 
 test("restic's listings have sizes beside nodes of the last release, and S3 waits for the last upgrade", async () => {
   const box = await sandbox();
-  const nodes = await nodesOf(box, LAST, 3, { doors: true });
+  const nodes = await nodesOf(box, LAST, 3, { apis: true });
   await box.form(nodes);
   const [first] = nodes;
   const [folder, s3Port] = [`http://127.0.0.1:${first.httpPort}/v1/restic/r/data/`, await box.freePort()];

@@ -14,11 +14,11 @@ import { overTls } from './tls-clients.js';
 const box = await sharedSandbox();
 const certs = join(box.dir, 'certs');
 await box.store('certs', certs, '127.0.0.2', '127.0.0.3', '127.0.0.4', '--client', 'ada');
-const nodes = await box.cluster(3, { certs, doors: true, ownIp: true });
+const nodes = await box.cluster(3, { certs, apis: true, ownIp: true });
 const [first, second, third] = nodes;
 const ca = fs.readFileSync(join(certs, 'client/ca.pem'));
 const trust = join(box.file('trust/ca.pem', ca), '..');
-const doorsOf = (node) => overTls(node, { ca });
+const apisOf = (node) => overTls(node, { ca });
 
 const asUser = (user, password, ...args) =>
   box.spawnTestclient(second.accessPoint, args, {
@@ -29,10 +29,10 @@ const withCertificate = (folder, node, ...args) =>
   box.testclient(node.accessPoint, ...args, '--certs', join(certs, folder));
 
 test('while there is no user, a connection needs a certificate', async () => {
-  expect(await doorsOf(first).native('PING\r\n')).toMatch(/^403 No certificate was shown/);
+  expect(await apisOf(first).native('PING\r\n')).toMatch(/^403 No certificate was shown/);
 });
 
-test('a user logs in at every door and node, with nothing but ca.pem', async () => {
+test('a user logs in at every port and node, with nothing but ca.pem', async () => {
   const secret = await box.must(first, 'user', 'add', 'shop', '--role', 'write', '--prefix', 'shop/', '--prefix', 'é');
   expect(secret).toMatch(/^[0-9a-f]{64}$/);
   expect(await asUser('shop', secret, 'put', '-', '--key', 'shop/a')).toMatchObject({ code: 0 });
@@ -46,7 +46,7 @@ test('a user logs in at every door and node, with nothing but ca.pem', async () 
   await store.put('shop/large', large);
   expect([String(await store.get('shop/a')), large.equals(await store.get('shop/large'))]).toEqual(['a value', true]);
 
-  expect(await doorsOf(third).http('GET', '/v1/keys/shop/a', { auth: `shop:${secret}` })).toMatchObject({
+  expect(await apisOf(third).http('GET', '/v1/keys/shop/a', { auth: `shop:${secret}` })).toMatchObject({
     status: 200,
     body: 'a value',
   });
@@ -55,7 +55,7 @@ test('a user logs in at every door and node, with nothing but ca.pem', async () 
     onTestFinished(() => redis.disconnect());
     expect(await redis.get('shop/a')).toBe('a value');
   }
-  expect(await doorsOf(first).resp(`HELLO 3 AUTH default ${secret}\r\nGET shop/none\r\n`)).toMatch(/^%7.*_\r\n$/s);
+  expect(await apisOf(first).resp(`HELLO 3 AUTH default ${secret}\r\nGET shop/none\r\n`)).toMatch(/^%7.*_\r\n$/s);
   expect(await box.must(third, 'user', 'list')).toBe('shop  write  "shop/"  "é"');
 
   // A client that shows a certificate and logs in is that user, and a wrong secret does not leave it an administrator.
@@ -69,18 +69,18 @@ test('a user logs in at every door and node, with nothing but ca.pem', async () 
   }
 });
 
-test('a secret as a file holds it works in the library and at every door, and an S3 key at none', async () => {
+test('a secret as a file holds it works in the library and at every port, and an S3 key at none', async () => {
   const saved = `\uFEFF${await box.must(first, 'user', 'add', 'filed', '--role', 'read')}\r\n`;
-  const doors = doorsOf(second);
+  const apis = apisOf(second);
   const store = await box.connect([first], { certs: trust, user: 'filed\n', password: saved });
   expect(await store.get('none')).toBeUndefined();
-  expect(await doors.http('GET', '/v1/keys/none', { auth: `filed:${saved}` })).toMatchObject({ status: 404 });
+  expect(await apis.http('GET', '/v1/keys/none', { auth: `filed:${saved}` })).toMatchObject({ status: 404 });
   const redis = new Redis({ host: '127.0.0.3', port: second.respPort, tls: { ca }, password: saved });
   onTestFinished(() => redis.disconnect());
   expect(await redis.get('none')).toBeNull();
 
   const [, id, secret] = /^(RS[0-9A-F]{18}) ([0-9a-f]{64})$/.exec(await box.must(first, 'user', 's3-key', 'filed'));
-  expect(await doors.http('GET', '/v1/keys/none', { auth: `${id}:${secret}` })).toMatchObject({ status: 401 });
+  expect(await apis.http('GET', '/v1/keys/none', { auth: `${id}:${secret}` })).toMatchObject({ status: 401 });
   await box.must(first, 'user', 'remove', 'filed');
 });
 
@@ -103,25 +103,25 @@ test('a node that was frozen during a removal does not run the requests that wai
   expect(await box.must(first, 'get', '--key', 'frozen')).toBe('true');
 });
 
-test("a wrong secret, or another user's name, is refused in each door's own words, and counted", async () => {
+test("a wrong secret, or another user's name, is refused in each port's own words, and counted", async () => {
   const secret = await box.must(first, 'user', 'add', 'guest', '--role', 'read');
   const before = (await second.state()).access.failedLogins;
-  const doors = doorsOf(second);
+  const apis = apisOf(second);
   const [native, resp, http, command] = await Promise.all([
-    doors.native(`AUTH shop ${secret}\r\nRING\r\n`),
-    doors.resp('AUTH guest wrong\r\nGET a\r\n'),
-    doors.http('GET', '/', { auth: 'guest:' }),
+    apis.native(`AUTH shop ${secret}\r\nRING\r\n`),
+    apis.resp('AUTH guest wrong\r\nGET a\r\n'),
+    apis.http('GET', '/', { auth: 'guest:' }),
     asUser('guest', 'wrong', 'state'),
   ]);
   expect(native).toMatch(/^403 NOT_ALLOWED The user name or the secret is wrong[^\n]*\n$/);
   expect(resp).toMatch(/^-WRONGPASS .*\r\n-NOAUTH /);
   expect(http).toMatchObject({ status: 401, headers: { 'www-authenticate': expect.stringMatching(/^Basic /) } });
   expect(command).toMatchObject({ code: 4, err: expect.stringContaining('secret is wrong') });
-  expect((await doors.http('GET', '/metrics', { auth: `guest:${secret}` })).body).toContain(
+  expect((await apis.http('GET', '/metrics', { auth: `guest:${secret}` })).body).toContain(
     `ringstore_failed_logins_total ${before + 4}\n`,
   );
   expect(await box.must(second, 'state')).toMatch(/access +2 users, 0 revoked certificates, \d+ failed logins? at/);
-  expect(await doors.native('PEER 1 any 127.0.0.9:1\r\n')).toMatch(/^403 .*cannot act as a node/);
+  expect(await apis.native('PEER 1 any 127.0.0.9:1\r\n')).toMatch(/^403 .*cannot act as a node/);
 });
 
 test('the status page opens in a browser that is asked for the secret, or has it in the address', async (context) => {
@@ -145,7 +145,7 @@ async function held(node, port, opening, options) {
   return socket.resume();
 }
 
-test('removing a user closes its connections at every door, and nobody else is disturbed', async () => {
+test('removing a user closes its connections at every port, and nobody else is disturbed', async () => {
   const secret = await box.must(first, 'user', 'add', 'temp', '--role', 'write');
   const basic = Buffer.from(`temp:${secret}`).toString('base64');
   const sockets = await Promise.all([

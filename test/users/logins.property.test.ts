@@ -1,12 +1,12 @@
-// The three doors over operations in memory, with clients whose every byte the test decides.
+// The three ports over operations in memory, with clients whose every byte the test decides.
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { Admission } from '../../src/api/connection/admission.js';
-import { httpDoor } from '../../src/api/http/door.js';
+import { httpApi } from '../../src/api/http/api.js';
 import { clusterCommands } from '../../src/api/native/cluster-commands.js';
-import { NativeDoor } from '../../src/api/native/door.js';
+import { NativeApi } from '../../src/api/native/api.js';
 import { Callers } from '../../src/api/operations/callers.js';
-import { respDoor } from '../../src/api/resp/door.js';
+import { respApi } from '../../src/api/resp/api.js';
 import { encodeRequest } from '../../src/protocol/request.js';
 import { LIMITS } from '../../src/runtime/limits.js';
 import { silentLogger } from '../../src/runtime/logger.js';
@@ -23,7 +23,7 @@ const NAMES = ['shop', 'bank', 'gone'];
 const table = UserTable.EMPTY.merge({ users: NAMES.map(userOf), removed: [userOf('gone').hash] });
 
 let now = 0;
-/** The wait after a failed login passes at once. No timeout ever does, so a door that waits for one fails the test. */
+/** The wait after a failed login passes at once. No timeout ever does, so a port that waits for one fails the test. */
 const clock = {
   now: () => (now += LIMITS.failedLoginMs),
   wall: () => 0,
@@ -48,8 +48,8 @@ const callers = new Callers({
   warn() {},
 });
 const parts = { callers, admission: new Admission(clock, silentLogger), clock };
-const native = new NativeDoor({}, parts.admission, clock, { access: { callers, commandsOver: clusterCommands } });
-const [resp, http] = [respDoor(parts), await httpDoor(parts)];
+const native = new NativeApi({}, parts.admission, clock, { access: { callers, commandsOver: clusterCommands } });
+const [resp, http] = [respApi(parts), await httpApi(parts)];
 
 const command = (...words) => `*${words.length}\r\n${words.map((word) => `$${word.length}\r\n${word}\r\n`).join('')}`;
 const redis = (login) => ({
@@ -62,7 +62,7 @@ const redis = (login) => ({
 const basic = (name, secret) => `Authorization: Basic ${bytes(`${name}:${secret}`).toString('base64')}\r\n`;
 
 /** `login` goes before `reads`, which asks for the key of each user. */
-const DOORS = {
+const APIS = {
   'the native AUTH': {
     accept: (connection) => native.accept(connection),
     login: (name, secret) => encodeRequest('AUTH', [name, secret].filter(Boolean).map(bytes)),
@@ -85,14 +85,14 @@ const DOORS = {
   },
 };
 
-/** Sends the pieces, closes the sending side, and resolves to all that the door said before it closed. */
-async function exchange(door, pieces) {
+/** Sends the pieces, closes the sending side, and resolves to all that the port said before it closed. */
+async function exchange(api, pieces) {
   let [events, said, closed, paused] = [undefined, '', false, false];
   const close = () => {
     if (!closed) setImmediate(() => events.close());
     closed = true;
   };
-  door.accept({
+  api.accept({
     remote: 'a test',
     buffered: 0,
     attach: (next) => (events = next),
@@ -107,7 +107,7 @@ async function exchange(door, pieces) {
     if (!paused) steps.shift()?.();
     await new Promise(setImmediate);
   }
-  expect(closed, 'the door closes the connection').toBe(true);
+  expect(closed, 'the port closes the connection').toBe(true);
   return said;
 }
 
@@ -121,24 +121,24 @@ const nearly = (valid) =>
     )
     .map((all) => all.toString('latin1'));
 
-describe.for(Object.keys(DOORS))('%s', (title) => {
-  const door = DOORS[title];
+describe.for(Object.keys(APIS))('%s', (title) => {
+  const api = APIS[title];
 
   test("lets in exactly those with a user's secret and no other name, however the input is split", async () => {
     const names = nearly(fc.constantFrom(...NAMES, '', 'default')).filter((name) => !name.includes(':'));
     const secrets = nearly(fc.constantFrom(...NAMES.map(secretOf))).filter(Boolean);
     const property = fc.asyncProperty(names, secrets, cuts, async (name, secret, places) => {
-      const said = await exchange(door, piecesOf(bytes(door.login(name, secret) + door.reads), places));
+      const said = await exchange(api, piecesOf(bytes(api.login(name, secret) + api.reads), places));
       const user = ['shop', 'bank'].filter((one) => secret === secretOf(one) && [one, '', 'default'].includes(name));
       expect(ownersIn(said), said).toEqual(user);
-      if (user.length === 0) expect(said).toMatch(door.wrong);
+      if (user.length === 0) expect(said).toMatch(api.wrong);
     });
     await fc.assert(property, fuzz(60));
   });
 
   test('answers a mangled login without failing, without more rights, and without quoting the secret', async () => {
     const mangled = (name) => {
-      const login = bytes(door.login(name, secretOf(name)));
+      const login = bytes(api.login(name, secretOf(name)));
       return fc.tuple(
         fc.constant(name),
         fc.oneof({ weight: 5, arbitrary: edits.map((list) => edited(login, list)) }, anyBytes()),
@@ -148,11 +148,11 @@ describe.for(Object.keys(DOORS))('%s', (title) => {
       fc.oneof(mangled('shop'), mangled('gone')),
       cuts,
       async ([name, login], places) => {
-        const input = Buffer.concat([login, bytes(door.reads)]);
-        const said = await exchange(door, piecesOf(input, places));
+        const input = Buffer.concat([login, bytes(api.reads)]);
+        const said = await exchange(api, piecesOf(input, places));
         expect(ownersIn(said).filter((owner) => owner !== 'shop' || name !== 'shop')).toEqual([]);
-        expect(said).not.toMatch(door.failure);
-        // Where the framing is broken, the door shows the line at fault and cannot know what it holds.
+        expect(said).not.toMatch(api.failure);
+        // Where the framing is broken, the port shows the line at fault and cannot know what it holds.
         expect(said.replace(/^-ERR Protocol error.*/m, '')).not.toContain(secretOf(name).slice(8, 24));
       },
     );

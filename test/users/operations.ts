@@ -1,14 +1,14 @@
-// Every operation of every door, under the least role that may use it. In a request, AREA stands for the first part of a
+// Every operation of every port, under the least role that may use it. In a request, AREA stands for the first part of a
 // key or a backup's name. A request with it is about that name, so a user whose prefixes leave the name out is refused.
 import { createHash } from 'node:crypto';
 
 export interface Row {
-  door: 'native' | 'resp' | 'http';
+  api: 'native' | 'resp' | 'http';
   /** The verb, the command, or the method and the route. */
   name: string;
   needs: 'nobody' | 'read' | 'write' | 'admin';
   request: string;
-  /** The body, for a door that sends one. */
+  /** The body, for a port that sends one. */
   body?: string;
   /** It writes under a key that no prefix covers. */
   needsAllKeys?: true;
@@ -24,16 +24,16 @@ const resp = (needs, list): Row[] =>
   list
     .trim()
     .split(/\s*[,\n]\s*/)
-    .map((request) => ({ door: 'resp', needs, name: request.split(/[ ;]/)[0], request }));
+    .map((request) => ({ api: 'resp', needs, name: request.split(/[ ;]/)[0], request }));
 const native = (needs, request, more = {}): Row => ({
-  door: 'native',
+  api: 'native',
   needs,
   name: request.split(' ')[0],
   request,
   ...more,
 });
 const http = (needs, request, route = request.split(/[ ?]/)[1], more = {}): Row => ({
-  door: 'http',
+  api: 'http',
   needs,
   name: `${request.split(' ')[0]} ${route}`,
   request,

@@ -1,4 +1,4 @@
-// Tries every operation at every door of a real node, as every kind of caller.
+// Tries every operation at every port of a real node, as every kind of caller.
 import diagnostics from 'node:diagnostics_channel';
 import fs from 'node:fs';
 import net from 'node:net';
@@ -6,7 +6,7 @@ import { text } from 'node:stream/consumers';
 import { expect, onTestFinished, test } from 'vitest';
 import { TRANSACTION_COMMANDS } from '../../src/api/resp/transaction.js';
 import { createAuthority, issueCertificate } from '../../src/node/certificate-authority.js';
-import { memoryDoors } from '../doors/memory-doors.js';
+import { memoryApis } from '../ports/memory-apis.js';
 import { sharedSandbox } from '../support/sandbox.js';
 import { OPERATIONS, type Row } from './operations.js';
 
@@ -19,7 +19,7 @@ const MISWRITTEN = /MALFORMED|wrong number|syntax error|unknown command|No such 
 const HIDDEN = 'classified';
 
 const box = await sharedSandbox();
-const [node, peer] = await box.cluster(2, { doors: true });
+const [node, peer] = await box.cluster(2, { apis: true });
 const ports = { native: node.plan.address.port, resp: node.respPort, http: node.httpPort };
 const words = {
   PEER: peer.accessPoint,
@@ -28,23 +28,23 @@ const words = {
 
 const exchange = (port, input) => text(net.connect(port, '127.0.0.1').end(input));
 
-function send({ door, request, body }: Pick<Row, 'door' | 'request' | 'body'>, secret?, area = 'own') {
+function send({ api, request, body }: Pick<Row, 'api' | 'request' | 'body'>, secret?, area = 'own') {
   const fill = (text) =>
     text.replace(/AREA|SECRET|SESSION$|SESSION(?= )|PEER|CERTIFICATE/g, (word) => ({ ...words, AREA: area })[word]);
-  if (door === 'http') {
+  if (api === 'http') {
     const login = secret ? `Authorization: Basic ${btoa(`:${secret}`)}\r\n` : '';
     const rest = body === undefined ? '\r\n' : `Content-Length: ${fill(body).length}\r\n\r\n${fill(body)}`;
     return exchange(ports.http, `${fill(request)} HTTP/1.1\r\nHost: node\r\n${login}${rest}`);
   }
   const lines = [...(secret ? [`AUTH ${secret}`] : []), ...fill(request).split('; ')].join('\r\n');
-  if (body === undefined) return exchange(ports[door], `${lines}\r\n`);
-  return exchange(ports[door], `${lines.replace('LENGTH', `${fill(body).length} inline=1`)}\r\n${fill(body)}`);
+  if (body === undefined) return exchange(ports[api], `${lines}\r\n`);
+  return exchange(ports[api], `${lines.replace('LENGTH', `${fill(body).length} inline=1`)}\r\n${fill(body)}`);
 }
 
 const jsonIn = (answer) => JSON.parse(answer.slice(answer.search(/[{[]/)));
 async function addUser(name, role, prefixes, as?) {
   const body = JSON.stringify({ name, role, prefixes });
-  return jsonIn(await send({ door: 'native', request: 'USER-ADD LENGTH', body }, as)).secret;
+  return jsonIn(await send({ api: 'native', request: 'USER-ADD LENGTH', body }, as)).secret;
 }
 
 const root = (words.SECRET = await addUser('root', 'admin', []));
@@ -53,7 +53,7 @@ const store = await box.connect([node], { password: root });
 for (const name of ['own/file', 'other/file', `other/${HIDDEN}`]) {
   await store.backups.backup(box.file('file', 'content'), 1, { name });
 }
-const asRoot = (door, request, body?) => send({ door, request, body }, root);
+const asRoot = (api, request, body?) => send({ api, request, body }, root);
 
 /** All that a refused request must leave as it is. */
 async function everything(prefix = '') {
@@ -71,13 +71,13 @@ async function everything(prefix = '') {
   };
 }
 
-test('the table lists every operation that a door has', async () => {
+test('the table lists every operation that a port has', async () => {
   const routes = [];
   const watch = ({ fastify }) =>
     fastify.addHook('onRoute', ({ method, url }) => void routes.push(...[method].flat().map((one) => `${one} ${url}`)));
   diagnostics.subscribe('fastify.initialization', watch);
   onTestFinished(() => void diagnostics.unsubscribe('fastify.initialization', watch));
-  await memoryDoors();
+  await memoryApis();
   const verbs = /Use one of (.*)\./.exec(await asRoot('native', 'NO-SUCH-VERB'))[1].split(', ');
   const commands = [...(await asRoot('resp', 'COMMAND')).matchAll(/\*7\r\n\$\d+\r\n(\w+)/g)].map(([, name]) =>
     name.toUpperCase(),
@@ -87,9 +87,9 @@ test('the table lists every operation that a door has', async () => {
     resp: [...commands, ...TRANSACTION_COMMANDS.keys(), 'AUTH', 'QUIT'],
     http: routes,
   };
-  for (const [door, names] of Object.entries(served)) {
-    const listed = OPERATIONS.filter((row) => row.door === door).map(({ name }) => name);
-    expect(new Set(listed), door).toEqual(new Set(names));
+  for (const [api, names] of Object.entries(served)) {
+    const listed = OPERATIONS.filter((row) => row.api === api).map(({ name }) => name);
+    expect(new Set(listed), api).toEqual(new Set(names));
   }
 });
 
@@ -124,7 +124,7 @@ test.each([
         ? answer !== '' && !REFUSED.test(answer) && !MISWRITTEN.test(answer) && (row.answer?.test(answer) ?? true)
         : REFUSED.test(answer);
       const leaks = (isConfined || !secret) && answer.includes(HIDDEN);
-      if (!isRight || leaks) wrong.push(`${row.door} ${row.request} in ${area}: ${answer.slice(0, 200)}`);
+      if (!isRight || leaks) wrong.push(`${row.api} ${row.request} in ${area}: ${answer.slice(0, 200)}`);
     }
   }
 

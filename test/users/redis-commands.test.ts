@@ -1,10 +1,10 @@
 import { expect, test } from 'vitest';
-import { rawRedis } from '../doors/raw-redis.js';
+import { rawRedis } from '../ports/raw-redis.js';
 import { sandbox } from '../support/sandbox.js';
 
 test('roles and prefixes bind transactions, scripts and the commands on all keys', async () => {
   const box = await sandbox();
-  const [node] = await box.cluster(1, { doors: true });
+  const [node] = await box.cluster(1, { apis: true });
   const password = await box.must(node, 'user', 'add', 'root', '--role', 'admin');
   const env = { RINGSTORE_USER: 'root', RINGSTORE_PASSWORD: password };
   async function loggedIn(user, role?) {

@@ -2,7 +2,7 @@ import https from 'node:https';
 import { text } from 'node:stream/consumers';
 import tls from 'node:tls';
 
-/** Clients for the three doors of a node. Each call has a connection of its own, and resolves to the whole answer. */
+/** Clients for the three ports of a node. Each call has a connection of its own, and resolves to the whole answer. */
 export function overTls(node, options) {
   const { host, port } = node.plan.address;
   const secureContext = tls.createSecureContext(options);

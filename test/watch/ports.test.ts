@@ -6,7 +6,7 @@ import { sharedSandbox, until } from '../support/sandbox.js';
 import { eventsOf, follow } from './following.js';
 
 const box = await sharedSandbox();
-const nodes = await box.cluster(3, { doors: true });
+const nodes = await box.cluster(3, { apis: true });
 const store = await box.connect(nodes);
 const urlOf = (query, node = nodes[0]) => `http://127.0.0.1:${node.httpPort}/v1/watch?${query}`;
 

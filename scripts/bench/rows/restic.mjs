@@ -43,10 +43,10 @@ async function run(bench) {
   const { scope } = bench;
   const file = await randomFile(scope, bench.quick ? 1e6 : 500e6);
   const { cluster, nodes } = await startCluster(scope, bench);
-  const [door] = nodes;
+  const [api] = nodes;
   const port = await scope.port();
-  await door.stop();
-  await door.start('--http-port', String(port));
+  await api.stop();
+  await api.start('--http-port', String(port));
   await cluster.settled(nodes);
   const rest = () => untilRested(bench, nodes);
   const peaks = watchMemory(pidsOf(nodes));

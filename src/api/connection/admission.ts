@@ -7,7 +7,7 @@ import { ConnectionLimits } from './connection-limits.js';
 import { Intake } from './intake.js';
 
 /** `operation` is a lower-case name from a fixed set, never a client's text. */
-export type Observer = (door: string, operation: string, durationMs: number, error: ErrorCode | undefined) => void;
+export type Observer = (api: string, operation: string, durationMs: number, error: ErrorCode | undefined) => void;
 
 /** Bodies this small are bounded by the number of requests alone, so a few large uploads never shut them out. */
 const SMALL_BODY_BYTES = LIMITS.requestBytesInFlight / LIMITS.requestsInFlight;
@@ -16,7 +16,7 @@ const SCARCE_ALLOWANCE_BYTES = 64 * 1024;
 /** Many clients with one fault must not fill the log. */
 const WARNING_INTERVAL_MS = 5000;
 
-/** The bounds that all doors of a node share. Beyond them clients wait, and the node does not grow. */
+/** The bounds that all ports of a node share. Beyond them clients wait, and the node does not grow. */
 export class Admission {
   readonly connections: ConnectionLimits;
   readonly intake: Intake;
@@ -174,8 +174,8 @@ export class Admission {
     return this.#observer ? this.clock.now() : NaN;
   }
 
-  finished(door: string, operation: string, started: number, error?: ErrorCode): void {
-    if (!Number.isNaN(started)) this.#observer?.(door, operation, this.clock.now() - started, error);
+  finished(api: string, operation: string, started: number, error?: ErrorCode): void {
+    if (!Number.isNaN(started)) this.#observer?.(api, operation, this.clock.now() - started, error);
   }
 
   #wakeOverdrawers(): void {

@@ -8,7 +8,7 @@ import { Dismissal, type Dismissable } from './dismissal.js';
 import type { Visitor } from './intake.js';
 
 /** A protocol for clients that has a port to itself. */
-export interface Door {
+export interface Api {
   /** Attaches to the connection, and calls `onClose` when it has closed. */
   serve(connection: Connection, onClose: () => void): void;
   /** Encodes the only reply to a client that is not let in. */
@@ -38,9 +38,9 @@ const MiB = 1024 * 1024;
 const UNSEEN_BYTES = 2 * MiB;
 
 /**
- * A door's connection, and what becomes of it when the client does not read or the node takes no more requests.
+ * A port's connection, and what becomes of it when the client does not read or the node takes no more requests.
  *
- * Some clients send a whole pipeline before they read. If the door stopped reading because its replies wait, each side
+ * Some clients send a whole pipeline before they read. If the port stopped reading because its replies wait, each side
  * would wait for the other. So while replies wait, input goes on into a bounded backlog, where it does not run yet.
  */
 export class ClientConnection implements Connection, Visitor {
@@ -152,7 +152,7 @@ export class ClientConnection implements Connection, Visitor {
     this.connection.destroy();
   }
 
-  /** Takes input. A door that has read the first bytes itself hands them in here. */
+  /** Takes input. A port that has read the first bytes itself hands them in here. */
   received(bytes: Buffer): void {
     const { intake } = this.admission;
     intake.check();

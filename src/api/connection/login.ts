@@ -12,8 +12,8 @@ export interface Login {
   comparison(): Promise<void> | undefined;
   /** Takes the caller's rights away, calls `onExpel`, and destroys the connection if it is still open a moment later. */
   expel(): void;
-  /** The door sets this to stop taking requests, and to end the connection after those under way. */
+  /** The port sets this to stop taking requests, and to end the connection after those under way. */
   onExpel: (error: StoreError) => void;
-  /** The door calls this when the connection has closed, or has turned out to come from a node. */
+  /** The port calls this when the connection has closed, or has turned out to come from a node. */
   close(): void;
 }

@@ -13,7 +13,7 @@ export { isWhole, type Reply, type Slot, type WholeReply } from './reply-queue.j
 /** What a pipeline needs from the protocol that it carries. */
 export interface Dialect {
   /** Its name in metrics. */
-  readonly door: string;
+  readonly api: string;
   refusal(error: StoreError): WholeReply;
   /** Is called when `admit` or `hasRoom`, which had refused, may succeed. */
   proceed(): void;
@@ -128,7 +128,7 @@ export class Pipeline {
       const places = Math.min(this.#places, 1);
       this.#places -= places;
       this.admission.leave(bytes, places);
-      this.admission.finished(this.dialect.door, operation, started, error?.code);
+      this.admission.finished(this.dialect.api, operation, started, error?.code);
       this.#fill(slot, reply);
     };
     const fail = (thrown: unknown): void => {

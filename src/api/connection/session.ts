@@ -12,7 +12,7 @@ export interface SessionParts {
   readonly admission: Admission;
   readonly clock: Clock;
   readonly onClose: () => void;
-  /** A door without users has none. */
+  /** A port without users has none. */
   readonly login?: Login;
 }
 

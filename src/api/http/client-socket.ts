@@ -9,7 +9,7 @@ import type { Caller } from '../operations/caller.js';
 import { loginEnded, watchEnded } from '../operations/watching.js';
 
 /**
- * A connection of the node's network as the stream that Node's HTTP server reads. So the HTTP door has the same TLS,
+ * A connection of the node's network as the stream that Node's HTTP server reads. So the HTTP port has the same TLS,
  * renewed certificates included, as every other port.
  */
 export class ClientSocket extends Duplex {

@@ -10,7 +10,7 @@ export interface BackupFigures {
 
 /** The requests at one port since the start. */
 export interface RequestTotals {
-  door: string;
+  api: string;
   count: number;
   errors: number;
   /** For each rising bound in seconds, how many requests took no longer. */
@@ -69,7 +69,7 @@ const GAUGES: [string, string, (report: NodeReport, backup: BackupFigures) => nu
   ['backups_unrestorable', 'Backups that have a chunk with no copy.', ({ backups }) => backups?.unrestorable ?? null],
 ];
 
-/** The node's figures in the text format of Prometheus. Requests are counted at all of its doors. */
+/** The node's figures in the text format of Prometheus. Requests are counted at all of its ports, by the label `door`. */
 export class Metrics {
   readonly contentType = Registry.PROMETHEUS_CONTENT_TYPE;
   readonly #lasting = new Registry();
@@ -94,27 +94,26 @@ export class Metrics {
       labelNames: ['door', 'operation', 'code'],
       registers,
     });
-    admission.observe((door, operation, durationMs, code) => {
-      this.#durations.observe({ door, operation }, durationMs / 1000);
-      if (code && code !== 'NOT_FOUND') this.#errors.inc({ door, operation, code });
+    admission.observe((api, operation, durationMs, code) => {
+      this.#durations.observe({ door: api, operation }, durationMs / 1000);
+      if (code && code !== 'NOT_FOUND') this.#errors.inc({ door: api, operation, code });
     });
   }
 
   async requestTotals(): Promise<RequestTotals[]> {
-    const doors = new Map<string, RequestTotals>();
-    const totalsOf = (door: string): RequestTotals => {
-      if (!doors.has(door))
-        doors.set(door, { door, count: 0, errors: 0, buckets: BUCKET_SECONDS.map((le) => [le, 0]) });
-      return doors.get(door)!;
+    const apis = new Map<string, RequestTotals>();
+    const totalsOf = (api: string): RequestTotals => {
+      if (!apis.has(api)) apis.set(api, { api, count: 0, errors: 0, buckets: BUCKET_SECONDS.map((le) => [le, 0]) });
+      return apis.get(api)!;
     };
     const [durations, errors] = await Promise.all([this.#durations.get(), this.#errors.get()]);
     for (const { labels, value } of durations.values) {
-      const { door, le } = labels as { door: string; le?: number | '+Inf' };
-      if (le === '+Inf') totalsOf(door).count += value;
-      else if (le !== undefined) totalsOf(door).buckets[BUCKET_SECONDS.indexOf(le)]![1] += value;
+      const { door: api, le } = labels as { door: string; le?: number | '+Inf' };
+      if (le === '+Inf') totalsOf(api).count += value;
+      else if (le !== undefined) totalsOf(api).buckets[BUCKET_SECONDS.indexOf(le)]![1] += value;
     }
     for (const { labels, value } of errors.values) totalsOf(String(labels.door)).errors += value;
-    return [...doors.values()];
+    return [...apis.values()];
   }
 
   /** Everything but the requests is read from one report, so the figures of a scrape fit together. */

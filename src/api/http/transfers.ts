@@ -25,7 +25,7 @@ export class Transfers {
     private readonly admission: Admission,
     private readonly clock: Clock,
     /** The port under which the metrics count the requests. */
-    private readonly door = 'http',
+    private readonly api = 'http',
   ) {}
 
   /** Answers a GET or HEAD with what its conditions and its range select of the value. */
@@ -52,7 +52,7 @@ export class Transfers {
 
     const { status, start, end } = part;
     const range = status === 206 ? { 'content-range': `bytes ${start}-${end - 1}/${size}` } : {};
-    // Whatever its type, a browser saves an attachment, and the door's headers forbid it to run one.
+    // Whatever its type, a browser saves an attachment, and the port's headers forbid it to run one.
     const type = contentTypeIn(value.metadata) ?? 'application/octet-stream';
     const headers = { 'content-type': type, 'content-disposition': 'attachment', ...validators, ...range };
     const begin = (): FastifyReply['raw'] =>
@@ -136,7 +136,7 @@ export class Transfers {
       ));
     } finally {
       admission.leave(bytes);
-      admission.finished(this.door, operation, started, error?.code);
+      admission.finished(this.api, operation, started, error?.code);
     }
   }
 

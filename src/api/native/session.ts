@@ -51,7 +51,7 @@ export class NativeSession extends Session {
     parts: SessionParts & { login?: Caller },
     private readonly vocabulary: () => Vocabulary,
   ) {
-    super(parts, { door: 'native', refusal: encodeRefusal });
+    super(parts, { api: 'native', refusal: encodeRefusal });
     this.#caller = parts.login;
     this.#clock = parts.clock;
   }

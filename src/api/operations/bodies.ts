@@ -43,7 +43,7 @@ export async function* announced(head: string, size: number, pieces: AsyncIterab
   if (!begun) yield Buffer.from(head);
 }
 
-/** For a door that has only strings. The bytes of a hash or a set mean nothing to its clients. */
+/** For a port that has only strings. The bytes of a hash or a set mean nothing to its clients. */
 export function requireString({ type }: Pick<Value, 'type'>, key?: Buffer): void {
   if (type === 'string') return;
   const command = type === 'hash' ? 'HGETALL' : 'SMEMBERS';

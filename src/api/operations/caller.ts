@@ -33,7 +33,7 @@ export interface Reception {
 
 /** Whoever is at the other end of one client connection. */
 export class Caller implements Login {
-  /** A door reads this anew for each request. All connections of one user share the same object. */
+  /** A port reads this anew for each request. All connections of one user share the same object. */
   operations!: Operations;
   onExpel: Login['onExpel'];
   #identity: Identity | undefined;

@@ -21,7 +21,7 @@ export interface CallersParts {
   warn: Logger['warn'];
 }
 
-/** The clients of all doors, and their only way to the node's operations. */
+/** The clients of all ports, and their only way to the node's operations. */
 export class Callers {
   #failedLogins = 0;
   readonly #all = new Set<Caller>();

@@ -29,7 +29,7 @@ export interface ClusterControl {
   obstacle(): Obstacle | undefined;
 }
 
-/** All that a node can do, for anybody. No door sees these. */
+/** All that a node can do, for anybody. No port sees these. */
 export interface NodeOperations {
   /** The default keyspace. While the node is outside, every method fails with NOT_MEMBER, `redirectFor` too. */
   readonly keys: KeyValues;
@@ -40,7 +40,7 @@ export interface NodeOperations {
   readonly objects: ObjectStorage;
 }
 
-/** What every front door is a thin layer over: the node's operations, bound by one caller's role and prefixes. */
+/** What every port is a thin layer over: the node's operations, bound by one caller's role and prefixes. */
 export interface Operations extends Omit<NodeOperations, 'objects'> {
   readonly objects: ObjectOperations;
   /** Throws what a read or a write of these keys would, so that a request of several steps is refused before the first. */

@@ -3,7 +3,7 @@ import type { ClusterControl } from './operations.js';
 
 export type BackupStateSource = () => Promise<unknown>;
 
-/** A node's state as every door gives it. */
+/** A node's state as every port gives it. */
 export async function stateOf(
   cluster: Pick<ClusterControl, 'report'>,
   backupState: BackupStateSource | undefined,

@@ -6,7 +6,7 @@ import type { Grant } from './grant.js';
 
 export type WatchControl = Pick<Watches, 'open'>;
 
-/** A door takes events of about this weight, and takes no more until the client's socket has had them. */
+/** A port takes events of about this weight, and takes no more until the client's socket has had them. */
 export const WATCH_BATCH_BYTES = 64 * 1024;
 
 /** Like a listing, a watch of a prefix covers only the caller's keys. */

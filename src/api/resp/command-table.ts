@@ -15,7 +15,7 @@ export interface CommandTableParts {
   readonly insecure: boolean;
 }
 
-/** The commands that the door serves, apart from those that steer a transaction. */
+/** The commands that the port serves, apart from those that steer a transaction. */
 export class CommandTable {
   readonly #commands = new Map<string, RespCommand>();
 

@@ -44,7 +44,7 @@ export interface LocalCommand extends Signature {
 
 /** A command on the cluster's keys. What it throws becomes the reply. */
 export interface KeyCommand extends Signature {
-  /** Its name in the metrics, which is the same at every door. */
+  /** Its name in the metrics, which is the same at every port. */
   readonly operation: string;
   readonly writes?: true | undefined;
   /** Which operands are keys. A command without any runs alone: after all earlier ones, and before any later one. */

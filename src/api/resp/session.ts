@@ -57,7 +57,7 @@ export class RespSession extends Session {
   #overrun: { readonly reply: string; owed: number } | undefined;
 
   constructor(parts: SessionParts, { id, commands, caller, transactions, splits }: RespSessionParts) {
-    super(parts, { door: 'resp', refusal });
+    super(parts, { api: 'resp', refusal });
     const { operations } = (this.#caller = caller);
     this.#commands = commands;
     this.#transaction = new Transaction(transactions);
@@ -97,7 +97,7 @@ export class RespSession extends Session {
     return !this.#reader.idle;
   }
 
-  /** Like Redis, the door drops half a command without a reply. */
+  /** Like Redis, the port drops half a command without a reply. */
   protected brokenOff(): undefined {}
 
   protected abandon(error: StoreError | undefined): void {

@@ -15,10 +15,10 @@ export const TRANSACTION_COMMANDS: ReadonlyMap<string, { arity: number }> = new 
   Object.entries({ MULTI: 1, EXEC: 1, DISCARD: 1, WATCH: -2, UNWATCH: 1 }).map(([name, arity]) => [name, { arity }]),
 );
 
-/** A transaction of up to this size is taken even while others have used up the door's memory. */
+/** A transaction of up to this size is taken even while others have used up the port's memory. */
 const UNCOUNTED_BYTES = 32 * 1024;
 
-/** What the transactions of one door share. */
+/** What the transactions of one port share. */
 export interface TransactionRules extends WatchParts {
   /** The bytes that all of them have queued. */
   queuedBytes: number;

@@ -80,16 +80,16 @@ function quoted(word: string): string {
 }
 
 function describeCluster(nodes: DemoNode[], { testclient }: Commands): string {
-  const rows = nodes.map(({ process, doors }) => [
+  const rows = nodes.map(({ process, apis }) => [
     process.accessPoint,
     String(process.pid),
-    doors.http ? `http://127.0.0.1:${doors.http}/` : '-',
-    doors.redis ? `127.0.0.1:${doors.redis}` : '-',
-    doors.s3 ? `http://127.0.0.1:${doors.s3}` : '-',
+    apis.http ? `http://127.0.0.1:${apis.http}/` : '-',
+    apis.redis ? `127.0.0.1:${apis.redis}` : '-',
+    apis.s3 ? `http://127.0.0.1:${apis.s3}` : '-',
   ]);
   const [first, last] = [nodes[0]!, nodes.at(-1)!].map((node) => node.process.plan.address.port);
-  const { http } = nodes.find(({ doors }) => doors.http)?.doors ?? {};
-  const { redis } = nodes.find(({ doors }) => doors.redis)?.doors ?? {};
+  const { http } = nodes.find(({ apis }) => apis.http)?.apis ?? {};
+  const { redis } = nodes.find(({ apis }) => apis.redis)?.apis ?? {};
   return [
     '\nThe cluster is ready.\n',
     ...table([['node', 'pid', 'HTTP and status page', 'Redis protocol', 'S3'], ...rows]).map((line) => `  ${line}`),

@@ -38,7 +38,7 @@ and checks all that they were told. It never touches another cluster.
 Examples:
   store drill                        every drill but the soak, about ten seconds each
   store drill freeze split --json
-  store drill soak --for 2h          every door and recurring faults; memory, descriptors and disk must level off`;
+  store drill soak --for 2h          every port and recurring faults; memory, descriptors and disk must level off`;
 
 export function drillCommand(): Command {
   return new Command('drill')
@@ -72,7 +72,7 @@ async function choose(names: string[], time: string | undefined): Promise<readon
   const short = DRILLS.map((drill): Choice => ({ ...drill, run: (options) => runDrill(drill, options) }));
   const soak: Choice = {
     name: 'soak',
-    summary: `clients at every door for ${time ?? SOAK_TIME}, with a fault in each round`,
+    summary: `clients at every port for ${time ?? SOAK_TIME}, with a fault in each round`,
     flags: ` --for ${time ?? SOAK_TIME}`,
     run: (options) => runSoak(forMs, options),
   };

@@ -7,10 +7,10 @@ const AMOUNT_COLUMNS = [2, 3, 4, 5, 6];
 const IN_BYTES: readonly Gauge[] = ['memory', 'disk'];
 
 /** The lines that a soak adds to a drill's report. */
-export function describeSoak({ rounds, doors, listings, additions, segmentsCleaned, levels }: SoakFigures): string[] {
-  const byDoor = Object.entries(doors).map(([door, count]) => `${door} ${count}`);
+export function describeSoak({ rounds, apis, listings, additions, segmentsCleaned, levels }: SoakFigures): string[] {
+  const byApi = Object.entries(apis).map(([api, count]) => `${api} ${count}`);
   return [
-    `${rounds} rounds; requests acknowledged at each door: ${byDoor.join(', ')}`,
+    `${rounds} rounds; requests acknowledged at each port: ${byApi.join(', ')}`,
     `${listings} listings, ${additions} additions to counters, ${segmentsCleaned} segments cleaned`,
     ...(levels.length > 0 ? table([HEADINGS, ...levels.map(cellsOf)], AMOUNT_COLUMNS) : []),
   ];

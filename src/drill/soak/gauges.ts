@@ -2,7 +2,7 @@ import fs from 'node:fs/promises';
 import { join } from 'node:path';
 import { formatAccessPoint } from '../../protocol/access-point.js';
 import type { NodeProcess } from '../node-process.js';
-import { addressOf } from '../doors/door.js';
+import { addressOf } from '../apis/api.js';
 import type { Sample } from './growth.js';
 
 const SCRAPE_TIMEOUT_MS = 2000;

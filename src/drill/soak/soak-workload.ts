@@ -4,7 +4,7 @@ import { Tally } from '../counters-drill.js';
 import type { History, Operation } from '../history.js';
 import type { LocalCluster } from '../local-cluster.js';
 import { bytesOf, CONTESTED_KEYS, tagOf, type Clients } from '../workload.js';
-import { DoorClient, DOORS, type DoorName } from '../doors/door-client.js';
+import { ApiClient, APIS, type ApiName } from '../apis/api-client.js';
 import { QuietKeys } from './quiet-keys.js';
 
 /** The first nodes of the cluster are never faulted, so that a leak has the whole run to show in them. */
@@ -20,14 +20,14 @@ const SIZES = { small: [20, 1000], bulk: [16_000, 32_000], large: [40_000, 1_200
 const SHORT_TTL_MS = 300;
 const LONG_TTL_MS = 3_600_000;
 
-/** Three clients at each door, which share all keys: one for each steady node, and one that roams among all nodes. */
+/** Three clients at each port, which share all keys: one for each steady node, and one that roams among all nodes. */
 export class SoakWorkload implements Clients {
   longestPauseMs = 0;
   readOnly = false;
   listings = 0;
   readonly tallies = ['counter/0', 'counter/1'].map((key) => new Tally(key));
   readonly #quiet = new QuietKeys();
-  readonly #clients: DoorClient[] = [];
+  readonly #clients: ApiClient[] = [];
   #retired: string[] = [];
   #loops: Promise<void>[] = [];
   #running = false;
@@ -44,12 +44,12 @@ export class SoakWorkload implements Clients {
   }
 
   get acknowledged(): number {
-    return Object.values(this.byDoor).reduce((sum, count) => sum + count);
+    return Object.values(this.byApi).reduce((sum, count) => sum + count);
   }
 
-  get byDoor(): Record<DoorName, number> {
+  get byApi(): Record<ApiName, number> {
     const counts = { library: 0, http: 0, redis: 0, lua: 0 };
-    for (const { door, acknowledged } of this.#clients) counts[door] += acknowledged;
+    for (const { api, acknowledged } of this.#clients) counts[api] += acknowledged;
     return counts;
   }
 
@@ -60,9 +60,9 @@ export class SoakWorkload implements Clients {
 
   start(_: unknown, seed: number): Promise<void> {
     const { nodes } = this.cluster;
-    for (const door of DOORS) {
+    for (const api of APIS) {
       for (const reach of [...nodes.slice(0, STEADY_NODES).map((node) => [node]), nodes]) {
-        this.#clients.push(new DoorClient(door, reach, seededRandom(seed + this.#clients.length + 1)));
+        this.#clients.push(new ApiClient(api, reach, seededRandom(seed + this.#clients.length + 1)));
       }
     }
     this.#run();
@@ -105,7 +105,7 @@ export class SoakWorkload implements Clients {
     this.#loops = this.#clients.map((client) => this.#keepBusy(client));
   }
 
-  async #keepBusy(client: DoorClient): Promise<void> {
+  async #keepBusy(client: ApiClient): Promise<void> {
     for (let lastAcknowledged = performance.now(); this.#running;) {
       const before = client.acknowledged;
       if (client.nodes.length > 1 && client.random.float() < RECONNECT_CHANCE) await client.disconnect();
@@ -118,7 +118,7 @@ export class SoakWorkload implements Clients {
     }
   }
 
-  #step(client: DoorClient): Promise<unknown> {
+  #step(client: ApiClient): Promise<unknown> {
     const { random } = client;
     if (this.readOnly) return this.#get(client, pick(random, CONTESTED_KEYS)!);
     const [group, roll] = [random.float(), random.float()];
@@ -136,7 +136,7 @@ export class SoakWorkload implements Clients {
     }
     if (group < 0.93) {
       const tally = pick(random, this.tallies)!;
-      return tally.record(() => client.use((door) => door[roll < 0.5 ? 'increment' : 'compareAndAdd'](tally.key)));
+      return tally.record(() => client.use((api) => api[roll < 0.5 ? 'increment' : 'compareAndAdd'](tally.key)));
     }
     if (roll < 0.08) return this.#list(client);
     const key = pick(random, this.#quiet.inUse)!;
@@ -146,30 +146,30 @@ export class SoakWorkload implements Clients {
     return this.#put(client, key, roll < 0.8 ? 'bulk' : 'small', roll > 0.95 ? LONG_TTL_MS : undefined);
   }
 
-  #get(client: DoorClient, key: string): Promise<Operation> {
+  #get(client: ApiClient, key: string): Promise<Operation> {
     return this.history.record({ kind: 'get', key, client: client.name }, async () => {
-      const bytes = await client.use((door) => door.get(key));
+      const bytes = await client.use((api) => api.get(key));
       return bytes && tagOf(bytes);
     });
   }
 
-  #put(client: DoorClient, key: string, kind: keyof typeof SIZES, ttlMs: number | undefined): Promise<Operation> {
+  #put(client: ApiClient, key: string, kind: keyof typeof SIZES, ttlMs: number | undefined): Promise<Operation> {
     const [least, most] = SIZES[kind];
     const size = least + Math.floor(client.random.float() * (most - least));
     const value = `v${++this.#written}/${size}`;
     return this.history.record({ kind: 'put', key, value, ttlMs, client: client.name }, () =>
-      client.use((door) => door.put(key, bytesOf(value, size), ttlMs)),
+      client.use((api) => api.put(key, bytesOf(value, size), ttlMs)),
     );
   }
 
-  #delete(client: DoorClient, key: string): Promise<Operation> {
+  #delete(client: ApiClient, key: string): Promise<Operation> {
     return this.history.record({ kind: 'delete', key, client: client.name }, () =>
-      client.use((door) => door.delete(key)),
+      client.use((api) => api.delete(key)),
     );
   }
 
-  async #list(client: DoorClient): Promise<void> {
-    const listing = await client.use((door) => door.list(QuietKeys.PREFIX)).catch(() => undefined);
+  async #list(client: ApiClient): Promise<void> {
+    const listing = await client.use((api) => api.list(QuietKeys.PREFIX)).catch(() => undefined);
     if (!listing) return;
     this.listings++;
     const fault = this.#quiet.faultIn(listing);

@@ -1,4 +1,4 @@
-// The long drill. It runs in rounds: clients work at every door, one node has a fault, the cluster heals, every key is
+// The long drill. It runs in rounds: clients work at every port, one node has a fault, the cluster heals, every key is
 // read, and the history is checked and cut down to what the next round depends on. Meanwhile the nodes' use of memory,
 // descriptors and disk is sampled, and levels.ts judges it at the end.
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -19,7 +19,7 @@ import {
   type TrialReport,
 } from '../run-drill.js';
 import { carryOver } from './carry-over.js';
-import { DOORS, type DoorName } from '../doors/door-client.js';
+import { APIS, type ApiName } from '../apis/api-client.js';
 import { FAULTS, type Fault } from './faults.js';
 import { readGauges, segmentsCleaned } from './gauges.js';
 import { GAUGES, growthOf, type Growth, type Sample } from './growth.js';
@@ -37,8 +37,8 @@ const TIMELINE_EVENTS_KEPT = 1000;
 /** Scripts rely on these JSON fields: add, never rename. */
 export interface SoakFigures {
   rounds: number;
-  /** The requests that were acknowledged at each door. */
-  doors: Record<DoorName, number>;
+  /** The requests that were acknowledged at each port. */
+  apis: Record<ApiName, number>;
   listings: number;
   additions: number;
   /** This counts those of the nodes that are never faulted. */
@@ -75,7 +75,7 @@ export class Soak implements Trial<SoakWorkload, SoakFindings> {
 
   /** Resolves to the longest time to heal. It ends after the first round that has a problem. */
   async play(harness: Harness<SoakWorkload>, notStuck: () => void): Promise<number> {
-    await harness.open({ nodes: NODES, allDoors: true });
+    await harness.open({ nodes: NODES, allApis: true });
     const steady = harness.members.slice(0, STEADY_NODES);
     harness.note(`${steady.map(({ accessPoint }) => accessPoint).join(' and ')} will have no fault`);
     this.#beganMs = harness.now();
@@ -119,7 +119,7 @@ export class Soak implements Trial<SoakWorkload, SoakFindings> {
       problems: [...problems, ...workload.problems, ...growth, ...unmeasured],
       soak: {
         rounds: this.#rounds,
-        doors: workload.byDoor,
+        apis: workload.byApi,
         listings: workload.listings,
         additions: workload.tallies.reduce((sum, { acknowledged }) => sum + acknowledged, 0),
         segmentsCleaned: this.#cleaned,
@@ -132,7 +132,7 @@ export class Soak implements Trial<SoakWorkload, SoakFindings> {
   /** Leaves the clients stopped and every key read. Resolves to the time to heal. */
   async #round(harness: Harness<SoakWorkload>, fault: Fault, backups: BackupWorkload): Promise<number> {
     const { cluster, workload, members, random } = harness;
-    const before = workload.byDoor;
+    const before = workload.byApi;
     // A short run has shorter rounds, so that it meets every kind of fault if there is time.
     const roundMs = Math.min(ROUND_MS, this.forMs / this.faults.length);
     const endMs = Math.min(harness.now() + roundMs, this.#beganMs + this.forMs);
@@ -154,8 +154,8 @@ export class Soak implements Trial<SoakWorkload, SoakFindings> {
     await cluster.until('every chunk is at its degree, and no other is left', () => backups.checkChunks());
     const healMs = harness.now() - healingFrom;
     await workload.stop();
-    const idle = DOORS.find((door) => workload.byDoor[door] === before[door]);
-    if (idle) throw new Error(`no request through the door "${idle}" was acknowledged in a whole round`);
+    const idle = APIS.find((api) => workload.byApi[api] === before[api]);
+    if (idle) throw new Error(`no request through the port "${idle}" was acknowledged in a whole round`);
     await harness.readEverything();
     await backups.restoreAll(victim);
     for (const tally of workload.tallies) {

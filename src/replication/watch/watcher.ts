@@ -33,7 +33,7 @@ interface Opening {
   next: number;
 }
 
-/** One client's watch. It has no queue of events: its door takes them when the client has room. */
+/** One client's watch. It has no queue of events: its port takes them when the client has room. */
 export class Watcher {
   /** Is called once when `take` may have something new, and then not until after the next `take`. */
   onReady: () => void = ignore;

@@ -29,7 +29,7 @@ export async function killableCluster() {
   const box = await sharedSandbox();
   const nodes = [];
   let dead;
-  beforeAll(async () => void nodes.push(...(await box.cluster(3, { doors: true }))));
+  beforeAll(async () => void nodes.push(...(await box.cluster(3, { apis: true }))));
   beforeEach(async () => {
     await dead?.start();
     dead = undefined;

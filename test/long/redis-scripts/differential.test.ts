@@ -1,7 +1,7 @@
 // The same scripts go to a node and to a real redis-server, and must get the same replies and leave the same value.
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { rawRedis } from '../../doors/raw-redis.js';
+import { rawRedis } from '../../ports/raw-redis.js';
 import { fuzz } from '../../fuzz.js';
 import { sandbox } from '../../support/sandbox.js';
 import { realRedis } from '../real-redis.js';
@@ -46,7 +46,7 @@ const withoutLuaWording = (replies) => JSON.stringify(replies).replace(/(bad arg
 test.for([2, 3])('scripts get the replies that Redis gives, in RESP%i', async (protocol, context) => {
   const box = await sandbox();
   const port = await realRedis(context, box);
-  const [node] = await box.cluster(1, { doors: true });
+  const [node] = await box.cluster(1, { apis: true });
   const servers = await Promise.all([node.respPort, port].map(rawRedis));
   await Promise.all(servers.map((send) => send(['HELLO', protocol])));
 

@@ -28,7 +28,7 @@ function isExcusedScan({ kind, began, ended, answer }, operations) {
   return operations.some((write) => mayHaveWritten(write) && overlaps(write) && explains(write));
 }
 
-/** A put that a door folded into a later one is told that one's version with a suffix. */
+/** A put that a port folded into a later one is told that one's version with a suffix. */
 const storedVersionOf = ({ answer }) => answer.version.slice(0, VERSION_DIGITS);
 
 /** A version names one write and its value, and versions only rise, so none comes back. */

@@ -3,11 +3,11 @@ import { describeOperation } from '../../../src/drill/history.js';
 import { inflate, tagOf } from './tags.js';
 
 const KEYS = ['burst-a', 'burst-b'];
-/** Beyond this the library takes a connection for the value alone, and a door streams it. */
+/** Beyond this the library takes a connection for the value alone, and a port streams it. */
 const SHARED_VALUE_BYTES = 128 * 1024;
 
 /**
- * Many requests at once from one library client, which share connections and which a door folds. Values of any size go
+ * Many requests at once from one library client, which share connections and which a port folds. Values of any size go
  * whole or as streams.
  */
 export function burstWorkload({ plan, dice, record }) {

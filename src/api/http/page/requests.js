@@ -46,12 +46,12 @@ export function showRequests(totals) {
   const seconds = (at - first.at) / 1000;
   /** @param {RequestTotals} now */
   const row = (now) => {
-    const before = first.totals.find(({ door }) => door === now.door);
+    const before = first.totals.find(({ api }) => api === now.api);
     const errors = now.errors - (before?.errors ?? 0);
     return html(
       'tr',
       {},
-      html('td', {}, PORTS[now.door] ?? now.door),
+      html('td', {}, PORTS[now.api] ?? now.api),
       html('td', { class: 'number' }, rate((now.count - (before?.count ?? 0)) / seconds)),
       html('td', { class: errors > 0 ? 'number failed' : 'number' }, rate(errors / seconds)),
       ...[0.5, 0.99].map((quantile) => html('td', { class: 'number' }, latency(quantile, now, before))),

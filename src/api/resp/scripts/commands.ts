@@ -1,4 +1,4 @@
-// EVAL, EVALSHA and SCRIPT at the door. docs/internals/scripts.md says how a script runs.
+// EVAL, EVALSHA and SCRIPT at the port. docs/internals/scripts.md says how a script runs.
 import { randomUUID } from 'node:crypto';
 import { LRUCache } from 'lru-cache';
 import { encode, type RespValue } from '../../../protocol/resp-value.js';

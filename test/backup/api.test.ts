@@ -7,7 +7,7 @@ import { World } from '../sim/world/world.js';
 const HASH = 'ab'.repeat(32);
 const BEGIN = 'BACKUP 1 size=70000 mode=420 mtime=1.5 degree=2';
 
-function door() {
+function api() {
   const world = new World();
   const told = [];
   const upload = { id: 'id', resumed: false, put: async (index) => told.push(index), close: () => told.push('close') };
@@ -22,7 +22,7 @@ function door() {
 }
 
 test('a session lasts while it is used, and ends once when it is left idle', async () => {
-  const { world, told, ask } = door();
+  const { world, told, ask } = api();
   const { session } = await ask(BEGIN);
   for (let i = 0; i < 5; i++) {
     await world.pass(20_000);
@@ -36,7 +36,7 @@ test('a session lasts while it is used, and ends once when it is left idle', asy
 });
 
 test('the 65th backup at once is turned away, and let in when one has ended', async () => {
-  const { ask } = door();
+  const { ask } = api();
   const [{ session }] = await Promise.all(Array.from({ length: 64 }, () => ask(BEGIN)));
   await expect(ask(BEGIN)).rejects.toMatchObject({ code: 'UNAVAILABLE' });
   await ask(`SESSION-END ${session}`);
@@ -54,7 +54,7 @@ test.each([
   ['BACKUP-PUT SESSION 1 abc 6000', /64 hex digits/],
   ['RECLAIM -1', /0 or more/],
 ])('%s is refused before it reaches the service', async (line, reason) => {
-  const { told, ask } = door();
+  const { told, ask } = api();
   const { session } = await ask(BEGIN);
   await expect(ask(line.replace('SESSION', session))).rejects.toThrow(reason);
   expect(told).toEqual([]);

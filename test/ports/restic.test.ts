@@ -3,16 +3,16 @@ import { randomBytes } from 'node:crypto';
 import { expect, test } from 'vitest';
 import { StoreError } from '../../src/runtime/errors.js';
 import { sha256 } from '../support/data.js';
-import { exchange, memoryDoors } from './memory-doors.js';
+import { exchange, memoryApis } from './memory-apis.js';
 
 const VERSION_2 = { accept: 'application/vnd.x.restic.rest.v2' };
 
 async function opened() {
-  const doors = await memoryDoors();
-  const ask = (method, path, body?, headers?) => fetch(`${doors.url}/v1/restic/${path}`, { method, headers, body });
+  const apis = await memoryApis();
+  const ask = (method, path, body?, headers?) => fetch(`${apis.url}/v1/restic/${path}`, { method, headers, body });
   const status = async (...request) => (await ask(...request)).status;
   const save = async (folder, body) => expect(await status('POST', `${folder}/${sha256(body)}`, body)).toBe(200);
-  return { ...doors, ask, status, save };
+  return { ...apis, ask, status, save };
 }
 
 test('a file is the key of its path, and is read whole, in part, or for its size', async () => {

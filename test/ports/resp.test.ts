@@ -5,18 +5,18 @@ import { describe, expect, onTestFinished, test } from 'vitest';
 import { until } from '../../src/drill/until.js';
 import { StoreError } from '../../src/runtime/errors.js';
 import { LIMITS } from '../../src/runtime/limits.js';
-import { exchange, levelsOff, memoryDoors, wire } from './memory-doors.js';
+import { exchange, levelsOff, memoryApis, wire } from './memory-apis.js';
 
 const MiB = 1024 * 1024;
 
 async function opened(settings?) {
-  const doors = await memoryDoors();
-  if (settings) await doors.close().then(() => doors.reopen(settings));
-  const redis = new Redis({ port: doors.respPort, host: doors.host, retryStrategy: () => null });
+  const apis = await memoryApis();
+  if (settings) await apis.close().then(() => apis.reopen(settings));
+  const redis = new Redis({ port: apis.respPort, host: apis.host, retryStrategy: () => null });
   onTestFinished(() => redis.disconnect());
   const replies = async (...lines) =>
-    (await exchange(doors.respPort, `${lines.join('\r\n')}\r\n`)).split('\r\n').slice(0, -1);
-  return { ...doors, redis, replies };
+    (await exchange(apis.respPort, `${lines.join('\r\n')}\r\n`)).split('\r\n').slice(0, -1);
+  return { ...apis, redis, replies };
 }
 
 describe('commands', () => {

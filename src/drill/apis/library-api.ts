@@ -1,8 +1,8 @@
 import { connect } from '../../client/store.js';
 import { compareAndAdd } from '../counters-drill.js';
-import type { Door } from './door.js';
+import type { Api } from './api.js';
 
-export async function openLibraryDoor(accessPoints: readonly string[]): Promise<Door> {
+export async function openLibraryApi(accessPoints: readonly string[]): Promise<Api> {
   const store = await connect(accessPoints);
   return {
     get: (key) => store.get(key),

@@ -1,13 +1,13 @@
 import { refusal } from '../../protocol/resp-reply.js';
 import type { Clock } from '../../runtime/clock.js';
 import type { Admission } from '../connection/admission.js';
-import { ClientConnection, type Door } from '../connection/client-connection.js';
+import { ClientConnection, type Api } from '../connection/client-connection.js';
 import type { Callers } from '../operations/callers.js';
 import { CommandTable } from './command-table.js';
 import { RespSession } from './session.js';
 import type { TransactionRules } from './transaction.js';
 
-export interface RespDoorParts {
+export interface RespApiParts {
   readonly callers: Callers;
   readonly admission: Admission;
   readonly clock: Clock;
@@ -21,7 +21,7 @@ export interface RespDoorParts {
  * The Redis protocol. Each client gets a `RespSession`, which reads commands and looks them up in the `CommandTable`.
  * Whichever node a client asks does the work.
  */
-export function respDoor(parts: RespDoorParts): Door {
+export function respApi(parts: RespApiParts): Api {
   const { callers, admission, clock, insecure, splitsTransactions, tombstoneGraceMs } = parts;
   const commands = new CommandTable({ clock, insecure });
   const transactions: TransactionRules = { clock, tombstoneGraceMs, queuedBytes: 0 };

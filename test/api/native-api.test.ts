@@ -1,6 +1,6 @@
 import { describe, expect, test } from 'vitest';
 import { StoreError } from '../../src/runtime/errors.js';
-import { put, scriptedDoor, times } from './scripted-door.js';
+import { put, scriptedApi, times } from './scripted-api.js';
 
 /** The reply to the put that is given the `n`th version. */
 const stored = (n) => `200 0 ${String(n).padStart(16, '0')}\r\n`;
@@ -8,7 +8,7 @@ const LARGE = 'x'.repeat(200_000);
 
 describe('requests', () => {
   test('put, get and delete, with bare line feeds and in either case', async () => {
-    const client = scriptedDoor().connect();
+    const client = scriptedApi().connect();
     expect(await client.send('put caf%C3%A9 5\n')).toBe('200\r\n');
     expect(await client.send('hello')).toBe(stored(1));
     expect(await client.send('\r\n  GET   café\n')).toBe('200 5\r\nhello');
@@ -21,20 +21,20 @@ describe('requests', () => {
   test('a conversation reads the same when split at every byte', async () => {
     const script = `${put('a=b', 'GET x\r\n')}PUT c 2\nhiGET a=b\r\nGET c\nPING\n`;
     for (let at = 1; at < script.length; at++) {
-      const client = scriptedDoor().connect();
+      const client = scriptedApi().connect();
       const said = (await client.send(script.slice(0, at))) + (await client.send(script.slice(at)));
       expect(said).toBe(`${stored(1)}200\r\n${stored(2)}200 7\r\nGET x\r\n200 2\r\nhi200\r\n`);
     }
   });
 
   test('options reach the operation', async () => {
-    const { memory, connect } = scriptedDoor();
+    const { memory, connect } = scriptedApi();
     await connect().send(put('k', 'v', ' ttl=5000 consistency=ALL'));
     expect(memory.calls).toEqual([{ operation: 'put', key: 'k', ttlMs: 5000, consistency: 'all' }]);
   });
 
   test('another node is named before the body is asked for, unless the request says proxy=1', async () => {
-    const { memory, connect } = scriptedDoor();
+    const { memory, connect } = scriptedApi();
     memory.keys.redirectFor = () => '127.0.0.2:9000';
     const client = connect();
     expect(await client.send(`PUT k 5\r\n${put('k', 'v')}GET k\r\nDELETE k\r\n`)).toBe(
@@ -45,7 +45,7 @@ describe('requests', () => {
   });
 
   test('max and from choose what part of a value comes', async () => {
-    const client = scriptedDoor().connect();
+    const client = scriptedApi().connect();
     await client.send(put('k', 'hello'));
     expect(await client.send('GET k max=4\r\n')).toMatch(/^413 /);
     expect(await client.send('GET k max=5 from=3\r\n')).toBe('200 2 0000000000000001\r\nlo');
@@ -67,7 +67,7 @@ describe('requests', () => {
     ['PUT k 10 inline=1 tll=5\r\nDELETE k', /^400 .*tll[^\n]*\n$/],
     ['STORE k 10 inline=1\r\nDELETE k', /^400 [^\n]*\n$/],
   ])('%s is refused, and the connection stays usable', async (line, refusal) => {
-    const { memory, connect } = scriptedDoor();
+    const { memory, connect } = scriptedApi();
     const client = connect();
     expect(await client.send(`${line}\r\n`)).toMatch(refusal);
     expect(await client.send('PING\r\n')).toBe('200\r\n');
@@ -79,21 +79,21 @@ describe('requests', () => {
     ["a browser's request", 'POST / HTTP/1.1\r\n\r\nDELETE k\r\n', /^400 .*--http-port/],
     ['a TLS handshake', '\x16\x03\x01', /^400 .*--certs/],
   ])('%s ends the connection, and what follows is not obeyed', async (_, input, refusal) => {
-    const { memory, connect } = scriptedDoor();
+    const { memory, connect } = scriptedApi();
     const client = connect();
     expect(await client.send(input)).toMatch(refusal);
     expect([client.closed, memory.calls]).toEqual(['ended', []]);
   });
 
   test('a client that has said all still gets its replies', async () => {
-    const client = scriptedDoor().connect();
+    const client = scriptedApi().connect();
     client.push('PUT k 1\nvGET k\n');
     client.end();
     expect([await client.send(), client.closed]).toEqual([`200\r\n${stored(1)}200 1\r\nv`, 'ended']);
   });
 
   test('every finished request is observed', async () => {
-    const { admission, memory, connect } = scriptedDoor();
+    const { admission, memory, connect } = scriptedApi();
     const seen = [];
     admission.observe((...observation) => seen.push(observation));
     memory.before = (operation) => operation === 'get' && Promise.reject(new StoreError('NOT_MEMBER', 'Join it.'));
@@ -107,7 +107,7 @@ describe('requests', () => {
 
 describe('pipelining', () => {
   test('keys go side by side, and their replies come in order in one write', async () => {
-    const { memory, connect, hold } = scriptedDoor();
+    const { memory, connect, hold } = scriptedApi();
     const client = connect();
     const release = hold((_, key) => key === 'slow');
     expect(await client.send(`${put('slow', '1')}${put('quick', '2')}GET quick\r\n`)).toBe('');
@@ -117,7 +117,7 @@ describe('pipelining', () => {
   });
 
   test('a hot key costs a few operations, and every read sees the put before it', async () => {
-    const { memory, connect } = scriptedDoor();
+    const { memory, connect } = scriptedApi();
     const said = await connect().send(times(10, (i) => `${put('hot', String(i))}GET hot\r\nGET hot\r\n`));
     expect(said.replace(/ 0 \w+/g, '')).toBe(times(10, (i) => `200\r\n200 1\r\n${i}200 1\r\n${i}`));
     expect(memory.calls.map(({ operation }) => operation)).toEqual(['put', 'get', 'put']);
@@ -125,7 +125,7 @@ describe('pipelining', () => {
   });
 
   test('requests of different consistency, and puts that expire, are never folded', async () => {
-    const { memory, connect } = scriptedDoor();
+    const { memory, connect } = scriptedApi();
     await connect().send(
       `GET k\nGET k consistency=one\nGET k\n${put('k', 'a')}${put('k', 'b', ' ttl=9999')}${put('k', 'c')}`,
     );
@@ -133,14 +133,14 @@ describe('pipelining', () => {
   });
 
   test('a read never reports a folded put that failed', async () => {
-    const { memory, connect } = scriptedDoor();
+    const { memory, connect } = scriptedApi();
     memory.before = (operation) => operation === 'put' && Promise.reject(new StoreError('OUTCOME_UNKNOWN', 'Lost.'));
     const said = await connect().send(`GET k\n${put('k', 'a')}GET k\n${put('k', 'b')}`);
     expect(said.match(/^\d+/gm)).toEqual(['404', '504', '503', '504']);
   });
 
   test('a put waits until the large value before it has been sent', async () => {
-    const client = scriptedDoor().connect();
+    const client = scriptedApi().connect();
     await client.send(put('k', LARGE));
     expect((await client.send(`GET k\r\n${put('k', 'new')}GET k\r\n`)).replace(LARGE, '…')).toBe(
       `200 200000\r\n…${stored(2)}200 3\r\nnew`,
@@ -151,7 +151,7 @@ describe('pipelining', () => {
 describe('transfers that fail', () => {
   test.each(['PUT k 10\r\n12345', 'PUT k 10 inline=1\r\n12345'])('%j stores nothing', async (start) => {
     for (const ending of ['end', 'hangUp']) {
-      const { memory, connect, settle } = scriptedDoor();
+      const { memory, connect, settle } = scriptedApi();
       const client = connect();
       await client.send(start);
       client[ending]();
@@ -161,7 +161,7 @@ describe('transfers that fail', () => {
   });
 
   test('the rest of an upload that the node gave up on is not read as requests', async () => {
-    const { memory, connect } = scriptedDoor();
+    const { memory, connect } = scriptedApi();
     memory.keys.put = async (_, body) => {
       await body[Symbol.asyncIterator]().next();
       throw new StoreError('NO_ROOM', 'Full.');
@@ -175,7 +175,7 @@ describe('transfers that fail', () => {
     ['before its first byte is a refusal', 0, /^500 DAMAGED Bad.\r\n200\r\n$/, ''],
     ['later breaks the connection', 65_536, /^200 200000\r\nx{65536}$/, 'destroyed'],
   ])('a value that fails %s', async (_, offset, reply, closed) => {
-    const { memory, connect } = scriptedDoor();
+    const { memory, connect } = scriptedApi();
     const client = connect();
     await client.send(put('k', LARGE));
     memory.before = (_, __, at) => at === offset && Promise.reject(new StoreError('DAMAGED', 'Bad.'));
@@ -184,7 +184,7 @@ describe('transfers that fail', () => {
   });
 
   test('a value that fails after its last byte still arrives short', async () => {
-    const { memory, connect } = scriptedDoor();
+    const { memory, connect } = scriptedApi();
     async function* stream() {
       yield* [Buffer.from(LARGE), Buffer.from('end')];
       throw new StoreError('DAMAGED', 'Bad.');
@@ -197,18 +197,18 @@ describe('transfers that fail', () => {
 describe('peers', () => {
   test('a node is handed over with its line and what followed', async () => {
     const peers = [];
-    const client = scriptedDoor({ onPeer: (_, line, rest) => peers.push([line, String(rest)]) }).connect();
+    const client = scriptedApi({ onPeer: (_, line, rest) => peers.push([line, String(rest)]) }).connect();
     for (const piece of ['P', 'EER 1 ', 'name\r\nframes']) await client.send(piece);
     expect(peers).toEqual([['PEER 1 name', 'frames']]);
   });
 
   test("a client's certificate cannot act as a node", async () => {
-    const client = scriptedDoor({ onPeer: () => expect.unreachable() }).connect(false);
+    const client = scriptedApi({ onPeer: () => expect.unreachable() }).connect(false);
     expect(await client.send('PEER 1\r\n')).toMatch(/^403 /);
   });
 
-  test('a door that serves part of the protocol says why', async () => {
-    expect(await scriptedDoor({ otherVerbs: 'Backups only.' }).connect().send('SCAN\n')).toBe(
+  test('a port that serves part of the protocol says why', async () => {
+    expect(await scriptedApi({ otherVerbs: 'Backups only.' }).connect().send('SCAN\n')).toBe(
       '403 NOT_ALLOWED Backups only.\r\n',
     );
   });

@@ -1,13 +1,13 @@
-// What only one door offers of the atomic operations, on real nodes. conformance.test.ts has what they share.
+// What only one port offers of the atomic operations, on real nodes. conformance.test.ts has what they share.
 import { randomBytes, randomUUID } from 'node:crypto';
 import { Readable } from 'node:stream';
 import { buffer } from 'node:stream/consumers';
 import { describe, expect, test } from 'vitest';
 import { sharedSandbox } from '../support/sandbox.js';
-import { httpRequest } from './door-clients.js';
+import { httpRequest } from './api-clients.js';
 
 const box = await sharedSandbox();
-const nodes = await box.cluster(4, { doors: true });
+const nodes = await box.cluster(4, { apis: true });
 const stores = await Promise.all(nodes.map((node) => box.connect([node], { timeoutMs: 60_000 })));
 const [store] = stores;
 const coded = (code) => expect.objectContaining({ code });

@@ -6,11 +6,11 @@ import type { NodeProcess } from '../node-process.js';
 export const REQUEST_TIMEOUT_MS = 20_000;
 
 /** One client's way into the cluster. It takes one request at a time, and fails with the library's error codes. */
-export interface Door {
+export interface Api {
   get(key: string): Promise<Buffer | undefined>;
   put(key: string, value: Buffer, ttlMs?: number): Promise<unknown>;
   delete(key: string): Promise<unknown>;
-  /** Adds 1 in one request, if the door has a way to, and resolves to the sum. */
+  /** Adds 1 in one request, if the port has a way to, and resolves to the sum. */
   increment(key: string): Promise<number>;
   /** Adds 1 by a read and a conditional write, and resolves to the sum. */
   compareAndAdd(key: string): Promise<number>;

@@ -5,7 +5,7 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Clock } from '../../runtime/clock.js';
 import { codeOf } from '../../runtime/errors.js';
 import type { Admission } from '../connection/admission.js';
-import { ClientConnection, type Door } from '../connection/client-connection.js';
+import { ClientConnection, type Api } from '../connection/client-connection.js';
 import { ClientSocket } from '../http/client-socket.js';
 import { checkHost, checkSameOrigin, type Site } from '../http/origin.js';
 import { requestBody } from '../http/request-body.js';
@@ -27,25 +27,25 @@ import { lastResponse, S3Response } from './response.js';
 /** A parsed document takes several times the memory of its text. */
 const PARSED_DOCUMENT_FACTOR = 4;
 
-export interface S3DoorParts extends Site {
+export interface S3ApiParts extends Site {
   callers: Callers;
   admission: Admission;
   clock: Clock;
 }
 
-export class S3Door implements Door {
+export class S3Api implements Api {
   readonly refusal = lastResponse;
   readonly #server = serverFor((request, response) => void this.#respond(request, response));
   readonly #transfers: Transfers;
   readonly #buckets: KnownBuckets;
 
-  constructor(private readonly parts: S3DoorParts) {
+  constructor(private readonly parts: S3ApiParts) {
     this.#transfers = new Transfers(parts.admission, parts.clock, 's3');
     this.#buckets = new KnownBuckets(parts.clock);
     this.#server.on('clientError', (error, socket) => (socket as ClientSocket).refuse(unreadable(error)));
   }
 
-  readonly serve: Door['serve'] = (connection, onClose) => {
+  readonly serve: Api['serve'] = (connection, onClose) => {
     const { callers, admission, clock } = this.parts;
     const client = new ClientConnection(connection, admission, clock);
     this.#server.emit('connection', new ClientSocket(client, callers.admit(connection), clock, onClose));

@@ -7,7 +7,7 @@ import { rawRedis } from './raw-redis.js';
 const box = await sharedSandbox();
 let nodes;
 beforeAll(async () => {
-  nodes = await box.cluster(2, { doors: true });
+  nodes = await box.cluster(2, { apis: true });
 });
 
 const clients = () => Promise.all(nodes.map((node) => rawRedis(node.respPort)));

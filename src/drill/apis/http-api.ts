@@ -1,7 +1,7 @@
 import { Agent, request, type IncomingMessage, type OutgoingHttpHeaders } from 'node:http';
 import type { Address } from '../../protocol/access-point.js';
 import { StoreError, type ErrorCode } from '../../runtime/errors.js';
-import { REQUEST_TIMEOUT_MS, unanswered, type Door } from './door.js';
+import { REQUEST_TIMEOUT_MS, unanswered, type Api } from './api.js';
 
 interface Answer {
   status: number;
@@ -10,7 +10,7 @@ interface Answer {
 }
 
 /** The keys that it is given must need no percent-encoding. */
-export class HttpDoor implements Door {
+export class HttpApi implements Api {
   readonly #agent = new Agent({ keepAlive: true, maxSockets: 1 });
 
   constructor(private readonly address: Address) {}

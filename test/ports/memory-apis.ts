@@ -5,7 +5,7 @@ import { Admission } from '../../src/api/connection/admission.js';
 import { Callers } from '../../src/api/operations/callers.js';
 import { PortBlock } from '../../src/drill/ports.js';
 import { until } from '../../src/drill/until.js';
-import { openDoors } from '../../src/node/doors.js';
+import { openApis } from '../../src/node/apis.js';
 import { systemClock } from '../../src/runtime/clock.js';
 import { silentLogger } from '../../src/runtime/logger.js';
 import { SystemNetwork } from '../../src/transport/system-network.js';
@@ -16,7 +16,7 @@ import { memoryOperations } from '../api/memory-operations.js';
 const HOST = '127.0.0.1';
 const LONG_WAIT_MS = 5000;
 
-/** Short waits pass by themselves. The long ones, which are the doors' timeouts, pass only by `skip`. */
+/** Short waits pass by themselves. The long ones, which are the ports' timeouts, pass only by `skip`. */
 function patientClock() {
   const timers = new Set();
   let now = 0;
@@ -39,8 +39,8 @@ function patientClock() {
   };
 }
 
-/** Both doors on real ports, over operations in memory. They close with the test. */
-export async function memoryDoors() {
+/** Both ports on real ports, over operations in memory. They close with the test. */
+export async function memoryApis() {
   const memory = memoryOperations();
   const clock = patientClock();
   const warnings = [];
@@ -72,10 +72,10 @@ export async function memoryDoors() {
     admission,
     backups,
   };
-  const open = (changes?) => openDoors({ ...settings, ...changes }, node, { network: new SystemNetwork(HOST), clock });
-  let doors = await open();
-  const close = () => doors.close();
-  const reopen = async (changes?) => void (doors = await open(changes));
+  const open = (changes?) => openApis({ ...settings, ...changes }, node, { network: new SystemNetwork(HOST), clock });
+  let apis = await open();
+  const close = () => apis.close();
+  const reopen = async (changes?) => void (apis = await open(changes));
   onTestFinished(() => close().then(() => ports.release()));
   return {
     ...settings,

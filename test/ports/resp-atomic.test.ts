@@ -1,19 +1,19 @@
-// What a comparison with one Redis server cannot show: several clients and nodes, the limits, and the other doors.
+// What a comparison with one Redis server cannot show: several clients and nodes, the limits, and the other ports.
 import { randomBytes, randomUUID } from 'node:crypto';
 import fs from 'node:fs';
 import { describe, expect, test } from 'vitest';
 import { LIMITS } from '../../src/runtime/limits.js';
 import { sharedSandbox, until } from '../support/sandbox.js';
-import { httpRequest, redisClient } from './door-clients.js';
+import { httpRequest, redisClient } from './api-clients.js';
 import { rawRedis } from './raw-redis.js';
 
 const MiB = 1024 * 1024;
 const box = await sharedSandbox();
 const nodes = [
-  await box.node({ doors: true }),
-  await box.node({ doors: true }),
-  await box.node({ doors: true, args: ['--resp-split-transactions'] }),
-  await box.node({ doors: true, args: ['--insecure'] }),
+  await box.node({ apis: true }),
+  await box.node({ apis: true }),
+  await box.node({ apis: true, args: ['--resp-split-transactions'] }),
+  await box.node({ apis: true, args: ['--insecure'] }),
 ];
 await box.form(nodes);
 const [plain, other, splitting, insecure] = nodes;
@@ -214,7 +214,7 @@ describe('large values', () => {
   });
 });
 
-test('the other doors name the type of a hash or a set, and a put replaces it', async () => {
+test('the other ports name the type of a hash or a set, and a put replaces it', async () => {
   const [redis, store] = [redisClient(plain), await box.connect([other])];
   const [hash, set] = keys(2);
   await Promise.all([redis.hset(hash, 'secret', 'v'), redis.sadd(set, 'secret'.repeat(10_000))]);

@@ -1,6 +1,6 @@
 import type { Address } from '../../protocol/access-point.js';
 import { StoreError } from '../../runtime/errors.js';
-import type { Door } from './door.js';
+import type { Api } from './api.js';
 import { RedisConnection } from './redis-connection.js';
 
 const COMPARE_AND_SET = `
@@ -9,7 +9,7 @@ const COMPARE_AND_SET = `
 
 const conflict = (): StoreError => new StoreError('CONFLICT', 'the key has changed');
 
-export class RedisDoor implements Door {
+export class RedisApi implements Api {
   protected readonly connection: RedisConnection;
 
   constructor(address: Address) {
@@ -68,7 +68,7 @@ export class RedisDoor implements Door {
 }
 
 /** Runs each command on a key inside a Lua script. */
-export class ScriptDoor extends RedisDoor {
+export class ScriptApi extends RedisApi {
   override async compareAndAdd(key: string): Promise<number> {
     const old = (await this.get(key))?.toString() ?? '0';
     const sum = Number(old) + 1;

@@ -2,7 +2,7 @@ import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { LIMITS } from '../../src/runtime/limits.js';
 import { fuzz } from '../fuzz.js';
-import { put, scriptedDoor } from './scripted-door.js';
+import { put, scriptedApi } from './scripted-api.js';
 
 test('a pipeline answers as a Map would, whichever operation finishes first', async () => {
   const steps = fc.array(
@@ -10,7 +10,7 @@ test('a pipeline answers as a Map would, whichever operation finishes first', as
     { maxLength: 30, size: 'max' },
   );
   const property = fc.asyncProperty(steps, fc.infiniteStream(fc.nat(20)), async (script, delays) => {
-    const { memory, connect } = scriptedDoor();
+    const { memory, connect } = scriptedApi();
     memory.before = async () => {
       for (let turns = delays.next().value; turns > 0; turns--) await null;
     };
@@ -61,7 +61,7 @@ test('any input gets replies or refusals, ends, and gives back what it took', as
       { minLength: 1 },
     ),
     async (pieces) => {
-      const { admission, connect } = scriptedDoor();
+      const { admission, connect } = scriptedApi();
       const client = connect();
       let said = await client.send('PING\n');
       for (const piece of pieces) said += await client.send(piece);

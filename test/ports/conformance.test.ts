@@ -1,4 +1,4 @@
-// The same promises at every door of real nodes, with and without TLS.
+// The same promises at every port of real nodes, with and without TLS.
 import { randomBytes, randomUUID } from 'node:crypto';
 import path from 'node:path';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
@@ -6,10 +6,10 @@ import { PortBlock } from '../../src/drill/ports.js';
 import { writeCredentials } from '../../src/node/credential-folders.js';
 import { makeCerts } from '../security/certificates.js';
 import { Sandbox, until } from '../support/sandbox.js';
-import { DOORS, httpRequest, redisClient, tlsOptions, VERSIONED_DOORS } from './door-clients.js';
-import { exchange } from './memory-doors.js';
+import { APIS, httpRequest, redisClient, tlsOptions, VERSIONED_APIS } from './api-clients.js';
+import { exchange } from './memory-apis.js';
 
-const NAMES = Object.keys(DOORS);
+const NAMES = Object.keys(APIS);
 const freshKey = () => Buffer.from(randomUUID());
 const same = (actual, expected) => expect(actual?.equals(expected)).toBe(true);
 
@@ -21,86 +21,86 @@ describe.for(['plain', 'TLS'])('%s', (transport) => {
     const certs = transport === 'TLS' ? box.file('certs') : undefined;
     if (certs) await writeCredentials(certs, ['127.0.0.1'], false);
     // With four, each node is no replica of some keys.
-    nodes = await box.cluster(4, { doors: true, certs });
+    nodes = await box.cluster(4, { apis: true, certs });
   });
   afterAll(() => box.discard(false));
 
-  describe.for(NAMES)('the %s door', (name) => {
-    test('stores values of any size, which every door of another node reads back', async () => {
-      const door = await DOORS[name](nodes[0]);
-      const readers = await Promise.all(NAMES.map((other, at) => DOORS[other](nodes[at + 1])));
+  describe.for(NAMES)('the %s port', (name) => {
+    test('stores values of any size, which every port of another node reads back', async () => {
+      const api = await APIS[name](nodes[0]);
+      const readers = await Promise.all(NAMES.map((other, at) => APIS[other](nodes[at + 1])));
       for (const size of [0, 1, 32_000, 33_000, 2 ** 20 + 1, 3_000_000]) {
         const [key, value] = [freshKey(), randomBytes(size)];
-        await door.put(key, value);
+        await api.put(key, value);
         for (const reader of readers) same(await reader.get(key), value);
       }
     });
 
     test('takes any bytes as a key, up to the limit', async () => {
-      const [door, native] = [await DOORS[name](nodes[1]), await DOORS.native(nodes[0])];
+      const [api, native] = [await APIS[name](nodes[1]), await APIS.native(nodes[0])];
       const everyByte = Buffer.from(Array.from({ length: 256 }, (_, byte) => byte));
       for (const key of [Buffer.from('a/../b c%20?é\r\n'), everyByte, Buffer.alloc(1024, 0xff), Buffer.of(0)]) {
         const value = freshKey();
-        await door.put(key, value);
+        await api.put(key, value);
         same(await native.get(key), value);
-        same(await door.get(key), value);
+        same(await api.get(key), value);
       }
-      await expect(door.put(Buffer.alloc(1025), freshKey())).rejects.toThrow(/1024/);
+      await expect(api.put(Buffer.alloc(1025), freshKey())).rejects.toThrow(/1024/);
     });
 
     test('overwrites, deletes and brings back, on any node', async () => {
-      const doors = await Promise.all(nodes.map(DOORS[name]));
+      const apis = await Promise.all(nodes.map(APIS[name]));
       const key = freshKey();
-      expect(await doors[0].delete(key)).toBe(false);
-      for (const [at, door] of doors.entries()) {
-        const [value, next] = [freshKey(), doors[(at + 1) % doors.length]];
+      expect(await apis[0].delete(key)).toBe(false);
+      for (const [at, api] of apis.entries()) {
+        const [value, next] = [freshKey(), apis[(at + 1) % apis.length]];
         await next.put(key, randomBytes(40_000));
-        await door.put(key, value);
+        await api.put(key, value);
         same(await next.get(key), value);
-        expect(await door.delete(key)).toBe(true);
+        expect(await api.delete(key)).toBe(true);
         expect(await next.get(key)).toBeUndefined();
       }
     });
 
     test('lets a key expire without uncovering the value before it', async () => {
-      const [door, redis] = [await DOORS[name](nodes[2]), redisClient(nodes[3])];
+      const [api, redis] = [await APIS[name](nodes[2]), redisClient(nodes[3])];
       const [brief, lasting, value] = [freshKey(), freshKey(), freshKey()];
-      await door.put(brief, Buffer.from('older'));
-      await door.put(brief, value, 100);
-      await until('it has expired', async () => !(await door.get(brief))?.equals(value));
-      expect(await door.get(brief)).toBeUndefined();
-      expect(await door.delete(brief)).toBe(false);
+      await api.put(brief, Buffer.from('older'));
+      await api.put(brief, value, 100);
+      await until('it has expired', async () => !(await api.get(brief))?.equals(value));
+      expect(await api.get(brief)).toBeUndefined();
+      expect(await api.delete(brief)).toBe(false);
       expect(await redis.pttl(brief)).toBe(-2);
 
-      await door.put(lasting, value, 3_600_000);
-      same(await door.get(lasting), value);
+      await api.put(lasting, value, 3_600_000);
+      same(await api.get(lasting), value);
       expect(Math.ceil((await redis.ttl(lasting)) / 600)).toBe(6);
-      await door.put(lasting, value);
+      await api.put(lasting, value);
       expect(await redis.ttl(lasting)).toBe(-1);
       // Redis clients may give any time that fits 64 bits.
-      await expect(door.put(lasting, value, 2 ** (name === 'resp' ? 63 : 52))).rejects.toThrow();
+      await expect(api.put(lasting, value, 2 ** (name === 'resp' ? 63 : 52))).rejects.toThrow();
     });
 
     test('serves many requests at once', async () => {
-      const door = await DOORS[name](nodes[3]);
+      const api = await APIS[name](nodes[3]);
       const keys = Array.from({ length: 40 }, freshKey);
-      await Promise.all(keys.map((key) => door.put(key, key)));
-      expect(await Promise.all(keys.map((key) => door.get(key)))).toEqual(keys);
+      await Promise.all(keys.map((key) => api.put(key, key)));
+      expect(await Promise.all(keys.map((key) => api.get(key)))).toEqual(keys);
     });
   });
 
-  describe.for(VERSIONED_DOORS)('conditions at the %s door', (name) => {
+  describe.for(VERSIONED_APIS)('conditions at the %s port', (name) => {
     const CONFLICT = { code: 'CONFLICT' };
 
-    test('hold for values of any size, whose versions are the same at every door and node', async () => {
-      const door = await DOORS[name](nodes[0]);
-      const readers = await Promise.all(VERSIONED_DOORS.map((other, at) => DOORS[other](nodes[at + 1])));
+    test('hold for values of any size, whose versions are the same at every port and node', async () => {
+      const api = await APIS[name](nodes[0]);
+      const readers = await Promise.all(VERSIONED_APIS.map((other, at) => APIS[other](nodes[at + 1])));
       const key = freshKey();
       const versions = [];
       for (const size of [0, 33_000, 1, 200_000, 3_000_000]) {
         const [value, previous] = [randomBytes(size), versions.at(-1)];
-        versions.push(await door.putIf(key, value, previous));
-        await expect(door.putIf(key, randomBytes(size), previous)).rejects.toMatchObject(CONFLICT);
+        versions.push(await api.putIf(key, value, previous));
+        await expect(api.putIf(key, randomBytes(size), previous)).rejects.toMatchObject(CONFLICT);
         for (const reader of readers) {
           const entry = await reader.getEntry(key);
           expect([entry.version, entry.value.equals(value)]).toEqual([versions.at(-1), true]);
@@ -110,38 +110,38 @@ describe.for(['plain', 'TLS'])('%s', (transport) => {
     });
 
     test('never hold again for a version that a delete or a plain put has ended', async () => {
-      const [door, redis] = [await DOORS[name](nodes[1]), await DOORS.resp(nodes[2])];
+      const [api, redis] = [await APIS[name](nodes[1]), await APIS.resp(nodes[2])];
       const [key, value] = [freshKey(), freshKey()];
-      const first = await door.putIf(key, value);
-      await door.deleteIf(key, first);
-      await expect(door.deleteIf(key, first)).rejects.toMatchObject(CONFLICT);
-      const second = await door.putIf(key, value);
-      await expect(door.putIf(key, value, first)).rejects.toMatchObject(CONFLICT);
+      const first = await api.putIf(key, value);
+      await api.deleteIf(key, first);
+      await expect(api.deleteIf(key, first)).rejects.toMatchObject(CONFLICT);
+      const second = await api.putIf(key, value);
+      await expect(api.putIf(key, value, first)).rejects.toMatchObject(CONFLICT);
       await redis.put(key, value);
-      await expect(door.deleteIf(key, second)).rejects.toMatchObject(CONFLICT);
-      same(await door.get(key), value);
+      await expect(api.deleteIf(key, second)).rejects.toMatchObject(CONFLICT);
+      same(await api.get(key), value);
     });
 
     test('let exactly one of many racing writers through', async () => {
-      const doors = await Promise.all([...nodes, ...nodes].map(DOORS[name]));
+      const apis = await Promise.all([...nodes, ...nodes].map(APIS[name]));
       const key = freshKey();
       for (let round = 0, version; round < 3; round++) {
-        const race = doors.map((door, at) => door.putIf(key, Buffer.of(at), version).catch(({ code }) => code));
+        const race = apis.map((api, at) => api.putIf(key, Buffer.of(at), version).catch(({ code }) => code));
         const outcomes = await Promise.all(race);
-        const entry = await doors[0].getEntry(key);
-        expect(outcomes).toEqual(doors.map((_, at) => (at === entry.value[0] ? entry.version : 'CONFLICT')));
+        const entry = await apis[0].getEntry(key);
+        expect(outcomes).toEqual(apis.map((_, at) => (at === entry.value[0] ? entry.version : 'CONFLICT')));
         version = entry.version;
       }
     });
   });
 
-  test('/v1/state is what testclient prints, and /metrics counts all three doors', async () => {
+  test('/v1/state is what testclient prints, and /metrics counts all three ports', async () => {
     const shapeOf = (state) => ({ fields: Object.keys(state).sort(), node: state.node, backup: state.backup });
     const printed = JSON.parse(await box.must(nodes[0], 'state', '--json'));
     expect(shapeOf(JSON.parse((await httpRequest(nodes[0], 'GET', '/v1/state')).bytes))).toEqual(shapeOf(printed));
-    const doors = await Promise.all(NAMES.map((name) => DOORS[name](nodes[0])));
+    const apis = await Promise.all(NAMES.map((name) => APIS[name](nodes[0])));
     await until('all are counted', async () => {
-      for (const door of doors) await door.get(freshKey());
+      for (const api of apis) await api.get(freshKey());
       const metrics = String((await httpRequest(nodes[0], 'GET', '/metrics')).bytes);
       return NAMES.every((name) => metrics.includes(`_count{door="${name}",operation="get"}`));
     });
@@ -163,12 +163,12 @@ describe.for(['plain', 'TLS'])('%s', (transport) => {
     });
   }
 
-  test('without a quorum every door says that nothing changed', async () => {
-    const doors = await Promise.all(NAMES.map((name) => DOORS[name](nodes[0])));
+  test('without a quorum every port says that nothing changed', async () => {
+    const apis = await Promise.all(NAMES.map((name) => APIS[name](nodes[0])));
     await Promise.all(nodes.slice(1).map((node) => node.kill()));
-    for (const door of doors) {
-      await expect(door.get(freshKey())).rejects.toMatchObject({ code: 'UNAVAILABLE' });
-      await expect(door.put(freshKey(), freshKey())).rejects.toMatchObject({ code: 'UNAVAILABLE' });
+    for (const api of apis) {
+      await expect(api.get(freshKey())).rejects.toMatchObject({ code: 'UNAVAILABLE' });
+      await expect(api.put(freshKey(), freshKey())).rejects.toMatchObject({ code: 'UNAVAILABLE' });
     }
   });
 });

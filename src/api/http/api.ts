@@ -2,7 +2,7 @@ import Fastify, { type FastifyReply, type FastifyRequest } from 'fastify';
 import type { Clock } from '../../runtime/clock.js';
 import { codeOf, StoreError, toStoreError } from '../../runtime/errors.js';
 import type { Admission } from '../connection/admission.js';
-import { ClientConnection, type Door } from '../connection/client-connection.js';
+import { ClientConnection, type Api } from '../connection/client-connection.js';
 import type { Callers } from '../operations/callers.js';
 import { notLoggedIn } from '../operations/grant.js';
 import { authenticate, socketOf } from './caller.js';
@@ -19,7 +19,7 @@ import { addStatusRoutes, HEALTH, LIVENESS } from './status-routes.js';
 import { Transfers } from './transfers.js';
 import { addWatchRoute } from './watch-route.js';
 
-export interface HttpDoorParts extends Site {
+export interface HttpApiParts extends Site {
   callers: Callers;
   admission: Admission;
   clock: Clock;
@@ -40,7 +40,7 @@ const GUARD_HEADERS = new Map([
  * request-head.ts and origin.ts, and goes to key-routes.ts, watch-route.ts, restic-routes.ts or status-routes.ts. Whichever
  * node a client asks does the work.
  */
-export async function httpDoor(parts: HttpDoorParts): Promise<Door> {
+export async function httpApi(parts: HttpApiParts): Promise<Api> {
   const { callers, admission, clock, backupFigures } = parts;
   const app = Fastify({
     serverFactory: (route) => serverFor((request, response) => route(request, response.setHeaders(GUARD_HEADERS))),

@@ -5,21 +5,21 @@ import { afterAll, expect, onTestFinished, test } from 'vitest';
 import { StoreError } from '../../src/runtime/errors.js';
 import { HEALTHY } from '../api/memory-operations.js';
 import { launchBrowser } from '../support/browser.js';
-import { exchange, memoryDoors } from './memory-doors.js';
+import { exchange, memoryApis } from './memory-apis.js';
 
 let browser;
 afterAll(() => browser?.close());
 
 async function opened(context) {
   browser ??= await launchBrowser(context);
-  const doors = await memoryDoors();
+  const apis = await memoryApis();
   const page = await browser.newPage();
   page.setDefaultTimeout(90_000);
   onTestFinished(() => page.close());
-  const report = doors.memory.cluster.report();
-  const change = (changes) => (doors.memory.cluster.report = () => ({ ...report, ...changes }));
+  const report = apis.memory.cluster.report();
+  const change = (changes) => (apis.memory.cluster.report = () => ({ ...report, ...changes }));
   const shows = (selector, text) => page.locator(selector, { hasText: text }).first().waitFor();
-  return { ...doors, page, change, shows };
+  return { ...apis, page, change, shows };
 }
 
 const failing = (message) => ({

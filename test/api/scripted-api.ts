@@ -1,12 +1,12 @@
 import { Admission } from '../../src/api/connection/admission.js';
 import { clusterCommands } from '../../src/api/native/cluster-commands.js';
-import { NativeDoor } from '../../src/api/native/door.js';
+import { NativeApi } from '../../src/api/native/api.js';
 import { silentLogger } from '../../src/runtime/logger.js';
 import { Timeline } from '../sim/world/timeline.js';
 import { memoryOperations } from './memory-operations.js';
 
-/** The native door on virtual time, with clients whose every byte the test decides. */
-export function scriptedDoor(options?) {
+/** The store port on virtual time, with clients whose every byte the test decides. */
+export function scriptedApi(options?) {
   const timeline = new Timeline();
   const clock = {
     now: () => timeline.now,
@@ -17,9 +17,9 @@ export function scriptedDoor(options?) {
   const memory = memoryOperations();
   const warnings = [];
   const admission = new Admission(clock, { ...silentLogger, warn: (_, message) => warnings.push(message) });
-  const door = new NativeDoor(clusterCommands(memory), admission, clock, options);
+  const api = new NativeApi(clusterCommands(memory), admission, clock, options);
 
-  /** Lets the door do all it can without time passing. */
+  /** Lets the port do all it can without time passing. */
   async function settle() {
     for (let turn = 0; turn < 12; turn++) await new Promise(setImmediate);
   }
@@ -63,7 +63,7 @@ export function scriptedDoor(options?) {
       writes: 0,
       connection,
       push: (data) => client.closed || events.data(Buffer.from(data)),
-      /** Resolves to all that the door has said since the last call. */
+      /** Resolves to all that the port has said since the last call. */
       async send(data = '') {
         if (data.length > 0) client.push(data);
         await settle();
@@ -82,7 +82,7 @@ export function scriptedDoor(options?) {
       end: () => events.end(),
       hangUp: connection.destroy,
     };
-    door.accept(connection);
+    api.accept(connection);
     return client;
   }
 

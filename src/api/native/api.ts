@@ -14,12 +14,12 @@ import type { Operations } from '../operations/operations.js';
 import type { Commands } from './command.js';
 import { NativeSession, type Vocabulary } from './session.js';
 
-export interface DoorOptions {
+export interface ApiOptions {
   /** A cluster node's commands are built over the operations of each caller, in place of one table for everybody. */
   access?: { callers: Callers; commandsOver(operations: Operations): Commands };
   /** Takes over a connection from another node, and attaches to it at once. `line` comes without its line end. */
   onPeer?(connection: Connection, line: string, rest: Buffer): void;
-  /** Why verbs outside the table are not allowed, for a door that serves only part of the protocol. */
+  /** Why verbs outside the table are not allowed, for a port that serves only part of the protocol. */
   otherVerbs?: string;
 }
 
@@ -31,7 +31,7 @@ const GRACE_MS = 2000;
  * The store port. It tells nodes from clients by their first line, and gives each client a `NativeSession`, which reads
  * requests and runs them from a table of commands: key-commands.ts, cluster-commands.ts and backup-commands.ts.
  */
-export class NativeDoor {
+export class NativeApi {
   readonly #vocabulary: Vocabulary;
   readonly #vocabularyOver = oncePerUser((operations) =>
     vocabularyOf(this.options.access!.commandsOver(operations), this.options),
@@ -41,7 +41,7 @@ export class NativeDoor {
     commands: Commands,
     private readonly admission: Admission,
     private readonly clock: Clock,
-    private readonly options: DoorOptions = {},
+    private readonly options: ApiOptions = {},
   ) {
     this.#vocabulary = vocabularyOf(commands, options);
   }
@@ -117,7 +117,7 @@ export class NativeDoor {
   }
 }
 
-function vocabularyOf(commands: Commands, options: DoorOptions): Vocabulary {
+function vocabularyOf(commands: Commands, options: ApiOptions): Vocabulary {
   return {
     verbs: new Map(
       Object.entries(commands).map(([verb, command]) => [verb, { operation: verb.toLowerCase(), command }]),

@@ -5,8 +5,8 @@ import { STORE_SCRIPT } from '../../src/drill/node-process.js';
 import { budgetFor } from '../../src/runtime/descriptors.js';
 import { LIMITS } from '../../src/runtime/limits.js';
 import { sandbox, until } from '../support/sandbox.js';
-import { redisClient } from './door-clients.js';
-import { wire } from './memory-doors.js';
+import { redisClient } from './api-clients.js';
+import { wire } from './memory-apis.js';
 
 const LIMIT = 256;
 
@@ -33,9 +33,9 @@ test('connections that never begin their TLS handshake give way, and leave the n
   expect((await node.state()).phase).toBe('member');
 });
 
-test('idle connections at every door take nothing from a client that was there first', async () => {
+test('idle connections at every port take nothing from a client that was there first', async () => {
   const box = await sandbox();
-  const node = await box.node({ doors: true });
+  const node = await box.node({ apis: true });
   const running = await startWithFewFiles(box, node);
   await node.join();
   const first = redisClient(node);

@@ -3,7 +3,7 @@ import type { Address } from '../../protocol/access-point.js';
 import { LineReader, TOO_LONG } from '../../protocol/line-reader.js';
 import { encode, isError, type RespValue } from '../../protocol/resp-value.js';
 import { isErrorCode, StoreError } from '../../runtime/errors.js';
-import { REQUEST_TIMEOUT_MS, unanswered } from './door.js';
+import { REQUEST_TIMEOUT_MS, unanswered } from './api.js';
 
 const LONGEST_LINE_BYTES = 64 * 1024;
 

@@ -1,22 +1,22 @@
 import { createHash, randomBytes } from 'node:crypto';
 import { describe, expect, test } from 'vitest';
 import { Admission } from '../../src/api/connection/admission.js';
-import { openDoor } from '../../src/api/door.js';
+import { openApi } from '../../src/api/api.js';
 import { lastResponse } from '../../src/api/http/errors.js';
 import { until } from '../../src/drill/until.js';
 import { systemClock } from '../../src/runtime/clock.js';
 import { StoreError } from '../../src/runtime/errors.js';
 import { LIMITS } from '../../src/runtime/limits.js';
-import { exchange, levelsOff, memoryDoors, wire } from './memory-doors.js';
+import { exchange, levelsOff, memoryApis, wire } from './memory-apis.js';
 
 const MiB = 1024 * 1024;
 const head = (line, ...headers) => [`${line} HTTP/1.1`, 'Host: 127.0.0.1', ...headers, '', ''].join('\r\n');
 const statusesIn = (text) => [...text.matchAll(/HTTP\/1\.1 (\d+)/g)].map(([, status]) => Number(status));
 
 async function opened() {
-  const doors = await memoryDoors();
-  const ask = (method, path, headers?, body?) => fetch(doors.url + path, { method, headers, body });
-  return { ...doors, ask, put: (key, body) => ask('PUT', `/v1/keys/${key}`, {}, body) };
+  const apis = await memoryApis();
+  const ask = (method, path, headers?, body?) => fetch(apis.url + path, { method, headers, body });
+  return { ...apis, ask, put: (key, body) => ask('PUT', `/v1/keys/${key}`, {}, body) };
 }
 
 describe('values', () => {
@@ -302,9 +302,9 @@ describe('bounds', () => {
 
   test('a connection beyond the limit is told so, and one that closes makes room', async () => {
     const closers = [];
-    const door = { serve: (_, onClose) => closers.push(onClose), refusal: lastResponse };
-    const accept = await openDoor(
-      door,
+    const api = { serve: (_, onClose) => closers.push(onClose), refusal: lastResponse };
+    const accept = await openApi(
+      api,
       {},
       { listen: async (_, accept) => accept },
       new Admission(systemClock).connections,
@@ -319,16 +319,16 @@ describe('bounds', () => {
     expect(closers).toHaveLength(LIMITS.connections + 1);
   });
 
-  test('if one port is taken, neither door stays open', async () => {
-    const [doors, other] = [await opened(), await opened()];
-    await doors.close();
-    await expect(doors.reopen({ respPort: other.respPort })).rejects.toThrow(/in use/);
-    await expect(wire(doors.httpPort)).rejects.toThrow(/ECONNREFUSED/);
+  test('if one port is taken, neither port stays open', async () => {
+    const [apis, other] = [await opened(), await opened()];
+    await apis.close();
+    await expect(apis.reopen({ respPort: other.respPort })).rejects.toThrow(/in use/);
+    await expect(wire(apis.httpPort)).rejects.toThrow(/ECONNREFUSED/);
   });
 });
 
 describe('monitoring', () => {
-  test('metrics count requests and errors by door, and leave out what is not known', async () => {
+  test('metrics count requests and errors by port, and leave out what is not known', async () => {
     const { ask, put, memory, respPort } = await opened();
     await put('k', 'v');
     await ask('GET', '/v1/keys/absent');

@@ -1,4 +1,4 @@
-// One small client a door, all of the same shape. Keys and values are Buffers; a failure rejects with its `code`.
+// One small client a port, all of the same shape. Keys and values are Buffers; a failure rejects with its `code`.
 import fs from 'node:fs';
 import http from 'node:http';
 import https from 'node:https';
@@ -36,10 +36,10 @@ export function redisClient(node, tls = tlsOptions(node.plan.clientCerts)) {
   return redis;
 }
 
-/** The doors that show versions. Their `putIf` resolves to the new one, and creates the key if it is given none. */
-export const VERSIONED_DOORS = ['native', 'http'];
+/** The ports that show versions. Their `putIf` resolves to the new one, and creates the key if it is given none. */
+export const VERSIONED_APIS = ['native', 'http'];
 
-export const DOORS = {
+export const APIS = {
   async native(node) {
     const store = await connect([node.accessPoint], { certs: node.plan.clientCerts, timeoutMs: 60_000 });
     onTestFinished(() => store.close());
