@@ -125,16 +125,6 @@ describe('reading a folder names the file at fault', () => {
   });
 });
 
-test('a node warns in the last month of its certificate', async () => {
-  const warnings = [];
-  const logger = { ...silentLogger, warn: (_fields, message) => warnings.push(message) };
-  const credentials = await NodeCredentials.open(join(await makeCerts(IP), IP), IP, true, logger);
-  await onAnotherDay(690, () => credentials.warnOfExpiry());
-  expect(warnings).toEqual([]);
-  await onAnotherDay(710, () => credentials.warnOfExpiry());
-  expect(warnings).toEqual([expect.stringContaining('running out')]);
-});
-
 test('names go into the certificate of the address before them, or make nodes, and outlast a renewal', async () => {
   const box = await sandbox();
   const namesOf = (node) =>

@@ -102,7 +102,8 @@ describe('a node that slept through a purge brings no deleted key to one that ha
       member.crash();
       member.machine.drive.wipe();
       await Promise.all([former.start(), member.start()]);
-      await member.join();
+      // With the others frozen, nobody can say which backups its disk held.
+      await member.join({ force: true });
     },
   };
   const cases = Object.keys(DEPARTURES).flatMap((went) => Object.keys(ARRIVALS).map((comes) => [went, comes]));

@@ -67,7 +67,7 @@ test('a listing fails while one partition has no quorum, unless it asks for cons
 test.for([1, 2, 4])('a listing is the same while %i of 4 nodes are building their index', async (building) => {
   const { hosts } = await stage(4);
   const keys = Object.keys(await fill(hosts[0], 60)).sort();
-  await hosts[1].delete(keys.splice(20, 1)[0]);
+  await hosts[1].delete(keys.splice(20, 1)[0], ALL);
   const unbuilt = new Set();
   spy('canSort', 'get').mockImplementation(function () {
     if (unbuilt.size < building) unbuilt.add(this);
