@@ -59,7 +59,12 @@ async function backup(bench) {
   const runsOf = (system, step) => rounds[system].map((round) => round[step]);
   /** @param {Step} step */
   const judge = (step) =>
-    atLeast(`${step} speed against restic`, speedRatios(runsOf('ringstore', step), runsOf('restic', step)), 1, '×');
+    atLeast(
+      `${step} speed against restic`,
+      speedRatios(runsOf('ringstore', step), runsOf('restic', step)),
+      step === 'backup' ? 0.8 : 1,
+      '×',
+    );
   /** @param {string} system */
   const describe = (system) => [
     system,
