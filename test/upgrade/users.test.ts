@@ -14,7 +14,7 @@ test('a removal reaches nodes of both releases, and S3 keys wait for the last up
   await Promise.all(nodes.map((node) => node.start()));
   for (const node of nodes) await node.join();
   const [early, old, last] = nodes;
-  const user = (node, ...args) => testclientOf(box, NEW, node)('user', ...args);
+  const user = (node, ...args) => testclientOf(box, node === old ? LAST : NEW, node)('user', ...args);
   const readAt = async (node, password) => (await libraryOf(box, NEW, [node], { certs: trust, password })).get('k');
   const [shop, eve] = [
     await user(old, 'add', 'shop', '--role', 'read'),
