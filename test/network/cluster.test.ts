@@ -236,6 +236,6 @@ test('a node on loopback and a node on the network stay apart, though they share
   await expect.poll(() => node.out, patiently).toContain('listening');
 
   expect(await box.testclient(local, 'join')).toMatchObject({ code: 3, err: expect.stringContaining('loopback') });
-  expect((await box.testclient(local, 'join', '--force')).err).toContain('founded');
+  expect(await box.testclient(local, 'join', '--force')).toMatchObject({ code: 0 });
   for (const one of [lan, local]) expect((await state(one)).members).toMatchObject([{ node: one }]);
 });

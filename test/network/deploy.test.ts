@@ -51,7 +51,7 @@ const PLATFORMS = {
 
 test.each(Object.keys(PLATFORMS))('with %s, three nodes form one cluster, and return on new addresses', async (key) => {
   const platform = PLATFORMS[key];
-  const { box, machines } = await buildLab(6);
+  const { box, machines } = await buildLab(6, 100 + Object.keys(PLATFORMS).indexOf(key));
   fs.chmodSync(box.file('bin/store', `#!/bin/sh\nexec "${process.execPath}" "${STORE_SCRIPT}" "$@"\n`), 0o755);
   const PATH = `${box.file('bin')}:${path.dirname(process.execPath)}:${process.env.PATH}`;
   const inBox = (text) => text.replaceAll('/etc/ringstore/', `${box.dir}/etc/`);

@@ -29,10 +29,11 @@ function assertIsolated() {
   throw new Error('This test rewires the network. Run it by `npm run test:network`, on Linux with user namespaces.');
 }
 
-/** `count` machines with credentials of one authority. Everything ends with the test. */
-export async function buildLab(count) {
+/** `count` machines with credentials of one authority. Everything ends with the test. Test files share one
+ * namespace, so only one of them may leave the labs' numbers to this function. */
+export async function buildLab(count, number = ++labs) {
   assertIsolated();
-  const [bridge, subnet] = [`lab${++labs}`, `10.77.${labs}`];
+  const [bridge, subnet] = [`lab${number}`, `10.77.${number}`];
   const addresses = Array.from({ length: count }, (_, index) => `${subnet}.${index + 1}`);
   const box = await sandbox();
   await writeCredentials(box.dir, addresses, false);
