@@ -47,10 +47,15 @@ export class LocalCluster {
     const expected = describeMembers(names(nodes), names(down));
     return this.until('the cluster has settled', async () => {
       const reports = await Promise.all(nodes.map((node) => node.state()));
-      for (const { node, phase, settled, problem, members, waitingFor } of reports) {
+      for (const { node, phase, settled, problem, health, members, waitingFor } of reports) {
+        // Quorums that the nodes in `down` take with them are for the caller to judge.
+        const isForeseen =
+          down.length > 0 &&
+          health?.findings.some(({ condition, message }) => condition === 'no_quorum' && message === problem);
         const those = (up: boolean): string[] => members.filter((member) => member.up === up).map(({ node }) => node);
         const seen = describeMembers(those(true), those(false));
-        if (phase !== 'member' || problem) throw new Error(`${node} is ${phase}${problem ? `: ${problem}` : ''}`);
+        if (phase !== 'member' || (problem && !isForeseen))
+          throw new Error(`${node} is ${phase}${problem ? `: ${problem}` : ''}`);
         if (seen !== expected) throw new Error(`${node} sees ${seen}`);
         if (!settled) throw new Error(`${node} waits for ${waitingFor.join(', ') || 'a new layout'}`);
       }

@@ -25,12 +25,8 @@ export const zoneDrill: Drill = {
 
     harness.note(`kill -9 zone ${zone}, ${listNodes(lost.map(({ accessPoint }) => accessPoint))}, and erase its disks`);
     await Promise.all(lost.map((node) => node.wipe()));
-    await harness.cluster.until('the others see that the zone is down', async () => {
-      const reports = await Promise.all(others.map((node) => node.state()));
-      return reports.every(({ members }) => members.filter(({ up }) => !up).length === lost.length);
-    });
-    await probeKeys(harness);
     await harness.cluster.settled(others, lost);
+    await probeKeys(harness);
     await backups.restoreAll(others[0]!);
     harness.note('every key can be read, new ones can be written, and a backup of degree 2 restores');
 
