@@ -20,7 +20,8 @@ function blocksOf(guide: string) {
   );
 }
 
-test('a reader who follows the guides deploys and operates one cluster', { timeout: 170_000 }, async (context) => {
+// It starts a process for every command of seven guides, which takes two minutes beside other tests.
+test('a reader who follows the guides deploys and operates one cluster', { timeout: 600_000 }, async (context) => {
   needsNamespace(context);
   for (const program of ['bash', 'curl', 'redis-cli', 'tar', 'gzip']) needsProgram(context, program);
   const box = await sandbox();
