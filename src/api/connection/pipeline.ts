@@ -1,11 +1,12 @@
 import { Emitter } from '../../runtime/emitter.js';
-import type { Clock, Timer } from '../../runtime/clock.js';
-import { StoreError, toStoreError } from '../../runtime/errors.js';
+import type { Clock } from '../../runtime/clock.js';
+import { toStoreError, type StoreError } from '../../runtime/errors.js';
 import { LIMITS } from '../../runtime/limits.js';
 import type { Admission } from './admission.js';
 import type { ClientConnection } from './client-connection.js';
 import { waitedTooLong } from './intake.js';
-import { isWhole, ReplyQueue, type Reply, type Slot, type WholeReply } from './reply-queue.js';
+import { ReplyBudget } from './reply-budget.js';
+import { ReplyQueue, type Reply, type Slot, type WholeReply } from './reply-queue.js';
 import { ReplyWriter } from './reply-writer.js';
 
 export { isWhole, type Reply, type Slot, type WholeReply } from './reply-queue.js';
@@ -19,37 +20,15 @@ export interface Dialect {
   proceed(): void;
 }
 
-/** A request that found no room for its reply. */
-interface Claim {
-  readonly slot: Slot;
-  readonly bytes: number;
-  resolve(): void;
-  reject(error: StoreError): void;
-  /** It runs while the claim waits for other clients, and not for its own reader. */
-  timeout?: Timer;
-}
-
-/** A reply of unknown size, such as a listing, counts as this large on its connection until it has gone out. */
-const BULKY_REPLY_BYTES = 1024 * 1024;
-const NO_ROOM_FOR_REPLY =
-  'Nothing changed: the node has no room for a large reply while other clients leave theirs unread. Try again later.';
-
 /** One connection's replies: in the order of the requests, many to a write, and bounded when the reader is slow. */
 export class Pipeline {
+  readonly budget: ReplyBudget;
   readonly #replies = new ReplyQueue();
   readonly #writer: ReplyWriter;
-  /** This connection's share of the node's count of unread bytes. */
-  #counted = 0;
   /** The body size of the request that has been admitted and not yet handed to `answer`. */
   #admitted: number | undefined;
   /** This connection's share of the node's places for requests. */
   #places = 0;
-  /** The waiting claims, in the order of their replies. */
-  readonly #claims: Claim[] = [];
-  /** The places of the bulky replies that have not gone out. */
-  readonly #bulky: number[] = [];
-  /** The place of the reply that has overdrawn the connection's allowance, until the reader has taken it. */
-  #overdrawnBy: number | undefined;
   #current: Slot | undefined;
   /** The place of the last request that was begun. */
   #lastBegun = 0;
@@ -68,6 +47,7 @@ export class Pipeline {
     private readonly dialect: Dialect,
   ) {
     this.#writer = new ReplyWriter(connection);
+    this.budget = new ReplyBudget(this.#replies, this.#writer, admission, clock);
   }
 
   /** How many replies have been given a place so far. */
@@ -98,9 +78,8 @@ export class Pipeline {
 
   /** Whether the reader is keeping up. If not, the caller stops reading until `proceed`. */
   hasRoom(): boolean {
-    const allowance = this.#count() - this.#bulky.length * BULKY_REPLY_BYTES;
     const depth = this.#replies.added - this.#replies.taken;
-    if (depth < LIMITS.pipelineDepth && this.#counted < allowance && this.#claims.length === 0) return true;
+    if (this.budget.hasRoom() && depth < LIMITS.pipelineDepth) return true;
     this.#refused = true;
     return false;
   }
@@ -158,46 +137,8 @@ export class Pipeline {
     }
   }
 
-  /** Says that the next reply may be large, and will not `claim` its room. */
-  expectBulky(): void {
-    this.#bulky.push(this.#replies.added + 1);
-  }
-
   get isClosed(): boolean {
     return this.#state === 'closed';
-  }
-
-  /**
-   * Takes room for `bytes` more of a reply, if there is any, or gives room back if `bytes` is negative. The reply that the
-   * reader waits for may go beyond the connection's allowance, as far as the node lets it.
-   */
-  claim(slot: Slot, bytes: number): boolean {
-    if (this.#state === 'closed') return false;
-    // A command on several keys is answered when the first of them fails, and keeps nothing of the others.
-    if (slot.reply !== undefined && isWhole(slot.reply)) return true;
-    if (bytes > 0 && this.#replies.heldBytes + this.#writer.unread + bytes > this.#count()) {
-      if (!this.#isAwaited(slot) || !this.admission.overdraw(this.#grant, slot.bytes + bytes)) return false;
-      this.#overdrawnBy = slot.place;
-    }
-    this.#replies.hold(slot, bytes);
-    this.#count();
-    return true;
-  }
-
-  /** What the first of the earlier replies that have found no room is waiting for. */
-  claimedBefore(slot: Slot): number {
-    const [first] = this.#claims;
-    return first && first.slot.place < slot.place ? first.bytes : 0;
-  }
-
-  /** Resolves once the `claim` has succeeded. It rejects if the connection closes, or other clients leave no room. */
-  claimLater(slot: Slot, bytes: number): Promise<void> {
-    this.standAside();
-    return new Promise((resolve, reject) => {
-      const after = this.#claims.findLastIndex((other) => other.slot.place <= slot.place);
-      this.#claims.splice(after + 1, 0, { slot, bytes, resolve, reject });
-      this.#grant();
-    });
   }
 
   /** Gives back this connection's places in the node: requests that wait for their reader must not keep others out. */
@@ -242,6 +183,7 @@ export class Pipeline {
   /** Handles the connection's `close` event. Requests under way run to their end. */
   closed(): void {
     this.#state = 'closed';
+    this.budget.closed();
     this.#withdraw();
     this.#writer.closed();
     this.#progressed();
@@ -305,47 +247,10 @@ export class Pipeline {
     this.#fill(slot, rest);
   }
 
-  #count(): number {
-    const held = this.#replies.heldBytes + this.#writer.unread;
-    // However much is expected, nothing is granted beyond the limit, or while claims wait.
-    const room = this.#claims.length > 0 ? 0 : Math.max(LIMITS.slowReaderBytes - held, 0);
-    const unread = this.#state === 'closed' ? 0 : held + Math.min(this.#replies.expectedBytes, room);
-    const allowance = this.admission.countUnread(unread - this.#counted);
-    this.#counted = unread;
-    return allowance;
-  }
-
-  #isAwaited(slot: Slot): boolean {
-    return slot === this.#replies.first && !this.#writer.stalled;
-  }
-
-  readonly #grant = (): void => {
-    while (this.#claims[0] && this.claim(this.#claims[0].slot, this.#claims[0].bytes)) this.#settle(this.#claims[0]);
-    while (this.#claims[0] && this.isClosed) this.#settle(this.#claims[0], 'The client has gone.');
-    for (const claim of this.#claims) {
-      if (!this.#isAwaited(claim.slot)) break;
-      claim.timeout ??= this.clock.after(LIMITS.transferWaitMs, () => this.#settle(claim, NO_ROOM_FOR_REPLY));
-    }
-  };
-
-  #settle(claim: Claim, refusal?: string): void {
-    this.#claims.splice(this.#claims.indexOf(claim), 1);
-    claim.timeout?.cancel();
-    if (refusal) claim.reject(new StoreError('UNAVAILABLE', refusal));
-    else claim.resolve();
-  }
-
   #progressed(): void {
-    while (this.#bulky.length > 0 && this.#bulky[0]! <= this.#replies.taken) this.#bulky.shift();
     // An idle connection must not keep its last reply alive.
     if (!this.#replies.first) this.#current = undefined;
-    const isRead = this.#replies.taken >= (this.#overdrawnBy ?? Infinity) && !this.#writer.stalled;
-    if (isRead || this.isClosed) {
-      this.#overdrawnBy = undefined;
-      this.admission.repay(this.#grant);
-    }
-    this.#grant();
-    this.#count();
+    this.budget.progressed();
     this.#progress.announce();
     if (this.#refused) this.#proceed();
   }

@@ -19,21 +19,22 @@ export class ReplyRoom {
   /** Grows to `bytes`, if it can now. */
   take(bytes: number): boolean {
     if (bytes <= Math.max(this.#bytes, LEAST_ESTIMATE_BYTES)) return true;
-    const isTaken = this.pipeline.claim(this.slot, bytes - this.#bytes);
+    const isTaken = this.pipeline.budget.claim(this.slot, bytes - this.#bytes);
     if (isTaken) this.#bytes = bytes;
     else this.#wanted = bytes;
     return isTaken;
   }
 
-  /** Waits until it has grown to `bytes`. It rejects as `Pipeline.claimLater` does. */
+  /** Waits until it has grown to `bytes`. It rejects as `ReplyBudget.claimLater` does. */
   async wait(bytes = this.#wanted): Promise<void> {
     if (this.take(bytes)) return;
-    await this.pipeline.claimLater(this.slot, bytes - this.#bytes);
+    this.pipeline.standAside();
+    await this.pipeline.budget.claimLater(this.slot, bytes - this.#bytes);
     this.#bytes = bytes;
   }
 
   shrink(bytes: number): void {
-    if (bytes < this.#bytes && this.pipeline.claim(this.slot, bytes - this.#bytes)) this.#bytes = bytes;
+    if (bytes < this.#bytes && this.pipeline.budget.claim(this.slot, bytes - this.#bytes)) this.#bytes = bytes;
   }
 
   /** For a reply that can be made again with no harm. */

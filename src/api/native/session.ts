@@ -129,7 +129,7 @@ export class NativeSession extends Session {
       this.uploadTimeout.reset();
     }
     this.#pending = undefined;
-    if (!verb.command.onKey) this.pipeline.expectBulky();
+    if (!verb.command.onKey) this.pipeline.budget.expectBulky();
     const invitesBody = !inline && verb.command.bodyBytes !== undefined;
     if (invitesBody && !this.pipeline.obstacleTo(verb.operation)) this.#startUpload(verb, request);
     else this.pipeline.answer(verb.operation, () => verb.command.run(request, this.pipeline, this));

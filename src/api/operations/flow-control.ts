@@ -64,7 +64,7 @@ export class FlowControl {
     const isDeferred = await Promise.all(
       run.map(async (request, at) => {
         // One that follows a deferred one would overtake it. Those of a client that has gone run to their end.
-        const fits = (bytes = this.pipeline.claimedBefore(request.room.slot)): boolean => {
+        const fits = (bytes = this.pipeline.budget.claimedBefore(request.room.slot)): boolean => {
           if (at < firstDeferred && (request.room.take(bytes) || this.pipeline.isClosed)) return true;
           firstDeferred = Math.min(at, firstDeferred);
           return false;
