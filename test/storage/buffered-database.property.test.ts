@@ -52,3 +52,15 @@ test('rows in memory, in flight and in the database read as one ordered map', as
   );
   await fc.assert(property, fuzz(60));
 });
+
+test('thousands of short and long keys are found, and flushed once each with their last value', async () => {
+  const written = [];
+  const rows = new BufferedDatabase({ get: () => undefined, write: async (changes) => void written.push(...changes) });
+  const keys = Array.from({ length: 3000 }, (_, n) => Buffer.from(String(n).padStart(n % 2 ? 5 : 300, 'k')));
+  for (const value of ['old', 'new']) for (const [n, name] of keys.entries()) rows.set(name, Buffer.from(value + n));
+  const expected = keys.map((name, n) => [String(name), `new${n}`]);
+  expect(keys.map((name) => [String(name), String(rows.get(name))])).toEqual(expected);
+  expect(rows.get(Buffer.alloc(300, 'k'))).toBeUndefined();
+  await rows.flush();
+  expect(written.map((row) => row.map(String))).toEqual(expected);
+});

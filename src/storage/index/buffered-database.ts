@@ -1,5 +1,6 @@
 import { invariant } from '../../runtime/invariant.js';
 import type { Change, Cursor, Database, Row } from '../engine/disk.js';
+import { hashOf } from './key-hash.js';
 import { Memtable } from './memtable.js';
 
 /**
@@ -18,9 +19,9 @@ export class BufferedDatabase {
   }
 
   get(key: Buffer): Buffer | undefined {
-    const name = key.toString('latin1');
-    let row = this.#gathering.get(name);
-    if (row === undefined) row = this.#flushing?.get(name);
+    const hash = hashOf(key);
+    let row = this.#gathering.get(key, hash);
+    if (row === undefined) row = this.#flushing?.get(key, hash);
     return row === undefined ? this.database.get(key) : (row ?? undefined);
   }
 
@@ -32,9 +33,7 @@ export class BufferedDatabase {
   /** The rows from `from` up to, not including, `before`, as they are now. */
   cursor(from: Buffer, before: Buffer): Cursor {
     const newer = new Map<string, Buffer | undefined>();
-    for (const memtable of [this.#flushing, this.#gathering]) {
-      memtable?.collect(from.toString('latin1'), before.toString('latin1'), newer);
-    }
+    for (const memtable of [this.#flushing, this.#gathering]) memtable?.collect(from, before, newer);
     const stored = this.database.cursor(from, before);
     if (newer.size === 0) return stored;
     const changes = [...newer.keys()].sort().map((name): Change => [Buffer.from(name, 'latin1'), newer.get(name)]);
@@ -45,7 +44,7 @@ export class BufferedDatabase {
   async flush(): Promise<void> {
     invariant(!this.#flushing, 'one flush of the index runs at a time');
     this.#flushing = this.#gathering;
-    this.#gathering = new Memtable();
+    this.#gathering = new Memtable(this.#flushing);
     await this.database.write(this.#flushing.changes());
     this.#flushing = undefined;
   }

@@ -1,6 +1,6 @@
 import type { Kind } from '../../protocol/record.js';
-import { scramble } from '../../runtime/random.js';
 import type { IndexEntry } from './index-row.js';
+import { hashOf, hasKeyAt } from './key-hash.js';
 
 /** A key's second byte is part of its hash. Many small tables grow without a pause, and forget a little at a time. */
 const TABLES = 256;
@@ -60,7 +60,7 @@ class Table {
   }
 
   get(key: Buffer): IndexEntry | null | undefined {
-    const at = this.#slots[this.#slotOf(key, 0, key.length)]!;
+    const at = this.#slots[this.#slotOf(key)]!;
     const view = this.#view;
     const kind = at === 0 ? FORGOTTEN : view.getUint8(at + KIND);
     if (kind >= ABSENT) return kind === ABSENT ? null : undefined;
@@ -83,7 +83,7 @@ class Table {
 
   /** False if there is no room. A head that names a file is not kept: beside the file, a look-up costs nothing. */
   set(key: Buffer, entry: IndexEntry | null): boolean {
-    const slot = this.#slotOf(key, 0, key.length);
+    const slot = this.#slotOf(key);
     const view = this.#view;
     let at = this.#slots[slot]!;
     if (at === 0) {
@@ -117,24 +117,20 @@ class Table {
     const larger = new Table(2 * this.#bytes.length);
     larger.#end = this.#bytes.copy(larger.#bytes, 0, 0, this.#end);
     for (const at of this.#slots) {
-      if (at > 0) larger.#slots[larger.#slotOf(this.#bytes, at + KEY, this.#view.getUint16(at + KEY_LENGTH))] = at;
+      if (at === 0) continue;
+      const key = this.#bytes.subarray(at + KEY, at + KEY + this.#view.getUint16(at + KEY_LENGTH));
+      larger.#slots[larger.#slotOf(key)] = at;
     }
     return larger;
   }
 
-  /** The slot of the key that stands at `start` in `source`, or the empty one where it belongs. */
-  #slotOf(source: Buffer, start: number, length: number): number {
-    const bytes = this.#bytes;
+  /** The slot of the key, or the empty one where it belongs. */
+  #slotOf(key: Buffer): number {
     const mask = this.#slots.length - 1;
-    let hash = 0;
-    for (let i = 0; i < length; i++) hash = Math.imul(hash ^ source[start + i]!, 0x01000193);
-    for (let slot = scramble(hash) & mask; ; slot = (slot + 1) & mask) {
+    for (let slot = hashOf(key) & mask; ; slot = (slot + 1) & mask) {
       const at = this.#slots[slot]!;
       if (at === 0) return slot;
-      if (this.#view.getUint16(at + KEY_LENGTH) !== length) continue;
-      let same = 0;
-      while (same < length && bytes[at + KEY + same] === source[start + same]) same++;
-      if (same === length) return slot;
+      if (this.#view.getUint16(at + KEY_LENGTH) === key.length && hasKeyAt(this.#bytes, at + KEY, key)) return slot;
     }
   }
 }

@@ -130,8 +130,7 @@ export class RecordIndex {
     this.digests.replace(sectionOfKey(key), was, now);
     if (previous) table.count(key, previous, -1);
     if (entry) table.count(key, entry, 1);
-    if (needsGcIndex(now)) database.set(gcIndexKey(key), NOTHING);
-    else if (needsGcIndex(was)) database.set(gcIndexKey(key), undefined);
+    if (needsGcIndex(now) !== needsGcIndex(was)) database.set(gcIndexKey(key), needsGcIndex(now) ? NOTHING : undefined);
     this.expiries.replace(key, was, now);
     if (was?.file) database.set(fileKey(was.file.id), undefined);
     if (now?.file) database.set(fileKey(now.file.id), NOTHING);
