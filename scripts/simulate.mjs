@@ -28,6 +28,7 @@ const program = new Command('npm run simulate --')
   .option('--jobs <count>', 'seeds to run at once', wholeNumber(1), os.availableParallelism())
   .option('--break <names>', 'plant these breakages in turn (a,b,c or "all"), and run until each is caught')
   .option('--plan-for <name>', 'give every seed what this breakage needs, without planting it')
+  .option('--everything', 'give every seed all workloads and all kinds of fault at once')
   .option('--scale <nodes>', 'measure idle traffic and one join in a cluster of this size', wholeNumber(2))
   .exitOverride((error) => process.exit(error.exitCode === 0 ? 0 : 2))
   .parse();
@@ -101,10 +102,17 @@ async function breakagesNamed(option, wanted) {
   return (names.includes('all') ? known : names).map((name) => ({ name, ...BREAKAGES[name] }));
 }
 
+/** What the options force into every plan, and the words that ask for it again. */
+async function forced() {
+  if (options.everything) return [(await import(inCopy('test/sim/plan.ts'))).EVERYTHING, ' --everything'];
+  if (!options.planFor) return [undefined, ''];
+  return [(await breakagesNamed('--plan-for', options.planFor))[0].needs, ` --plan-for ${options.planFor}`];
+}
+
 async function hunt() {
   const total = { seeds: 0, failures: 0, operations: 0 };
-  const needs = options.planFor && (await breakagesNamed('--plan-for', options.planFor))[0].needs;
-  const replay = `npm run simulate --${options.planFor ? ` --plan-for ${options.planFor}` : ''} --seed`;
+  const [needs, flag] = await forced();
+  const replay = `npm run simulate --${flag} --seed`;
   const onResult = ({ seed, failure, operations }) => {
     total.operations += operations;
     if (++total.seeds % 500 === 0) console.error(`${total.seeds} of ${count} seeds…`);

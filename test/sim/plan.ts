@@ -3,6 +3,22 @@ import { FAULTS } from './storm/faults.js';
 import { MOVES } from './storm/moves.js';
 import { ZONE_FAULTS, ZONE_MOVES, ZONINGS } from './storm/zones.js';
 
+/** Needs that turn every workload on, and let each episode be any fault. Chance alone would hardly ever choose this. */
+export const EVERYTHING = {
+  largeValues: true,
+  ttls: true,
+  scans: true,
+  loose: true,
+  backups: true,
+  library: true,
+  watch: true,
+  atomic: 'dense',
+  transactions: 'dense',
+  spares: 3,
+  episodes: 14,
+  faults: Object.keys({ ...FAULTS, ...MOVES, ...ADDRESS_CHANGES }),
+};
+
 /**
  * What a seed chooses before anything runs. It takes only some of the faults, since one kind often hides what another
  * would bring out, and gives them a network and drives on which they are either rare events or overlap all the time.
