@@ -139,7 +139,7 @@ export function startReplication(parts: ReplicationParts): Replication {
     calls: peers,
   });
   const quorumCalls = new QuorumCalls({ localNode, liveness, gossip, clock });
-  const rounds = new Rounds({ localNode, liveness, heartbeats, peers });
+  const rounds = new Rounds({ localNode, liveness, heartbeats, peers, clock });
   const register = new Register({
     largeRecords,
     localNode,

@@ -148,12 +148,12 @@ export class Host {
   }
 
   /** The keys of a whole scan. */
-  list(prefix = '', count = 1000) {
+  list(prefix = '', count = 1000, values = false) {
     return this.ask(async ({ operations }) => {
       const keys = [];
       let cursor;
       do {
-        const page = await operations.keys.scan({ prefix: Buffer.from(prefix), cursor, count });
+        const page = await operations.keys.scan({ prefix: Buffer.from(prefix), cursor, count, values });
         keys.push(...page.entries.map(({ key }) => String(key)));
         cursor = page.cursor;
       } while (cursor);

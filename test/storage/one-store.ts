@@ -49,6 +49,8 @@ export async function expectConsistent(store) {
   }
   expect([folder.damage, records.quarantine.all().length]).toEqual([undefined, 0]);
 
+  // A delete leaves its key listed until this news comes.
+  for (const { key, head } of heads) if (!isAttempt(head)) records.noteChosen(key, head);
   const names = (entries) => entries.filter(({ key }) => key[0] < 0x10).map(({ key }) => key.toString('latin1', 2));
   const sorted = await entriesOf(records.scans.sorted(DEFAULT_KEYSPACE, Buffer.of(), Buffer.of(0xff)));
   const byPartition = await entriesOf(records.scans.byPartition(FIRST_KEY, END_OF_KEYS));

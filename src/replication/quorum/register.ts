@@ -109,7 +109,9 @@ export class Register {
       const replaced = newest ? isLive(newest, wall) && !intent?.isAbsent : consistency === 'one';
       if (consistency !== 'one') {
         const { votes } = await largeRecords.send(bytes, () => quorumCalls.run(round()));
-        return { version, replaced, isContested: isContested(votes, version) };
+        const written = { version, replaced, isContested: isContested(votes, version) };
+        if (!content && !written.isContested) rounds.announceDeleted(key, version);
+        return written;
       }
 
       const newer = await largeRecords.send(bytes, () => this.#writeAnywhere(round(), operation));
@@ -125,6 +127,8 @@ export class Register {
             });
           });
       }
+      // Listings promise nothing about a write at `one` until it has spread.
+      if (!content) rounds.announceDeleted(key, version);
       return { version, replaced, isContested: false };
     } catch (error) {
       throw error instanceof QuorumError ? error.asUnknownOutcome(operation) : error;

@@ -6,6 +6,7 @@ import { isListedKey } from '../../storage/index/key-index.js';
 import { partitionOfKey } from '../../storage/index/stored-key.js';
 import type { Peers } from '../../transport/peers.js';
 import { standIns } from '../local/stand-ins.js';
+import { ChosenDeletes } from './chosen-deletes.js';
 import type { FanOutParts } from './fan-out.js';
 import type { Round } from './quorum-call.js';
 import {
@@ -21,7 +22,6 @@ import {
   WRITE,
 } from './replica-rpc.js';
 import type { Intent, PrepareVote, Purpose, Query, QueryVote, Write, WriteVote } from './replica-rpc.js';
-import { CHOSEN } from './scan-rpc.js';
 import { NO_VOTE } from './vote-count.js';
 
 const ROUND_MS = 5000;
@@ -36,7 +36,7 @@ export interface KnownAtStart {
   readonly fence: number;
 }
 
-export interface RoundsParts extends Pick<FanOutParts, 'localNode' | 'liveness'> {
+export interface RoundsParts extends Pick<FanOutParts, 'localNode' | 'liveness' | 'clock'> {
   readonly heartbeats: Pick<Heartbeats, 'marks'>;
   readonly peers: Peers;
 }
@@ -66,7 +66,11 @@ export interface PrepareRequest {
 
 /** Makes the four kinds of round: query, store, prepare and stage. */
 export class Rounds {
-  constructor(private readonly parts: RoundsParts) {}
+  readonly #chosenDeletes: ChosenDeletes;
+
+  constructor(private readonly parts: RoundsParts) {
+    this.#chosenDeletes = new ChosenDeletes(parts.peers, parts.clock);
+  }
 
   knownAtStart(): KnownAtStart {
     return { horizon: this.parts.heartbeats.marks.horizon, fence: this.parts.localNode.view.fence };
@@ -157,12 +161,12 @@ export class Rounds {
     };
   }
 
-  /** Tells the replicas that an attempt's tombstone is chosen. One that misses this hears it from the next listing. */
-  announceDeleted(key: Buffer, { time, writer }: Version): void {
+  /** Tells the replicas that a tombstone is chosen, so that they stop listing its key. */
+  announceDeleted(key: Buffer, version: Version): void {
     if (!isListedKey(key)) return;
-    const { localNode, liveness, peers } = this.parts;
+    const { localNode, liveness } = this.parts;
     for (const node of localNode.view.placement(partitionOfKey(key)).nodes) {
-      if (liveness.isUp(node)) peers.send(node, CHOSEN, [{ key, time, writer }], ROUND_MS, () => {});
+      if (liveness.isUp(node)) this.#chosenDeletes.add(node, key, version);
     }
   }
 

@@ -153,13 +153,13 @@ export class Scan {
       if (reached) {
         const wall = clock.wall();
         const newest = merge(view, plan, pages, reached, consistency);
-        const liveOnly = [...pages].filter(([, page]) => page.liveOnly);
         const isDoubtful = (one: Newest): boolean =>
           one.row.hasIntent === true ||
-          (consistency !== 'one' && mayHaveLost(view, one, liveOnly.length > 0, consistency, wall)) ||
+          (consistency !== 'one' && mayHaveLost(view, one, consistency, wall)) ||
           (plan.needsSummaries && !one.row.summary && isLive(one.row, wall));
         const rows = await this.#liveRows(newest, isDoubtful, consistency, wall);
-        if (consistency !== 'one') for (const [node, page] of liveOnly) this.#unlistDeleted(node, page, newest, rows);
+        if (consistency !== 'one')
+          for (const [node, page] of pages) if (page.liveOnly) this.#unlistDeleted(node, page, newest, rows);
         return { rows: rows.filter((row) => row !== undefined), reached };
       }
       if (!passing || clock.now() > deadline) {
@@ -289,9 +289,11 @@ function merge(
  * Whether the record may never be chosen, or may have lost to a tombstone that was left out. A lost delete would hide a
  * key that exists, and a lost put would show one that does not.
  */
-function mayHaveLost(view: View, newest: Newest, liveOnly: boolean, consistency: Consistency, wall: number): boolean {
+function mayHaveLost(view: View, newest: Newest, consistency: Consistency, wall: number): boolean {
   const { row, storeIds, isContested } = newest;
-  if (isContested || !(row.isAttempt || (liveOnly && isLive(row, wall)))) return isContested;
+  if (isContested) return true;
+  // Each replica buries an expired value in its own time.
+  if (!row.isAttempt && row.expiry > 0 && !isLive(row, wall)) return false;
   const { quorums } = view.placement(partitionOfKey(row.key));
   return firstUnmet(quorums, consistency === 'all', ({ storeId }) => storeIds.includes(storeId)) !== undefined;
 }

@@ -18,6 +18,8 @@ export const DAMAGED = Symbol('damaged');
 
 const NOTHING = Buffer.alloc(0);
 const isValue = (head: Head | undefined): boolean => head !== undefined && head.kind !== TOMBSTONE;
+/** The tombstone of an expired value keeps its expiry. */
+const isDelete = (head: Head): boolean => head.kind === TOMBSTONE && head.expiry === 0;
 const needsGcIndex = (head: Head | undefined): boolean =>
   head !== undefined && (head.kind === TOMBSTONE || head.expiry > 0 || hasIntent(head));
 
@@ -25,8 +27,8 @@ const needsGcIndex = (head: Head | undefined): boolean =>
  * Each key's head and where its record is, with all that is derived from that: digests, the listed keys, what is due to
  * expire or be purged, which value files are in use and how much of each segment is live. One call changes them all.
  *
- * Listed are the keys of values, and of tombstones that may yet lose to the value beneath them: those that an atomic
- * operation wrote, or that have a promise above them. Such a tombstone stays listed until it is known to be chosen.
+ * Listed are the keys of values, and of tombstones that may yet lose to the value beneath them: those that deleted a value
+ * here, that an atomic operation wrote, or that have a promise above them. They stay listed until they are known to be chosen.
  */
 export class RecordIndex {
   readonly digests: SectionDigests;
@@ -82,7 +84,7 @@ export class RecordIndex {
     const isMoved = previous?.checksum === head.checksum && compareVersions(previous, head) === 0;
     if (isMoved || !isListedKey(key)) return previous;
     if (this.#needsListing(key, head)) this.keys.add(key, head, record, isValue(previous));
-    else this.keys.remove(key, isValue(previous));
+    else if (!isDelete(head)) this.keys.remove(key, isValue(previous));
     return previous;
   }
 
@@ -99,6 +101,11 @@ export class RecordIndex {
     if (!entry || !isListedKey(key)) return;
     if (entry === DAMAGED || this.#needsListing(key, entry.head)) this.keys.restore(key);
     else this.keys.remove(key, false);
+  }
+
+  /** Lists the key as if the record had come before the one that it lost to. */
+  noteOvertaken(key: Buffer, head: Head, newer: Head): void {
+    if (isValue(head) && isDelete(newer) && isListedKey(key)) this.keys.restore(key);
   }
 
   /** Stops listing a tombstone that is known to be chosen. */

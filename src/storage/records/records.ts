@@ -98,7 +98,10 @@ export class Records {
   keep({ key, record, head }: StoredRecord): Promise<void> {
     const name = nameOf(key);
     const latest = this.latest(key, name);
-    if (latest && compareStamps(head, latest) <= 0) return this.groupCommit.pending(name) ? this.flushed() : SYNCED;
+    if (latest && compareStamps(head, latest) <= 0) {
+      this.groupCommit.readable.index.noteOvertaken(key, head, latest);
+      return this.groupCommit.pending(name) ? this.flushed() : SYNCED;
+    }
     this.#reader.forgetDamage(name);
     return this.groupCommit.add(name, { type: RECORD, key, body: record, head });
   }

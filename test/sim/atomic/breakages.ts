@@ -2,9 +2,11 @@ import { STORIES } from './stories.js';
 
 const ATTEMPTS = 'src/replication/atomic/attempts.ts';
 const BATCH = 'src/replication/atomic/batch.ts';
+const INDEX = 'src/storage/index/record-index.ts';
 const LATE = 'src/replication/local/late-records.ts';
 const REGISTER = 'src/replication/quorum/register.ts';
 const REPLICA = 'src/replication/quorum/replica.ts';
+const SCAN = 'src/replication/quorum/scan.ts';
 
 /** A short run that has little else than contention for one atomic key, on rough calls. */
 const DENSE = {
@@ -99,14 +101,20 @@ const WITHOUT_A_RULE = {
   'write-back-contested': { file: REGISTER, find: 'if (isContested(votes, stamp)) return CONTESTED;', put: '' },
   // 9: a scan trusts the newest row.
   'scan-contested': {
-    file: 'src/replication/quorum/scan.ts',
+    file: SCAN,
     find: '&& mayHaveLost(',
     put: '&& false && mayHaveLost(',
   },
   // 9: the tombstone of an attempt leaves the sorted index before it is chosen.
-  'lost-delete-listed': { file: 'src/storage/index/record-index.ts', find: ' || isAttempt(head)', put: '' },
+  'lost-delete-listed': { file: INDEX, find: ' || isAttempt(head)', put: '' },
   // 9: a scan shows a value that one replica lists, although the others have left out its tombstone.
-  'listed-alone': { file: 'src/replication/quorum/scan.ts', find: 'liveOnly.length > 0', put: 'false' },
+  'listed-alone': { file: SCAN, find: 'row.expiry > 0 && !isLive(row, wall)', put: 'isLive(row, wall)' },
+  // 9: a plain delete takes its key out of the sorted index before it is chosen.
+  'plain-delete-listed': { file: INDEX, find: 'else if (!isDelete(head))', put: 'else' },
+  // 9: a put that arrives after a newer delete leaves its key out of the sorted index.
+  'late-put-listed': { file: INDEX, find: 'isValue(head) && isDelete(newer)', put: 'false' },
+  // 9: a scan trusts a plain tombstone that only one replica has.
+  'plain-delete-exported': { file: SCAN, find: 'row.expiry > 0 && !isLive(row, wall)', put: '!isLive(row, wall)' },
   // 10: a contested plain write counts as done.
   'write-contested': { file: REGISTER, find: 'isContested: isContested(votes, version)', put: 'isContested: false' },
   // 10: a contested plain write starts again even if it took effect.

@@ -113,12 +113,9 @@ test.each([
   ['a refused write that shows', [{ ...put('1'), outcome: 'failed' }, get('1', 'a')], 'no order'],
   ['a scan that misses a key', [put('1', 'a'), put('2'), scan(false)], 'no order'],
   ['a scan that shows a deleted key', [put('1', 'a'), DELETE, scan(true)], 'no order'],
+  ['a scan that shows a put which a later get does not', [put('1'), scan(true), get(undefined, undefined)], 'no order'],
 ])('it finds %s', (_, steps, verdict) => {
   expect(firstViolation(inTurn(...steps), onTime)).toContain(verdict);
-});
-
-test('a scan may show a write of unknown outcome before a get does', () => {
-  expect(firstViolation(inTurn(put('1'), scan(true), get(undefined, undefined)), onTime)).toBeUndefined();
 });
 
 test('it finds a fault behind many reads that are open at once', () => {

@@ -20,12 +20,11 @@ export function firstViolation(operations, earliestExpiry) {
   return summary && [`"${operations[0].key}": ${summary}`, ...involved.map(describe)].join('\n  ');
 }
 
-/** A scan writes nothing back, so it may show the effect of a write that is under way before a get does. */
+/** A scan that takes a value for expired writes nothing back, even if the write of that value is under way. */
 function isExcusedScan({ kind, began, ended, answer }, operations) {
-  if (kind !== 'scan') return false;
+  if (kind !== 'scan' || answer.listed) return false;
   const overlaps = (write) => write.began < ended && (write.outcome === 'unknown' || write.ended > began);
-  const explains = (write) => write.ttlMs !== undefined || (write.kind !== 'delete') === answer.listed;
-  return operations.some((write) => mayHaveWritten(write) && overlaps(write) && explains(write));
+  return operations.some((write) => mayHaveWritten(write) && overlaps(write) && write.ttlMs !== undefined);
 }
 
 /** A put that a port folded into a later one is told that one's version with a suffix. */

@@ -75,9 +75,9 @@ export function untilPromisesArePurged({ world, hosts }) {
 }
 
 async function perform(client, request) {
-  const { kind, key, value, size, sorted } = request;
+  const { kind, key, value, size, sorted, values } = request;
   if (kind === 'scan') {
-    const keys = await (sorted ? client.listSorted(ATOMIC_PREFIX, 100) : client.list(ATOMIC_PREFIX));
+    const keys = await (sorted ? client.listSorted(ATOMIC_PREFIX, 100) : client.list(ATOMIC_PREFIX, 1000, values));
     return { listed: keys.includes(key) };
   }
   const body = value && Buffer.from(size ? inflate(value, size) : value);

@@ -23,6 +23,34 @@ async function readBeforeWriteBack({ a, b, x, run, hold, onlyAtX }) {
   };
 }
 
+/** `y` misses a put, and a plain delete of `b` reaches `x` alone. */
+async function deleteAtOneReplica({ world, a, b, x, y, z, run, hold }, isPutLate = false) {
+  await run(x, { kind: 'delete', consistency: 'all' });
+  hold('write', a, [y]);
+  const puts = hold('write', a, [x]);
+  const put = run(a, { kind: 'put', value: '100' });
+  await puts.made();
+  if (!isPutLate) puts.release();
+  await world.pass(10);
+  const deletes = hold('write', b, [y, z]);
+  void run(b, { kind: 'delete' });
+  await deletes.made();
+  await world.pass(10);
+  if (isPutLate) puts.release();
+  await put;
+}
+
+/** A scan does not hear `z`, and then `b` dies and an increment does not hear `x`. */
+async function scanThenAdd({ world, a, b, x, z, run, add, hold }, scan = {}) {
+  world.network.cut(x, z);
+  const { outcome, error } = await run(x, { kind: 'scan', ...scan });
+  assert(outcome === 'ok', `The scan failed: ${error}`);
+  world.network.heal();
+  b.kill();
+  hold('prepare', a, [x]);
+  await add(a, 2);
+}
+
 /** In each, `x`, `y` and `z` are the replicas of a key that holds 100, and `a` and `b` are other members. */
 export const STORIES = {
   async 'promise-on-disk'({ cluster, a, b, replicas, add, prepared }) {
@@ -217,6 +245,21 @@ export const STORIES = {
     hold('prepare', b, [x]);
     await add(b, 2);
     await erase.resume();
+  },
+
+  async 'plain-delete-listed'(scene) {
+    await deleteAtOneReplica(scene);
+    await scanThenAdd(scene, { sorted: true });
+  },
+
+  async 'late-put-listed'(scene) {
+    await deleteAtOneReplica(scene, true);
+    await scanThenAdd(scene);
+  },
+
+  async 'plain-delete-exported'(scene) {
+    await deleteAtOneReplica(scene);
+    await scanThenAdd(scene, { values: true });
   },
 
   async 'listed-alone'({ world, a, x, y, z, run, hold }) {

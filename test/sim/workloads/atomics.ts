@@ -40,7 +40,8 @@ export function atomicWorkload({ cluster, plan, dice }) {
   }
 
   function nextRequest(client) {
-    if (plan.scans && dice.chance(0.04)) return { kind: 'scan', sorted: dice.chance(0.5) };
+    if (plan.scans && dice.chance(0.04))
+      return { kind: 'scan', [dice.pick(['sorted', 'sorted', 'keys', 'values'])]: true };
     const isAtomic = (name) => name === 'increment' || name.endsWith('-if');
     const name = dice.pick(plainOnly.includes(client) ? mix.filter((one) => !isAtomic(one)) : mix);
     const [kind, hasCondition] = name.split('-');

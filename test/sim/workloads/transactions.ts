@@ -3,12 +3,11 @@ import { LARGEST_SMALL_VALUE } from '../../../src/protocol/record.js';
 import { roughCalls, withCallsTapped } from '../atomic/call-tap.js';
 import { TRANSACTION_PREFIX, TransactionHistory, untilAllAreFinished } from '../transactions/history.js';
 
-/** A listing may show a plain write that is under way before a get does, so no mix has both. */
 const MIXES = [
   'transact transact transact get',
   'transact transact write write get',
   'transact transact transact write swap announce get',
-  'transact transact transact transact swap announce get list export',
+  'transact transact transact transact write swap announce get list export',
 ];
 /** Each write that is open or of unknown outcome can double the checker's work. With this many, new keys take over. */
 const MOST_IN_DOUBT = 7;
