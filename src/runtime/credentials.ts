@@ -195,12 +195,18 @@ export function tlsConnectOptions(
   };
 }
 
-function parseCertificates(pem: string, path: string): X509Certificate[] {
+/** Passes over other text, such as a key. Half a certificate is an error, or a revocation could go unnoticed. */
+export function parseCertificates(pem: string, path: string): X509Certificate[] {
   try {
-    const blocks = pem.match(/-----BEGIN CERTIFICATE-----[^-]+-----END CERTIFICATE-----/g) ?? [''];
+    const blocks = pem.match(
+      /-----BEGIN CERTIFICATE-----[^-]+-----END CERTIFICATE-----|(BEGIN|END) CERTIFICATE(?! REQ)/g,
+    ) ?? [''];
     return blocks.map((block) => new X509Certificate(block));
   } catch {
-    throw new StoreError('LOCAL_FILE', `${path} is not a certificate in PEM form. Copy the file again.`);
+    throw new StoreError(
+      'LOCAL_FILE',
+      `${path} is not a certificate in PEM form, or has a damaged one. Copy the file again.`,
+    );
   }
 }
 

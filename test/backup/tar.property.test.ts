@@ -183,3 +183,7 @@ test.each([
     excluded,
   );
 });
+
+test.each(['*.key\r', '*.tmp\n*.key', '\ufeff*.key'])('the pattern %j, as read from a file, is refused', (pattern) => {
+  expect(() => exclusionsOf([pattern], '/home/me')).toThrow('has a line break or a byte order mark');
+});

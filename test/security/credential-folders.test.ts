@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { writeCredentials } from '../../src/node/credential-folders.js';
 import { NodeCredentials } from '../../src/node/node-credentials.js';
-import { addressesOf, readCredentials } from '../../src/runtime/credentials.js';
+import { addressesOf, keyHashOf, readCredentials, readRevokedKeys } from '../../src/runtime/credentials.js';
 import { silentLogger } from '../../src/runtime/logger.js';
 import { sandbox } from '../support/sandbox.js';
 import { makeCerts, makeExpiredCerts, onAnotherDay, scratchFolder, skipOpenssl } from './certificates.js';
@@ -142,4 +142,17 @@ test('names go into the certificate of the address before them, or make nodes, a
     '10.0.0.1, c, d.example',
     '10.0.0.2, added',
   ]);
+});
+
+test('a list of revoked certificates is read whole, or refused', async () => {
+  const dir = await makeCerts(IP);
+  const [first, second] = [IP, 'client'].map((holder) => fs.readFileSync(join(dir, holder, 'cert.pem'), 'utf8'));
+  const read = (list) => (fs.writeFileSync(join(dir, 'revoked.pem'), list), readRevokedKeys(dir));
+  expect(await read(`\ufeff${first.trim()}${second}# stolen in May`.replaceAll('\n', '\r\n'))).toEqual(
+    [first, second].map((pem) => keyHashOf(new X509Certificate(pem))),
+  );
+  for (const damaged of [second.slice(0, 200), second.slice(200), second.slice(1), second.replaceAll('-----', '—')]) {
+    await expect(read(first + damaged)).rejects.toThrow('has a damaged one');
+    await expect(read(damaged + first)).rejects.toThrow('has a damaged one');
+  }
 });

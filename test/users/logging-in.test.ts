@@ -181,6 +181,11 @@ test('a revoked certificate loses its connections and is refused, also by a node
       err: expect.stringContaining(reason),
     });
   }
+  const two = box.file('two.pem', Buffer.concat([keyIn('clients/ada').cert, keyIn('127.0.0.4').cert]));
+  expect(await box.testclient(first, 'revoke', two)).toMatchObject({
+    code: 2,
+    err: expect.stringContaining('several holders'),
+  });
   // Ada keeps the certificate that she had before two renewals.
   fs.cpSync(join(certs, 'clients/ada'), join(certs, 'laptop'), { recursive: true });
   for (let i = 0; i < 2; i++) await writeCredentials(certs, [], true, ['ada']);

@@ -1,7 +1,6 @@
 import { checkUser, checkUserName } from '../../protocol/users.js';
-import { StoreError } from '../../runtime/errors.js';
 import type { UserControl } from '../../users/users.js';
-import { whole } from '../operations/bodies.js';
+import { parseJson, whole } from '../operations/bodies.js';
 import { doneReply, jsonReply, type Commands } from './command.js';
 
 /** This is ample for a certificate, and for a user with every byte of its prefixes escaped. */
@@ -13,7 +12,7 @@ export function userCommands(users: UserControl): Commands {
     'USER-ADD': {
       bodyBytes: BODY_BYTES,
       async run({ body, tls }) {
-        const user = checkUser(parseJson(await whole(body)));
+        const user = checkUser(parseJson(await whole(body), 'A user'));
         return jsonReply({ ...user, secret: await users.add(user, tls) });
       },
     },
@@ -42,15 +41,4 @@ export function userCommands(users: UserControl): Commands {
       },
     },
   };
-}
-
-function parseJson(body: Buffer): unknown {
-  try {
-    return JSON.parse(body.toString());
-  } catch {
-    throw new StoreError(
-      'MALFORMED',
-      'The body must be JSON, as in {"name":"shop","role":"write","prefixes":["shop/"]}.',
-    );
-  }
 }

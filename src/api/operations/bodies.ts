@@ -1,6 +1,6 @@
 import { sized } from '../../protocol/sized.js';
 import type { Body, Value } from '../../replication/key-values.js';
-import { StoreError } from '../../runtime/errors.js';
+import { messageOf, StoreError } from '../../runtime/errors.js';
 import { quoteBytes } from '../../runtime/text.js';
 
 /** Reads a body into memory. The caller must have bounded its size. */
@@ -51,4 +51,13 @@ export function requireString({ type }: Pick<Value, 'type'>, key?: Buffer): void
     'WRONG_TYPE',
     `The key ${key ? `${quoteBytes(key)} ` : ''}holds a ${type}, not a string. Read it with ${command} on the Redis port.`,
   );
+}
+
+/** The decoder drops a byte order mark, which editors on Windows write. */
+export function parseJson(body: Buffer, what: string): unknown {
+  try {
+    return JSON.parse(new TextDecoder('utf-8', { fatal: true }).decode(body));
+  } catch (error) {
+    throw new StoreError('MALFORMED', `${what} is JSON in UTF-8, and this is not: ${messageOf(error)}`);
+  }
 }

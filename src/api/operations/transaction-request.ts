@@ -13,10 +13,10 @@ import {
   type KeyWrite,
   type Transaction,
 } from '../../replication/transactions/transaction.js';
-import { messageOf, StoreError } from '../../runtime/errors.js';
+import { StoreError } from '../../runtime/errors.js';
 import { LIMITS } from '../../runtime/limits.js';
 import { quoteBytes } from '../../runtime/text.js';
-import { requireString } from './bodies.js';
+import { parseJson, requireString } from './bodies.js';
 
 const text = z.string().refine((given) => given.isWellFormed(), 'It has a lone surrogate, which UTF-8 cannot encode');
 /** An ETag is a version in double quotes. */
@@ -117,12 +117,7 @@ export function transactionOf(body: Buffer): Transaction<Buffer> {
 }
 
 function parse(body: Buffer): Request {
-  let json: unknown;
-  try {
-    json = JSON.parse(new TextDecoder('utf-8', { fatal: true }).decode(body));
-  } catch (error) {
-    throw new StoreError('MALFORMED', `A transaction is JSON in UTF-8, and this is not: ${messageOf(error)}`);
-  }
+  const json = parseJson(body, 'A transaction');
   // Counting first keeps a list of millions from being gone through.
   for (const name of ['checks', 'gets', 'puts', 'deletes']) {
     const list = (json as Record<string, unknown> | null)?.[name];

@@ -1,5 +1,6 @@
 import { readFile } from 'node:fs/promises';
 import { checkUser, checkUserName, type S3Credentials, type UserDescription } from '../../protocol/users.js';
+import { parseCertificates } from '../../runtime/credentials.js';
 import { codeOf, messageOf, StoreError } from '../../runtime/errors.js';
 import { listNodes } from '../../runtime/text.js';
 import { table } from '../table.js';
@@ -7,7 +8,6 @@ import type { Context } from './context.js';
 
 const USAGE =
   'Write: user add NAME --role read|write|admin [--prefix P]…, or user list, user remove NAME or user s3-key NAME';
-const CERTIFICATE = /-----BEGIN CERTIFICATE-----[^-]+-----END CERTIFICATE-----/;
 
 export function user(context: Context, typed: string, name: string | undefined): Promise<void> {
   const action = typed.toLowerCase();
@@ -74,9 +74,12 @@ export async function revoke(context: Context, path: string): Promise<void> {
     const problem = `${path} cannot be read (${codeOf(cause) ?? messageOf(cause)}).`;
     throw new StoreError('LOCAL_FILE', `${problem} Name the cert.pem of a client or a node.`, { cause });
   });
+  const [certificate, ...chain] = parseCertificates(text, path);
+  if (chain.some(({ ca }) => !ca)) {
+    const problem = `${path} has the certificates of several holders, and none was revoked.`;
+    throw new StoreError('LOCAL_FILE', `${problem} Name one cert.pem at a time.`);
+  }
   // Only the certificate is sent, since the file may hold the private key too.
-  const [certificate] = CERTIFICATE.exec(text) ?? [];
-  if (!certificate) throw new StoreError('LOCAL_FILE', `${path} is not a certificate in PEM form. Name a cert.pem.`);
-  const unreached = await withdraw(context, { verb: 'REVOKE', body: Buffer.from(certificate) });
+  const unreached = await withdraw(context, { verb: 'REVOKE', body: Buffer.from(certificate!.toString()) });
   context.print('', { revoked: path, unreached });
 }

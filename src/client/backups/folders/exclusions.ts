@@ -24,6 +24,14 @@ const OPTIONS = {
 export function exclusionsOf(patterns: readonly string[], folder: string): IsExcluded {
   if (patterns.length === 0) return () => false;
   const rules = patterns.map((typed) => {
+    // These come with patterns that were read from a file, which would then silently exclude nothing.
+    if (/[\r\n\ufeff]/.test(typed)) {
+      const advice = 'Give each pattern by itself, and write ? for such a character in a name.';
+      throw new StoreError(
+        'MALFORMED',
+        `The pattern ${JSON.stringify(typed)} has a line break or a byte order mark. ${advice}`,
+      );
+    }
     const pattern = withoutFolder(typed, folder);
     const [, top, names = '', slash] = /^(\.?\/+)?(.*?)(\/*)$/s.exec(pattern.normalize())!;
     if (names === '' || names.split('/').some((name) => name === '.' || name === '..')) {
