@@ -121,6 +121,17 @@ test('mistakes are named, with their exit codes', async () => {
   }
 });
 
+test('an export of a few keys does not replace that of all', async () => {
+  const file = here.file('all-then-few.export');
+  await here.must(sources[0], 'put', here.file('few', 'one'), '--key', 'few/1');
+  await here.must(sources[0], 'put', here.file('many', 'x'.repeat(1000)), '--key', 'many/1');
+  await here.must(sources[0], 'export', '-o', file);
+  const whole = fs.readFileSync(file);
+  const refused = await here.testclient(sources[0], 'export', 'few/', '-o', file);
+  expect(refused).toMatchObject({ code: 4, err: expect.stringContaining('The export has 1 key in') });
+  expect(fs.readFileSync(file).equals(whole)).toBe(true);
+});
+
 test('an export of no keys replaces a larger file only by force', async () => {
   const file = here.file('nightly.export', 'x'.repeat(1000));
   const refused = await here.testclient(sources[0], 'export', 'typo/', '-o', file);

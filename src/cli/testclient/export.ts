@@ -27,16 +27,7 @@ export async function exportKeys(context: Context, prefix = ''): Promise<void> {
       yield piece;
       bar.update(totals.bytes);
     }
-    // A mistyped prefix, or the wrong cluster, must not cost the last good export.
-    if (
-      totals.keys === 0 &&
-      !streaming &&
-      !force &&
-      (statSync(path, { throwIfNoEntry: false })?.size ?? 0) > totals.bytes
-    ) {
-      const advice = 'Check the prefix and the node, or use --force.';
-      throw new StoreError('NOT_ALLOWED', `The export has no keys, so ${JSON.stringify(path)} was kept. ${advice}`);
-    }
+    if (!streaming && !force) refuseIfShrunk(totals, path);
     complete = true;
   }
   if (streaming) await toStandardOutput(pieces(file));
@@ -46,6 +37,14 @@ export async function exportKeys(context: Context, prefix = ''): Promise<void> {
 
   context.print('', { ...totals, file });
   if (!json) context.tell(`Exported ${counted(totals.keys, 'key')}, ${formatBytes(totals.bytes)}.`);
+}
+
+/** A mistyped prefix, the wrong cluster or a mass delete must not cost the last good export. */
+function refuseIfShrunk({ keys, bytes }: { keys: number; bytes: number }, path: string): void {
+  const present = statSync(path, { throwIfNoEntry: false })?.size ?? 0;
+  if (present <= (keys === 0 ? bytes : bytes * 2)) return;
+  const problem = `The export has ${counted(keys, 'key')} in ${formatBytes(bytes)}, so ${JSON.stringify(path)} with its ${formatBytes(present)} was kept.`;
+  throw new StoreError('NOT_ALLOWED', `${problem} Check the prefix and the node, or use --force.`);
 }
 
 export async function importKeys(context: Context, file: string): Promise<void> {
