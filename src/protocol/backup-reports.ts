@@ -11,7 +11,9 @@ export interface BackupSummary extends FileDescription {
   files?: number;
   /** A tag for each mount point inside a folder, by which the next backup notices a disk that is not mounted. */
   mounts?: readonly string[];
-  /** This is set for a backup that a folder or a pipe has replaced, to the name that it had until then. */
+  /** The backup that this file replaced is kept, as this one may be cut short, or began with too few copies. */
+  keepsPrevious?: boolean;
+  /** This is set for a backup that was replaced and kept, to the name that it had until then. */
   keptFor?: string;
 }
 

@@ -7,6 +7,13 @@ const namesAt = async (host) => (await host.ask(({ backups }) => backups.list())
 const listedAs = (name, { description, bytes }) => ({ description: { ...description, name }, bytes });
 const night = (version, name = 's') => streamOf(name, 300, 1, version);
 
+/** Every night's dump has other rows behind the same header. */
+function dump(size, version, degree = 1) {
+  const file = fileOf('s', size, degree, version);
+  file.bytes.write('PGDMP');
+  return file;
+}
+
 test('a replaced backup stays until the next replaces it, keeps its degree, and goes with a delete', async () => {
   const { hosts, world, isFreed, crash, soon } = await stage(4);
   const [home, ...others] = hosts;
@@ -29,7 +36,7 @@ test('a replaced backup stays until the next replaces it, keeps its degree, and 
   await soon('the kept backup is freed', () => holders().length === 0);
 });
 
-test('the kept backup can be deleted alone, and a file keeps none', async () => {
+test('the kept backup can be deleted alone, and a file that has not shrunk keeps none', async () => {
   const { hosts, isFreed } = await stage(2);
   const [home] = hosts;
   const { id } = await backUp(home, fileOf('s', 300, 1));
@@ -98,6 +105,8 @@ test.each([
 
 test.each([
   ['an empty file', 'a file', fileOf('s', 0, 1, 2), fileOf('s', 300, 1)],
+  ['an error message', 'a dump', fileOf('s', 40, 1, 2), fileOf('s', 5000, 1)],
+  ['the first third of a dump', 'a whole one', dump(100, 2), dump(300, 1)],
   ['a much smaller file', 'a stream', fileOf('s', 149, 1, 2), night(1)],
 ])('%s replaces %s only by force', async (_, __, next, present) => {
   const [home] = (await stage(2)).hosts;
@@ -109,4 +118,29 @@ test.each([
   await upload.finish();
   upload.close();
   await expectRestores(home, next);
+  await expectRestores(home, listedAs('s~', present));
+});
+
+test('a dump that is a little shorter keeps the previous one, until a longer one comes', async () => {
+  const { hosts, world, isFreed } = await stage(2);
+  const [home] = hosts;
+  const { id } = await backUp(home, dump(300, 1));
+  await backUp(home, dump(299, 2));
+  await world.pass(LONG_MS);
+  await expectRestores(home, dump(299, 2));
+  await expectRestores(home, listedAs('s~', dump(300, 1)));
+  await backUp(home, dump(310, 3));
+  expect(await namesAt(home)).toEqual(['s']);
+  await isFreed(id);
+});
+
+test('a file that falls short of its degree keeps the previous backup, which outlives its only holder', async () => {
+  const { hosts, crash } = await stage(3);
+  const [home, holder, away] = hosts;
+  await backUp(home, dump(300, 1, 2));
+  await crash(away);
+  expect((await backUp(home, dump(300, 2, 2))).degree).toBe(1);
+  await crash(holder);
+  await away.start();
+  await expectRestores(home, listedAs('s~', dump(300, 1, 2)));
 });

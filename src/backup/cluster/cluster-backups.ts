@@ -144,7 +144,7 @@ export class ClusterBackups implements BackupOperations {
       chunkFetcher: this.#chunkFetcher,
       heartbeat,
     };
-    return file.kind ? new StreamUpload(parts) : new FileUpload(parts);
+    return file.kind ? new StreamUpload(parts) : new FileUpload(parts, force);
   }
 
   async restore(name: string, { consistency, mayUse }: Lookup = {}): Promise<Download> {

@@ -2,7 +2,8 @@ import { runAt, runCountOf } from '../../protocol/backup-chunks.js';
 import type { BackupOutcome } from '../../protocol/backup-reports.js';
 import { StoreError } from '../../runtime/errors.js';
 import type { Upload } from '../operations.js';
-import { hashAt } from './catalog/record-codec.js';
+import { hashAt, type Manifest } from './catalog/record-codec.js';
+import { beginAlike, isRemnant, refuseIfShrunk } from './catalog/retention.js';
 import { PlacedRuns, type Arrival, type UploadParts } from './placed-runs.js';
 
 /** Takes one file from a client. An upload that was cut short, or has finished, is resumed under the same id. */
@@ -11,7 +12,10 @@ export class FileUpload implements Upload {
   readonly resumed: boolean;
   readonly #runs: PlacedRuns;
 
-  constructor(private readonly parts: UploadParts) {
+  constructor(
+    private readonly parts: UploadParts,
+    private readonly force = false,
+  ) {
     const { backup, resumed } = parts.start;
     this.id = backup.id;
     this.resumed = resumed;
@@ -48,11 +52,28 @@ export class FileUpload implements Upload {
   async finish(): Promise<BackupOutcome | undefined> {
     const { backup } = this.parts.start;
     const degree = await this.#runs.recount(backup);
-    return degree > 0 ? this.#runs.commit(backup, degree) : undefined;
+    if (degree === 0) return undefined;
+    const present = await this.parts.commitProtocol.current(backup.name);
+    if (!present || present.backup.id === backup.id) return this.#runs.commit(backup, degree);
+    const mayBeCut = await this.#mayBeCutShort(present);
+    if (mayBeCut && !this.force) refuseIfShrunk(backup, present.backup);
+    // Until the new backup has its copies, the previous one is what outlives a lost disk.
+    const keepsPrevious = mayBeCut || degree < Math.min(backup.degree, present.backup.degree);
+    return this.#runs.commit(keepsPrevious ? { ...backup, keepsPrevious } : backup, degree);
   }
 
   close(): void {
     this.parts.heartbeat.cancel();
+  }
+
+  /** A shorter file of another format is a new file, and one of the same format may be a dump that failed. */
+  async #mayBeCutShort(present: Manifest): Promise<boolean> {
+    const { backup } = this.parts.start;
+    if (backup.size >= present.backup.size) return false;
+    if (isRemnant(backup, present.backup)) return true;
+    const firstRun = ({ backup, hashes }: Manifest): Promise<Buffer | undefined> =>
+      this.parts.chunkFetcher.fetch(backup, { fileId: backup.id, ...runAt(backup, 0) }, hashAt(hashes, 0));
+    return beginAlike(...(await Promise.all([firstRun(this.#runs.manifestOf(backup)), firstRun(present)])));
   }
 
   #arrival(index: number, hash: Buffer): Arrival {

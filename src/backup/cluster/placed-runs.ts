@@ -9,7 +9,7 @@ import type { Holder, HolderRecords } from './catalog/holder-records.js';
 import type { UploadStart, CommitProtocol } from './catalog/commit-protocol.js';
 import { PLACED } from './copies/chunk-rpc.js';
 import type { ChunkPlacement } from './copies/placement.js';
-import { HASH_BYTES, hashAt } from './catalog/record-codec.js';
+import { HASH_BYTES, hashAt, type Manifest } from './catalog/record-codec.js';
 import type { ChunkFetcher } from './copies/chunk-fetcher.js';
 
 const RUNS_RECOUNTED_AT_ONCE = 16;
@@ -104,6 +104,10 @@ export class PlacedRuns {
     throw beginAgain(`The holders of chunks ${this.#below(backup, 1)} have lost them, or do not answer`);
   }
 
+  manifestOf(backup: BackupSummary): Manifest {
+    return { backup, hashes: this.#hashes.subarray(0, runCountOf(backup) * HASH_BYTES) };
+  }
+
   /** `degree` is the result of `recount`. Resolves to `undefined` if the upload was abandoned. */
   async commit(backup: BackupSummary, degree: number): Promise<BackupOutcome | undefined> {
     this.parts.heartbeat.cancel();
@@ -111,8 +115,7 @@ export class PlacedRuns {
     if (!warning && !this.parts.start.resumed && !this.#anyFailed)
       void this.parts.placement.hint(PLACED, backup.id, [...this.#nodes()]);
     try {
-      const hashes = this.#hashes.subarray(0, runCountOf(backup) * HASH_BYTES);
-      if (!(await this.parts.commitProtocol.commit({ backup, hashes }))) return undefined;
+      if (!(await this.parts.commitProtocol.commit(this.manifestOf(backup)))) return undefined;
     } catch (cause) {
       const message = `The backup may not have been recorded, so run it again: ${messageOf(cause)}`;
       throw new StoreError('OUTCOME_UNKNOWN', message, { cause });

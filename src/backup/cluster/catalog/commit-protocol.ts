@@ -21,7 +21,7 @@ import type { Random } from '../../../runtime/random.js';
 import type { Lookup } from '../../operations.js';
 import { claimsOf, isFinished, nextFileId, type Catalog, type Claim, type CatalogEntry } from './catalog.js';
 import { decodeClaim, decodeManifest, decodeSummary, HASH_BYTES, sha256, type Manifest } from './record-codec.js';
-import { KEPT_MARK, refuseIfShrunk, retained } from './retention.js';
+import { isRemnant, KEPT_MARK, refuseIfShrunk, retained } from './retention.js';
 
 export interface UploadStart {
   backup: BackupSummary;
@@ -67,7 +67,7 @@ export class CommitProtocol {
   async begin(file: FileDescription, home: AccessPoint, fresh: boolean, force = false): Promise<UploadStart> {
     const entries = await this.catalog.named(file.name);
     const { current: present } = await retainedOf(entries);
-    if (present && !file.kind && !force) refuseIfShrunk(file, present);
+    if (present && !file.kind && !force && isRemnant(file, present)) refuseIfShrunk(file, present);
     // A backup that is older than the newest manifest is not resumed. That manifest may still be confirmed, which would
     // remove the older backup.
     const lastManifest = entries.findLastIndex((entry) => entry.manifest);

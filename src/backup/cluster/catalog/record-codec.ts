@@ -35,6 +35,7 @@ const summaryShape = z.object({
   missed: z.int().min(1).optional(),
   files: z.int().min(0).optional(),
   mounts: z.array(z.string()).optional(),
+  keepsPrevious: z.boolean().optional(),
 });
 
 const claimShape = z.object({ digest: z.string() });
