@@ -410,18 +410,44 @@ describe('a restore', () => {
     expect([child.signalCode, pathsIn(parent)]).toEqual(['SIGINT', []]);
   });
 
-  test('that misses a chunk leaves nothing, while a listing and --only pass over that chunk', async () => {
+  test('that misses a chunk writes the other files, and a listing and --only pass over that chunk', async () => {
     const { id } = await backups.backup(root, 1, { name: 'holed' });
     fs.truncateSync(chunkFiles(`${id}.48.`)[0], 10);
     const parent = folderOf('holed', {});
-    await expect(backups.restore('holed', `${parent}/all`)).rejects.toMatchObject({
-      code: 'DAMAGED',
-      message: expect.stringContaining('chunks 48-63'),
-    });
+    const { code, err } = await box.testclient(home, 'restore', 'holed', '-o', `${parent}/all`);
+    const lost = pathsIn(root).filter((one) => !pathsIn(`${parent}/all`).includes(one));
+    expect(lost).toHaveLength(1);
+    expect({ code, err }).toEqual({ code: 4, err: expect.stringContaining(`Lost: "${lost[0]}".`) });
+    expect(survey(root)).toMatchObject(survey(`${parent}/all`));
     expect(await listed('holed')).toEqual(pathsIn(root));
     await backups.restore('holed', `${parent}/part`, { only: ['z'] });
-    expect(pathsIn(parent)).toEqual(['part', 'part/z']);
+    expect(pathsIn(`${parent}/part`)).toEqual(['z']);
+    expect((await box.testclient(home, 'restore', 'holed', '-o', '-')).code).toBe(4);
   });
+
+  test('that misses its first chunks finds the later files', async () => {
+    const source = folderOf('headless', { a: 'lost', b: randomBytes(1_500_000), 'c/d': 'kept' });
+    const { id } = await backups.backup(source, 1, { name: 'headless' });
+    fs.truncateSync(chunkFiles(`${id}.0.`)[0], 10);
+    const target = box.file('headless-restored');
+    await expect(backups.restore('headless', target)).rejects.toThrow('with them whatever came before "c".');
+    expect(pathsIn(target)).toEqual(['c', 'c/d']);
+    await backups.restore('headless', `${target}-only`, { only: ['c'] });
+    expect(fs.readFileSync(`${target}-only/c/d`, 'utf8')).toBe('kept');
+    await expect(backups.restore('headless', `${target}-a`, { only: ['a'] })).rejects.toMatchObject({
+      code: 'DAMAGED',
+    });
+  });
+});
+
+test('without perl a sparse file comes back with the right bytes, and the backup says that it takes its full size', async () => {
+  const root = folderOf('no-perl', { image: 'start' });
+  fs.truncateSync(`${root}/image`, 3_000_000);
+  const env = { ...process.env, PATH: folderOf('no-programs', {}) };
+  const made = await box.spawnTestclient(home, ['backup', root, 1, '--name', 'no-perl'], { env }).done;
+  expect(made).toMatchObject({ code: 0, err: expect.stringContaining('Install perl.') });
+  await backups.restore('no-perl', `${root}-restored`);
+  expect(survey(`${root}-restored`)).toEqual(survey(root));
 });
 
 describe('a pipe', () => {

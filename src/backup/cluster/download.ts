@@ -42,7 +42,7 @@ export class ClusterDownload implements Download {
     const fetch = (): Promise<Buffer | undefined> =>
       this.chunkFetcher.fetch(this.manifest.backup, run, hashAt(this.manifest.hashes, index), this.options);
     // One search can miss a run that is moving between two nodes, so a second search follows.
-    const bytes = (await fetch()) ?? (this.#failure ? undefined : await fetch());
+    const bytes = (await fetch()) ?? (await fetch());
     if (bytes) return bytes;
     throw await (this.#failure ??= this.#explain(run));
   }
@@ -90,7 +90,10 @@ export class ClusterDownload implements Download {
     const who = [...named].map(([node, status]) => `${node} (${status === 'up' ? 'no good copy' : status})`);
     const held = who.length > 0 ? `Their holders: ${who.sort().join(', ')}.` : 'No holder is on record.';
     return [...named.values()].includes('down')
-      ? new StoreError('UNAVAILABLE', `${what} ${held} Start those that are down, and restore again.`)
+      ? new StoreError(
+          'UNAVAILABLE',
+          `${what} ${held} Start those that are down, and restore again. If they are gone for good, evict them: a folder then restores without those chunks.`,
+        )
       : new StoreError('DAMAGED', `${what} ${held} If the file still exists, back it up again.`);
   }
 }

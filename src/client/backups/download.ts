@@ -15,18 +15,36 @@ export interface Opened {
   window?: number;
 }
 
+/** Stands for a run that no holder has. */
+export interface LostRun {
+  length: number;
+  cause: unknown;
+}
+
 interface DownloadOptions {
   onProgress?: OnProgress;
   /** The caller has no use for the bytes from here to this offset. Runs among them are not fetched, and come as zeros. */
   skipsTo?: () => number;
 }
 
-/** Yields the backup's bytes in order. The session ends when the caller has read them all or leaves the loop. */
+/** Yields the backup's bytes in order, and throws at the first run that is lost. */
 export async function* downloadBackup(
+  requests: Requests,
+  opened: Opened,
+  options: DownloadOptions,
+): AsyncGenerator<Buffer> {
+  for await (const run of downloadRuns(requests, opened, options)) {
+    if ('cause' in run) throw run.cause;
+    yield run;
+  }
+}
+
+/** Yields the backup's runs in order. The session ends when the caller has read them all or leaves the loop. */
+export async function* downloadRuns(
   requests: Requests,
   { session, backup, window: wanted = RUNS_ASKED_AT_ONCE }: Opened,
   { onProgress, skipsTo }: DownloadOptions,
-): AsyncGenerator<Buffer> {
+): AsyncGenerator<Buffer | LostRun> {
   const end = keepSession(requests, session);
   const count = runCountOf(backup);
   const widest = wanted >= 1 && wanted < RUNS_ASKED_AT_ONCE ? wanted : RUNS_ASKED_AT_ONCE;
@@ -51,7 +69,10 @@ export async function* downloadBackup(
           asked.push(run);
         }
         window = Math.min(window + 1, widest);
-        const bytes = await asked.shift()!;
+        const bytes = await asked.shift()!.catch((cause: unknown): LostRun => {
+          if (codeOf(cause) !== 'DAMAGED') throw cause;
+          return { length: size, cause };
+        });
         if (bytes.length !== size) {
           throw new StoreError(
             'DAMAGED',

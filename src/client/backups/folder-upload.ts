@@ -27,7 +27,7 @@ export async function uploadFolder(
   const lack = (): string => `${counted(source.missed, 'file')} could not be read whole`;
   const begun = await beginStream(requests, { name, degree, kind: 'folder', size: 0, ...attributesOf(stats) });
   const mounts = new MountPoints(path, force ? [] : begun.mounts);
-  const outcome = await uploadStream(requests, source.pieces(mounts), begun, {
+  const outcome = await uploadStream(requests, source.pieces(mounts, begun.id), begun, {
     onSent: (done) => onProgress?.(done, Math.max(done, total)),
     ending: () => ({ missed: source.missed, files: source.files, mounts: mounts.tags, force }),
   }).catch((cause: unknown) => {

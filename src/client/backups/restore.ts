@@ -4,7 +4,7 @@ import { codeOf, StoreError } from '../../runtime/errors.js';
 import type { Requests } from '../connection/requests.js';
 import type { Abortable } from '../options.js';
 import { writeOutput } from '../output/output-file.js';
-import { downloadBackup, type Opened } from './download.js';
+import { downloadBackup, downloadRuns, type Opened } from './download.js';
 import { shown, textOf, type Entry, type OnWarning } from './folders/entry.js';
 import type { Selection } from './folders/selection.js';
 import { byNameOrPath, onlyNameEndingIn, realPathOf } from './names.js';
@@ -18,7 +18,7 @@ export interface RestoreOptions extends Abortable {
   /** Takes only these files and sub-folders of a folder's backup. */
   only?: readonly string[] | undefined;
   onProgress?: OnProgress | undefined;
-  /** Is told if a folder's backup is incomplete. */
+  /** Is told if a folder's backup is incomplete, and of all that was in lost chunks. */
   onWarning?: OnWarning | undefined;
 }
 
@@ -78,21 +78,22 @@ export class Restore {
   }
 
   /**
-   * Writes the file or folder whole or not at all, but for the files that an incomplete backup lacks: then it writes the
-   * rest, and rejects. Resolves to a warning if owners, modes or times cannot be set there.
+   * Writes the file or folder whole or not at all, but for the files that an incomplete backup lacks or has lost: then it
+   * writes the rest, and rejects. Resolves to a warning if owners, modes or times cannot be set there.
    */
   async saveTo(path: string, { onSignals = false } = {}): Promise<string | undefined> {
     if (this.backup.kind !== 'folder') return writeOutput(path, this.pieces(), { attributes: this.backup, onSignals });
     const selection = await this.#select();
     const { writeFolder } = await import('./folders/output-folder.js');
-    const warning = await writeFolder(path, this.#wanted(selection), { onSignals });
+    const warning = await writeFolder(path, this.#wanted(selection), { onSignals, losses: selection.losses });
     this.#checkWhole(selection, `${JSON.stringify(path)} has the rest.${warning ? ` ${warning}` : ''}`);
     return warning;
   }
 
   async *contents(): AsyncGenerator<FolderEntry> {
     this.#mustBeFolder('"backups" without a name shows its size.');
-    for await (const entry of (await this.#select()).pick(this.#entries(this.opened))) {
+    const selection = await this.#select();
+    for await (const entry of selection.pick(this.#entries(this.opened))) {
       const { path, type, size, mode, target, fault } = entry;
       if (fault) this.options.onWarning?.(`${shown(fault.path)} ${FAULTS[fault.kind]}.`);
       if (path === '') continue;
@@ -100,12 +101,13 @@ export class Restore {
       if (type === 'hard link') yield { ...common, type: 'file', hardLinkTo: textOf(target!) };
       else yield { ...common, type, ...(target && { target: textOf(target) }) };
     }
+    selection.losses.check('The listing has the rest.');
   }
 
   async #select(): Promise<Selection> {
     const { Selection } = await import('./folders/selection.js');
     const name = this.backup.keptFor ?? this.backup.name;
-    return new Selection(this.options.only ?? [], name.slice(name.indexOf(':') + 1));
+    return new Selection(this.options.only ?? [], name.slice(name.indexOf(':') + 1), this.options.onWarning);
   }
 
   #wanted(selection: Selection): AsyncIterable<Entry> {
@@ -120,11 +122,12 @@ export class Restore {
     }
     const { readTar } = await import('./folders/tar-reader.js');
     const { onProgress } = this.options;
-    yield* readTar((skipsTo) => downloadBackup(this.requests, opened, { onProgress, skipsTo }));
+    yield* readTar((skipsTo) => downloadRuns(this.requests, opened, { onProgress, skipsTo }), this.backup);
   }
 
   #checkWhole(selection: Selection, outcome: string): void {
     const lacking = selection.lacking(this.backup.missed ?? 0);
+    selection.losses.check(lacking ? `The backup also could not read ${lacking} whole. ${outcome}` : outcome);
     if (!lacking) return;
     throw new StoreError(
       'DAMAGED',

@@ -11,6 +11,7 @@ export type StreamSource = AsyncIterable<Uint8Array | string> | Iterable<Uint8Ar
 /** A stream's upload that the node has opened. */
 interface Begun {
   session: string;
+  id: string;
   /** The `mounts` of the backup that it is to replace. */
   mounts?: string[];
 }

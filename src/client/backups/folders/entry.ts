@@ -23,6 +23,8 @@ export interface Entry {
   content?: AsyncIterable<Buffer> | Iterable<Buffer>;
   /** The entry only reports this. It repeats the top folder, which other programs take no harm from. */
   fault?: Fault;
+  /** The entry only reports that those between these two are lost. At the stream's end there is no `next`. */
+  gap?: { previous: BytePath; next?: BytePath };
 }
 
 export interface Extent {
@@ -45,8 +47,13 @@ export const COMMENTS = {
   leftOut: 'ringstore: left out ',
   /** On a hard link, before the size of its file. */
   size: 'ringstore: size ',
+  /** In a global header, before the backup's id. */
+  backup: 'ringstore: backup ',
 };
 export const FORMAT = 2;
+
+export const BLOCK_BYTES = 512;
+export const padded = (size: number): number => Math.ceil(size / BLOCK_BYTES) * BLOCK_BYTES;
 
 /** A new file system has this folder, and is empty all the same. */
 export const LOST_AND_FOUND = 'lost+found';

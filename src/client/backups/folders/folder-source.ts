@@ -6,7 +6,7 @@ import { bytePathOf, bytesOf, shown, type BytePath, type Entry, type Fault, type
 import { exclusionsOf, type IsExcluded } from './exclusions.js';
 import { MountPoints } from './mount-points.js';
 import { SourceFile } from './source-file.js';
-import { mayBeSparse } from './sparse.js';
+import { canFindHoles, mayBeSparse } from './sparse.js';
 import { packedSizeOf, packTar } from './tar-writer.js';
 import { TimeSlice } from './time-slice.js';
 import { walk, type Found } from './walk.js';
@@ -15,6 +15,7 @@ import { walk, type Found } from './walk.js';
 const MEASURE_AFTER_BYTES = 500_000_000;
 /** The first names of so many files with hard links are remembered. The names of further ones are stored as copies. */
 const MOST_LINKED_FILES = 1_000_000;
+const HOLES_ADVICE = 'Its holes count as data, since it takes perl to find them. Install perl.';
 
 export interface FolderOptions {
   exclude?: readonly string[];
@@ -33,6 +34,7 @@ export class FolderSource {
   /** The name under which each file with hard links was stored, by `inodeOf`. */
   readonly #firstNames = new Map<string, BytePath>();
   #isMeasured = false;
+  #canFindHoles: boolean | undefined;
 
   constructor(
     private readonly path: string,
@@ -48,15 +50,16 @@ export class FolderSource {
     this.#isMeasured = true;
     const linked = new Set<string>();
     let total = packedSizeOf(0);
-    let largest = { path: '', bytes: 0 };
+    let largest = { path: '', bytes: 0, isSparse: false };
     for (const { path, stats } of this.#walk()) {
       const inode = stats?.isFile() && inodeOf(stats);
       const bytes = !stats?.isFile() || (inode && linked.has(inode)) ? 0 : this.#dataBytesOf(path, stats);
       if (inode && linked.size < MOST_LINKED_FILES) linked.add(inode);
-      if (bytes > largest.bytes) largest = { path, bytes };
+      if (bytes > largest.bytes) largest = { path, bytes, isSparse: mayBeSparse(stats!) };
       if ((total += packedSizeOf(bytes)) >= MOST_CHUNKS * CHUNK_BYTES) {
         const file = `${shown(largest.path, this.path)} has ${(largest.bytes / 1e9).toFixed(1)} GB`;
-        const advice = 'Use --exclude, or back the folder up in parts.';
+        const holes = largest.isSparse && !canFindHoles() ? ` ${HOLES_ADVICE}` : '';
+        const advice = `Use --exclude, or back the folder up in parts.${holes}`;
         throw new StoreError(
           'TOO_LARGE',
           `A backup takes just under 64 GB, and this one is larger: ${file}. ${advice}`,
@@ -67,8 +70,8 @@ export class FolderSource {
     return total;
   }
 
-  pieces(mounts = new MountPoints(this.path)): AsyncIterable<Buffer> {
-    return packTar(this.#entries(mounts));
+  pieces(mounts = new MountPoints(this.path), id?: string): AsyncIterable<Buffer> {
+    return packTar(this.#entries(mounts), id);
   }
 
   async *#entries(mounts: MountPoints): AsyncGenerator<Entry> {
@@ -116,6 +119,9 @@ export class FolderSource {
     }
     const file = SourceFile.open(this.#locate(path));
     try {
+      if (!file.extents && mayBeSparse(file.stats) && !(this.#canFindHoles ??= canFindHoles())) {
+        this.#warn(path, `is stored and restored at its full size. ${HOLES_ADVICE.slice(0, -1)}`);
+      }
       yield { ...entryOf(path, 'file', file.stats), size: file.size, extents: file.extents, content: file.pieces() };
     } finally {
       file.close();

@@ -8,6 +8,7 @@ import { checkPath, faultOf, localFileError } from '../../output/local-files.js'
 import { isUnfinished, removingAfter, syncFolder, unfinishedName } from '../../output/unfinished.js';
 import { attributesForTarget } from './attributes.js';
 import { bytePathOf, bytesOf, LOST_AND_FOUND, shown, type BytePath, type Entry } from './entry.js';
+import type { Losses } from './losses.js';
 import { TimeSlice } from './time-slice.js';
 import { TreeWriter } from './tree-writer.js';
 
@@ -15,13 +16,13 @@ import { TreeWriter } from './tree-writer.js';
 export async function writeFolder(
   path: string,
   entries: AsyncIterable<Entry>,
-  { onSignals = false }: { onSignals?: boolean } = {},
+  { onSignals = false, losses }: { onSignals?: boolean; losses?: Losses } = {},
 ): Promise<string | undefined> {
   checkPath(path);
   try {
     const target = targetOf(path);
     const unfinished = makeUnfinished(target);
-    const tree = new TreeWriter(unfinished);
+    const tree = new TreeWriter(unfinished, losses);
     const setTop = (): void => {
       const top = tree.top && target.existing ? attributesForTarget(target.existing, tree.top) : tree.top;
       if (top) tree.attributes.setOnFolder(bytesOf(target.path), top);

@@ -1,6 +1,7 @@
 import { dirname } from 'node:path/posix';
 import { StoreError } from '../../../runtime/errors.js';
-import { escaped, shown, textOf, type BytePath, type Entry, type Fault } from './entry.js';
+import { escaped, shown, textOf, type BytePath, type Entry, type Fault, type OnWarning } from './entry.js';
+import { Losses } from './losses.js';
 import { refusal } from './tar-reader.js';
 
 const FAULTS_NAMED = 5;
@@ -13,12 +14,14 @@ const comparable = (text: string): string => escaped(text).normalize();
  * path is spelled as a listing shows it, or begins with `root`, where the folder was.
  */
 export class Selection {
+  readonly losses: Losses;
   readonly #wanted: { typed: string; prefix: string; found?: Entry['type'] }[];
   /** The first few faults among the picked entries, as a message names them. */
   readonly #named: string[] = [];
   readonly #faults = { picked: 0, all: 0 };
 
-  constructor(only: readonly string[], root: string) {
+  constructor(only: readonly string[], root: string, onWarning?: OnWarning) {
+    this.losses = new Losses(onWarning);
     this.#wanted = only.map((typed) => {
       const inside = root.startsWith('/') && `${typed}/`.startsWith(`${root}/`) ? typed.slice(root.length) : typed;
       const names = inside.split('/').filter((name) => name !== '' && name !== '.');
@@ -29,7 +32,12 @@ export class Selection {
   /** Throws at the end if a path was not in the folder. */
   async *pick(entries: AsyncIterable<Entry>): AsyncGenerator<Entry> {
     for await (const entry of entries) {
-      const { fault } = entry;
+      const { fault, gap } = entry;
+      if (gap) {
+        this.losses.areRunsLost = true;
+        if (this.#reachesInto(gap)) this.losses.addBetween(gap.previous, gap.next);
+        continue;
+      }
       // What was left out may have been a folder above a wanted path.
       const isPicked = fault ? this.#takes(fault.path, 'folder') : this.#takes(entry.path, entry.type);
       if (fault) this.#count(fault, isPicked);
@@ -37,6 +45,11 @@ export class Selection {
     }
     const missing = this.#wanted.filter(({ found }) => !found).map(({ typed }) => `"${escaped(typed)}"`);
     if (missing.length === 0) return;
+    if (this.losses.areRunsLost) {
+      for (const path of missing) this.losses.add(`${path}, if it was there`);
+      if (missing.length === this.#wanted.length) this.losses.check('Nothing was restored.');
+      return;
+    }
     const advice = this.#named.length > 0 ? `It lacks ${this.#named.join(', ')}.` : '"backups <name>" lists its paths.';
     throw new StoreError('NOT_FOUND', `The backup has no ${missing.join(' and no ')}. ${advice}`);
   }
@@ -65,7 +78,10 @@ export class Selection {
       for (const link of others) yield { ...link, target: first.path };
       orphans.delete(entry.path);
     }
-    for (const target of orphans.keys()) throw refusal(`has a hard link to ${shown(target)}, but no such file`);
+    for (const [target, links] of orphans) {
+      if (!this.losses.areRunsLost) throw refusal(`has a hard link to ${shown(target)}, but no such file`);
+      for (const { path } of links) this.losses.add(shown(path));
+    }
     // Writing into these folders has changed their times.
     for (const folder of parents.values()) if (folder) yield folder;
   }
@@ -83,6 +99,18 @@ export class Selection {
   #count({ path }: Fault, isPicked: boolean): void {
     this.#faults.all++;
     if (isPicked && this.#faults.picked++ < FAULTS_NAMED) this.#named.push(shown(path));
+  }
+
+  /** A folder's entries follow one another, so a gap that has only some of them borders on another. */
+  #reachesInto({ previous, next = '' }: NonNullable<Entry['gap']>): boolean {
+    const [before, after] = [prefixOf(previous), prefixOf(next)];
+    return (
+      this.#wanted.length === 0 ||
+      this.#wanted.some(
+        ({ prefix, found }) =>
+          (found === 'folder' && before.startsWith(prefix)) || (after !== prefix && after.startsWith(prefix)),
+      )
+    );
   }
 
   #covers(path: BytePath): boolean {

@@ -21,6 +21,11 @@ export function mayBeSparse({ size, blocks }: BigIntStats): boolean {
   return size - blocks * 512n >= FEWEST_HOLE_BYTES;
 }
 
+/** Whether this machine can tell where holes are. */
+export function canFindHoles(): boolean {
+  return spawnSync('perl', ['-e', '1'], { stdio: 'ignore' }).status === 0;
+}
+
 /** Gives the data among the first `size` bytes of an open file, or `undefined` if the system does not tell. */
 export function dataExtentsOf(descriptor: number, size: number): Extent[] | undefined {
   const { status, stdout } = spawnSync('perl', ['-e', PRINT_MAP], {

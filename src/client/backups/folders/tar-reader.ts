@@ -1,10 +1,23 @@
 import { extract as createExtract, type Extract, type Header } from 'tar-stream';
 import { messageOf, StoreError } from '../../../runtime/errors.js';
-import { bytePathOf, COMMENTS, FORMAT, shown, type BytePath, type Entry, type Extent, type Fault } from './entry.js';
+import type { LostRun } from '../download.js';
+import {
+  bytePathOf,
+  COMMENTS,
+  FORMAT,
+  padded,
+  shown,
+  type BytePath,
+  type Entry,
+  type Extent,
+  type Fault,
+} from './entry.js';
+import { Gaps } from './gaps.js';
+import { LostContent } from './losses.js';
 import { bytesIn } from './sparse.js';
 
 /** Yields a tar stream. It may put anything in the place of bytes that lie before the offset `skipsTo()`. */
-export type TarBytes = (skipsTo: () => number) => AsyncIterable<Buffer> | Iterable<Buffer>;
+export type TarBytes = (skipsTo: () => number) => AsyncIterable<Buffer | LostRun> | Iterable<Buffer>;
 
 interface ReadHeader extends Header {
   /** The entry's content begins here. */
@@ -18,40 +31,65 @@ const TYPES: Partial<Record<string, Entry['type']>> = {
   symlink: 'link',
   link: 'hard link',
 };
+const REPORT: Entry = { path: '', type: 'folder', mode: 0o700, mtimeNs: 0n, uid: 0, gid: 0, size: 0 };
 /** Windows also parts a path at a backslash, and takes what follows a colon for a hidden stream. */
 const FORBIDDEN = process.platform === 'win32' ? /[\0\\:]/ : /\0/;
 
 /**
  * Decodes a tar stream, and skips the content that the caller does not read. Anyone who may back up can store any bytes
  * as a folder, so a path that leads out of the folder is refused here.
+ * Lost runs are reported by an entry with a `gap`, or by a file's content, and the reading goes on after them.
  */
-export async function* readTar(bytes: TarBytes): AsyncGenerator<Entry> {
+export async function* readTar(bytes: TarBytes, backup: { id?: string; missed?: number } = {}): AsyncGenerator<Entry> {
   const extract = createExtract({ filenameEncoding: 'latin1' } as object);
+  const gaps = new Gaps(backup.id);
   let skipsTo = 0;
-  let previous: BytePath = '';
-  const feeding = feed(
-    bytes(() => skipsTo),
-    extract,
-  ).catch((error: unknown) => extract.destroy(error as Error));
+  let previous: Entry | undefined;
+  const feeding = feed(gaps.filled(bytes(() => skipsTo)), extract).catch((error: unknown) =>
+    extract.destroy(error as Error),
+  );
+  function* reportGap(next?: BytePath): Generator<Entry> {
+    const path = previous?.path ?? '';
+    // The entry that calls the file torn may be among the lost ones.
+    if (backup.missed && previous?.type === 'file') yield { ...REPORT, fault: { kind: 'torn', path } };
+    yield { ...REPORT, gap: { previous: path, next } };
+  }
   try {
     for await (const source of extract) {
       const header = source.header as ReadHeader;
-      const entry = entryOf(header, previous);
-      previous = entry.path;
+      const entry = entryOf(header, previous?.path ?? '');
+      const [start, end] = [header.byteOffset, header.byteOffset + (entry.type === 'file' ? header.size : 0)];
+      const followsGap = gaps.touch(gaps.entryEnd, start);
+      if (followsGap && entry.fault) {
+        // It names no path by which the gap could be told, and a torn file before it is lost anyway.
+        source.resume();
+        continue;
+      }
+      gaps.entryEnd = padded(end);
+      if (followsGap) yield* reportGap(entry.path);
+      if (!entry.fault) previous = entry;
       let isRead = false;
       async function* content(): AsyncGenerator<Buffer> {
         isRead = true;
+        let at = start;
         try {
-          yield* source as AsyncIterable<Buffer>;
+          // Leaving the loop would end the whole stream.
+          for await (const piece of source as AsyncIterable<Buffer>) {
+            if (gaps.touch(start, (at += piece.length))) skipsTo = end;
+            else yield piece;
+          }
         } catch (error) {
           throw damaged(error);
         }
+        if (gaps.touch(start, end)) throw new LostContent(entry.path, gaps.cause);
       }
       yield entry.type === 'file' ? { ...entry, content: content() } : entry;
       if (isRead) continue;
-      skipsTo = header.byteOffset + (entry.type === 'file' ? header.size : 0);
+      skipsTo = end;
       source.resume();
     }
+    if (gaps.cause && !previous) throw gaps.cause as Error;
+    if (gaps.touch(gaps.entryEnd)) yield* reportGap();
   } catch (error) {
     throw damaged(error);
   } finally {
@@ -60,7 +98,7 @@ export async function* readTar(bytes: TarBytes): AsyncGenerator<Entry> {
   }
 }
 
-async function feed(pieces: ReturnType<TarBytes>, extract: Extract): Promise<void> {
+async function feed(pieces: AsyncIterable<Buffer>, extract: Extract): Promise<void> {
   let wake = (): void => {};
   extract.on('drain', () => wake()).on('close', () => wake());
   for await (const piece of pieces) {

@@ -1,33 +1,47 @@
 import { isUtf8 } from 'node:buffer';
 import { constants } from 'node:fs';
 import { pack as createPack, type Header, type Pack } from 'tar-stream';
-import { bytesOf, COMMENTS, FORMAT, secondsOf, type BytePath, type Entry, type Extent } from './entry.js';
+import { RUN_BYTES } from '../../../protocol/backup-chunks.js';
+import {
+  BLOCK_BYTES,
+  bytesOf,
+  COMMENTS,
+  FORMAT,
+  padded,
+  secondsOf,
+  type BytePath,
+  type Entry,
+  type Extent,
+} from './entry.js';
+import { markOf } from './gaps.js';
 import { bytesIn } from './sparse.js';
 
-const BLOCK_BYTES = 512;
 /** A plain header has room for ids up to this one. */
 const HIGHEST_PLAIN_ID = 0o777777;
 /** Headers and small files gather to this size, since each piece that is handed on costs several promises. */
 const PIECE_BYTES = 64 * 1024;
 const TYPES = { file: 'file', folder: 'directory', link: 'symlink', 'hard link': 'link' } as const;
 
-const padded = (size: number): number => Math.ceil(size / BLOCK_BYTES) * BLOCK_BYTES;
-
 /** An entry takes this much of the stream, unless its path is very long. */
 export function packedSizeOf(size: number): number {
   return 3 * BLOCK_BYTES + padded(size);
 }
 
-/** Encodes entries in the pax format. It takes an entry, or a piece of one, only when the earlier bytes have been taken. */
-export async function* packTar(entries: AsyncIterable<Entry>): AsyncGenerator<Buffer> {
+/**
+ * Encodes entries in the pax format. It takes an entry, or a piece of one, only when the earlier bytes have been taken.
+ * With a backup's `id`, the stream has the marks by which a reader gets past a lost run.
+ */
+export async function* packTar(entries: AsyncIterable<Entry>, id?: string): AsyncGenerator<Buffer> {
   const pack = createPack();
   const ready: Buffer[] = [];
   let readyBytes = 0;
+  let [takenBytes, markedRun] = [0, 0];
   pack.on('data', (piece) => {
     ready.push(piece as Buffer);
     readyBytes += (piece as Buffer).length;
   });
   const take = (): Buffer => {
+    takenBytes += readyBytes;
     readyBytes = 0;
     return ready.length === 1 ? ready.pop()! : Buffer.concat(ready.splice(0));
   };
@@ -35,6 +49,9 @@ export async function* packTar(entries: AsyncIterable<Entry>): AsyncGenerator<Bu
   pack.on('error', () => {});
   try {
     for await (const entry of entries) {
+      const run = Math.floor((takenBytes + readyBytes) / RUN_BYTES);
+      if (id !== undefined && run > markedRun) pack.push(recordOf('pax_global_header', 'g', markOf(id)));
+      markedRun = run;
       const header = headerOf(entry, pack);
       let settle!: (failure?: Error | null) => void;
       const written = new Promise<Error | null | undefined>((resolve) => (settle = resolve));
@@ -98,19 +115,24 @@ function sparseRecords(extents: Extent[], size: number): Record<string, string |
 function nameFor(path: BytePath, flag: 'L' | 'K', pack: Pack): string {
   const bytes = bytesOf(path);
   if (isUtf8(bytes)) return bytes.toString();
-  const size = bytes.length + 1;
+  pack.push(recordOf('././@LongLink', flag, Buffer.concat([bytes, Buffer.of(0)])));
+  return '';
+}
+
+/** Makes a header of a kind that the library does not write, with its body. */
+function recordOf(name: string, flag: 'L' | 'K' | 'g', body: Buffer): Buffer {
+  const size = body.length;
   const record = Buffer.alloc(BLOCK_BYTES + padded(size));
   const octal = (value: number, digits: number): string => `${value.toString(8).padStart(digits, '0')}\0`;
-  record.write('././@LongLink');
+  record.write(name);
   // The fields are mode, owner, group, size, time, a blank checksum and the type.
   record.write(
     [octal(0o644, 7), octal(0, 7), octal(0, 7), octal(size, 11), octal(0, 11), ' '.repeat(8), flag].join(''),
     100,
   );
-  record.write('ustar  ', 257);
+  record.write(flag === 'g' ? 'ustar\u000000' : 'ustar  ', 257);
   const checksum = record.reduce((sum, byte) => sum + byte);
   record.write(octal(checksum, 6), 148);
-  bytes.copy(record, BLOCK_BYTES);
-  pack.push(record);
-  return '';
+  body.copy(record, BLOCK_BYTES);
+  return record;
 }

@@ -3,6 +3,7 @@ import { promisify } from 'node:util';
 import { codeOf } from '../../../runtime/errors.js';
 import { AttributeWriter } from './attributes.js';
 import { bytesOf, shown, type BytePath, type Entry } from './entry.js';
+import { LostContent, Losses } from './losses.js';
 import { refusal } from './tar-reader.js';
 
 const OWNER_BITS = 0o700;
@@ -33,14 +34,17 @@ export class TreeWriter {
   /** The latest entry, if that was a file. */
   #file: BytePath | undefined;
 
-  constructor(private root: BytePath) {}
+  constructor(
+    private root: BytePath,
+    private readonly losses = new Losses(),
+  ) {}
 
   async add(entry: Entry): Promise<void> {
     const { path, type, fault } = entry;
     // Under its own name, a torn file would pass for a good one.
     if (fault?.kind === 'torn' && fault.path === this.#file) fs.rmSync(this.#locate(fault.path));
     this.#file = type === 'file' ? path : undefined;
-    if (path === '') return void (this.top ??= entry);
+    if (path === '') return void (this.top ??= fault ? undefined : entry);
     try {
       this.#enter(type === 'folder' ? path : path.slice(0, Math.max(0, path.lastIndexOf('/'))));
       if (type === 'folder') this.#open.at(-1)!.entry = entry;
@@ -51,6 +55,7 @@ export class TreeWriter {
         this.attributes.setOnLink(this.#locate(path), entry);
       }
     } catch (error) {
+      if (error instanceof LostContent) return this.#drop(path);
       if (codeOf(error) !== 'EEXIST') throw error;
       throw refusal(`holds ${shown(path)} under a name that is taken, if only in another letter case`);
     }
@@ -65,6 +70,12 @@ export class TreeWriter {
   movedTo(root: BytePath): void {
     this.root = root;
     for (const [path, entry] of this.#locked) this.attributes.setOnFolder(this.#locate(path), entry);
+  }
+
+  #drop(path: BytePath): void {
+    fs.rmSync(this.#locate(path));
+    this.#file = undefined;
+    this.losses.add(shown(path));
   }
 
   #enter(folder: BytePath): void {
@@ -123,6 +134,7 @@ export class TreeWriter {
       const stats = fs.lstatSync(this.#locate(names.slice(0, at + 1).join('/')), { throwIfNoEntry: false });
       return at < names.length - 1 ? stats?.isDirectory() : stats?.isFile();
     });
+    if (!isInside && this.losses.areRunsLost) return this.losses.add(shown(entry.path));
     if (!isInside) throw refusal(`has a hard link to ${shown(entry.target!)}, but no such file`);
     const file = this.#locate(entry.target!);
     try {
