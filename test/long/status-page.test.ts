@@ -5,7 +5,7 @@ import { afterAll, expect, onTestFinished, test } from 'vitest';
 import { StoreError } from '../../src/runtime/errors.js';
 import { HEALTHY } from '../api/memory-operations.js';
 import { launchBrowser } from '../support/browser.js';
-import { exchange, memoryApis } from './memory-apis.js';
+import { exchange, memoryApis } from '../ports/memory-apis.js';
 
 let browser;
 afterAll(() => browser?.close());

@@ -5,8 +5,8 @@ import { BackupAudit } from '../../src/backup/cluster/audit.js';
 import { LastCopies } from '../../src/backup/cluster/last-copies.js';
 import { ChunkReplicator } from '../../src/backup/cluster/holder/chunk-replicator.js';
 import { runsOf } from '../../src/protocol/backup-chunks.js';
-import { backUp, fileOf, PLENTY, reclaim, remove, runFilesOf } from './sim-client.js';
-import { expectRestores, LONG_MS, SIZE, stage } from './sim-stage.js';
+import { backUp, fileOf, PLENTY, reclaim, remove, runFilesOf } from '../backup/sim-client.js';
+import { expectRestores, LONG_MS, SIZE, stage } from '../backup/sim-stage.js';
 
 const listOf = (host) => host.ask(({ backups }) => backups.list());
 const reportOf = (host) =>

@@ -4,8 +4,8 @@ import fs from 'node:fs';
 import { describe, expect, test } from 'vitest';
 import { LIMITS } from '../../src/runtime/limits.js';
 import { sharedSandbox, until } from '../support/sandbox.js';
-import { httpRequest, redisClient } from './api-clients.js';
-import { rawRedis } from './raw-redis.js';
+import { httpRequest, redisClient } from '../ports/api-clients.js';
+import { rawRedis } from '../ports/raw-redis.js';
 
 const MiB = 1024 * 1024;
 const box = await sharedSandbox();

@@ -1,7 +1,7 @@
 // Disks that hang, fail once, or have no byte left. None of them destroys anything.
 import { describe, expect, test } from 'vitest';
-import { OPERATIONS } from '../world/drive.js';
-import { ALL, expectContents, fill, ONE, stage } from './stage.js';
+import { OPERATIONS } from '../sim/world/drive.js';
+import { ALL, expectContents, fill, ONE, stage } from '../sim/faults/stage.js';
 
 const VALUE = 'v'.repeat(30_000);
 const untilFull = (world, hosts) => world.until(() => hosts.every((host) => host.report.disk.full), { everyMs: 100 });

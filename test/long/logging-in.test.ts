@@ -9,7 +9,7 @@ import { connect } from '../../src/index.js';
 import { writeCredentials } from '../../src/node/credential-folders.js';
 import { launchBrowser } from '../support/browser.js';
 import { sharedSandbox, until } from '../support/sandbox.js';
-import { overTls } from './tls-clients.js';
+import { overTls } from '../users/tls-clients.js';
 
 const box = await sharedSandbox();
 const certs = join(box.dir, 'certs');

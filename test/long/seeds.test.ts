@@ -1,0 +1,16 @@
+import { expect, test } from 'vitest';
+import { Simulation } from '../sim/simulation.js';
+
+/** test/sim/first-seeds.test.ts has the first eight. */
+const SEEDS = Array.from({ length: 32 }, (_, i) => i + 9);
+
+/** These failed in long runs. As the code changes a seed drifts, so a fault of the product also has a story in faults/. */
+const ONCE_FAILED = [
+  100252, 300289, 300459, 300606, 400714, 401094, 401438, 401448, 401960, 402014, 502513, 504966, 501530, 507190,
+  508203, 508408, 603219, 611016, 612068, 615575, 615996,
+];
+
+test.each([...SEEDS, ...ONCE_FAILED])('seed %i keeps the promises', async (seed) => {
+  const { failure } = await new Simulation(seed).run();
+  expect(failure, `Replay it with: npm run simulate -- --seed ${seed}`).toBeUndefined();
+});
