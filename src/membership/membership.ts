@@ -22,6 +22,7 @@ import { Gossip } from './gossip/gossip.js';
 import { Join, type JoinSettings } from './changes/join.js';
 import { Affiliation } from './state/affiliation.js';
 import { Liveness } from './state/liveness.js';
+import { MergeGuard } from './gossip/merge-guard.js';
 import { Multicast } from './gossip/multicast.js';
 import type { OtherFolders } from './state/other-folders.js';
 import { FailureDetector } from './gossip/failure-detector.js';
@@ -74,6 +75,7 @@ export class Membership implements ClusterInfo {
   readonly levels: Upgrade;
   readonly zone: ZoneChange;
   readonly gossip: Gossip;
+  readonly mergeGuard: MergeGuard;
   readonly join: Join;
   readonly leaveAndEvict: LeaveAndEvict;
   readonly eventLog: EventLog;
@@ -100,7 +102,10 @@ export class Membership implements ClusterInfo {
     const releases = (this.releases = new Releases(release, localNode, folder));
     const levelGuard = (this.#levelGuard = new LevelGuard(localNode, releases, clock, logger));
     const affiliation = (this.affiliation = new Affiliation(localNode, viewStore));
+    const mergeGuard = (this.mergeGuard = new MergeGuard(localNode, reachability, peers, clock));
+    mergeGuard.holdings.push(() => !localNode.isSound || folder.records.sections().length > 0);
     const gossip = (this.gossip = new Gossip({
+      mergeGuard,
       affiliation,
       releases,
       levelGuard,
@@ -160,6 +165,7 @@ export class Membership implements ClusterInfo {
       folder,
       otherFolders,
       discovery,
+      gossip,
       reachability,
       multicast: this.#multicast,
       failureDetector: this.failureDetector,

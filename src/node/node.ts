@@ -145,6 +145,7 @@ async function assemble(
   const { file, gossip, check, users } = await startUsers({
     certificate,
     folder: folder.path,
+    accessLeaseMs: settings.accessLeaseMs,
     membership,
     replication,
     calls: peers,

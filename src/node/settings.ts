@@ -27,6 +27,8 @@ export interface Settings {
   tombstoneGraceMs: number;
   /** A shorter wait restores three copies sooner, and moves data for nothing when a machine merely reboots. */
   evictAfterMs: number | undefined;
+  /** A longer lease serves consistency `one` further into an outage, and removed users at a node that is cut off. */
+  accessLeaseMs?: number;
   /**
    * The node serves from a disk that is older than the cluster remembers, as when all nodes are restored from
    * snapshots.

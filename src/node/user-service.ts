@@ -11,6 +11,7 @@ import type { Environment } from './environment.js';
 
 interface UserServiceParts extends Environment {
   folder: string;
+  accessLeaseMs: number | undefined;
   membership: Membership;
   replication: Pick<Replication, 'decommission'>;
   calls: Calls;
@@ -27,7 +28,7 @@ export async function startUsers(
   const gossip = new TableGossip({ localNode, liveness, file, calls, clock, random });
 
   const isGuarded = (): boolean => parts.certificate !== undefined || file.table.users.length > 0;
-  const check = new TableCheck({ localNode, gossip, isGuarded, clock });
+  const check = new TableCheck({ localNode, liveness, gossip, isGuarded, leaseMs: parts.accessLeaseMs, clock });
 
   const wake = scheduler.add(gossip);
   scheduler.add(check);
@@ -35,6 +36,7 @@ export async function startUsers(
   liveness.changes.listen(({ up }) => up && wake());
   membership.join.preparations.push((members) => gossip.fetchFrom(members));
   membership.gossip.preparations.push((from) => gossip.fetchBeforeMerge(from));
+  membership.mergeGuard.holdings.push(() => file.table.users.length > 0);
   membership.affiliation.forgettings.push(() => gossip.forget());
   replication.decommission.handOvers.push(() => gossip.handOver());
   network.enforce?.({

@@ -1,3 +1,4 @@
+import type { Liveness } from '../membership/state/liveness.js';
 import type { LocalNode } from '../membership/state/local-node-state.js';
 import type { Clock } from '../runtime/clock.js';
 import { StoreError } from '../runtime/errors.js';
@@ -10,10 +11,12 @@ const WAIT_MS = 2000;
 const PAUSE_MS = 100;
 /** The other members stop waiting for a node that is silent for so long, so a change can pass it by. */
 const STALL_MS = 3000;
+/** This outlasts restarts and short splits, and is how long a removed user can go on at a node that is cut off. */
+const DEFAULT_LEASE_MS = 60_000;
 
 /** Says whether this node's table may be relied on. */
 export interface Currency {
-  /** False from the start or the join until the table has been compared with those of a majority of the members. */
+  /** False from the start, the join or the lease's end until the table has been compared with those of a majority. */
   readonly isCompared: boolean;
   /** Throws UNAVAILABLE unless `isCompared`. */
   requireCompared(): void;
@@ -23,9 +26,12 @@ export interface Currency {
 
 export interface TableCheckParts {
   localNode: LocalNode<'coordinates' | 'changes'>;
+  liveness: Pick<Liveness, 'isUp'>;
   gossip: Pick<TableGossip, 'compare' | 'called'>;
   /** An open cluster has nobody to keep out, and compares nothing. */
   isGuarded(): boolean;
+  /** How long the table is relied on while fewer than half of the members are in reach. */
+  leaseMs: number | undefined;
   clock: Clock;
 }
 
@@ -40,6 +46,7 @@ export class TableCheck implements Currency, Worker {
   #account = 'no member has answered yet.';
   #underWay: Promise<void> | undefined;
   #endedAt = -Infinity;
+  #leasedAt = -Infinity;
   /** By both clocks, since the monotonic one stops with a suspended machine. */
   #awakeAt = { now: 0, wall: 0 };
 
@@ -71,9 +78,18 @@ export class TableCheck implements Currency, Worker {
   }
 
   run(): Promise<void> {
+    this.#renewLease();
     if (this.parts.isGuarded()) void this.comparison();
     this.#noteAwake();
     return Promise.resolve();
+  }
+
+  /** Half of the members include one of every majority, so gossip with them brings each change here. */
+  #renewLease(): void {
+    const { localNode, liveness, clock, leaseMs = DEFAULT_LEASE_MS } = this.parts;
+    const { members } = localNode.view.log;
+    if (members.filter(({ node }) => liveness.isUp(node)).length * 2 >= members.length) this.#leasedAt = clock.now();
+    else if (clock.now() - this.#leasedAt > leaseMs) this.#isCompared = false;
   }
 
   #noteAwake(): void {
@@ -87,7 +103,8 @@ export class TableCheck implements Currency, Worker {
       // An answer that comes after the wait counts too, or slow members would keep every user out.
       void gossip.compare().then(({ isMajority, account }) => {
         this.#isCompared ||= isMajority && localNode.coordinates;
-        if (!isMajority) this.#account = account;
+        if (isMajority) this.#leasedAt = clock.now();
+        else this.#account = account;
         timer.cancel();
         resolve();
       });

@@ -144,7 +144,7 @@ test('a node does not start on the folder of a cluster above its level', async (
   await expect(host.start(OLD)).rejects.toThrow('belongs to a cluster at level 3');
 });
 
-test('a new node that founded alone stays apart from an older cluster, says why, and merges after the upgrade', async () => {
+test('a new node that founded alone stays apart from an older cluster, says why, and can merge after the upgrade', async () => {
   const { world, cluster, hosts, network } = await stage(3, { ...OLD, spares: 1 });
   const [a, b, old, alone] = hosts;
   const contents = await fill(a, 10);
@@ -164,6 +164,8 @@ test('a new node that founded alone stays apart from an older cluster, says why,
   await old.put('key-0', (contents['key-0'] = 'the old node still serves'));
 
   await upgrade(old);
+  await world.until(() => alone.report.problem?.includes('both have keys'), { everyMs: 100 });
+  await alone.join({ force: true });
   await expectContents(cluster, contents);
   expect([levelsOf(hosts), memberNames(a)]).toEqual([[3, 3, 3, 3], namesOf(hosts)]);
 });

@@ -44,3 +44,58 @@ test('a member does not start for another cluster, and loses nothing by the atte
   await host.start();
   await expectContents(cluster, contents);
 });
+
+/** The same two, with one name, and long enough ago that nobody could take them for one that is still forming. */
+async function namesakes() {
+  const story = await twoClusters('simulated');
+  await story.stays.put('k', 'staging');
+  await story.other.put('k', 'production');
+  await story.world.pass(31_000);
+  return story;
+}
+
+test('a member that is given the seeds of a namesake stays apart, until an operator forces the merge', async () => {
+  const { world, cluster, stays, moves, other } = await namesakes();
+  await moves.stop();
+  await moves.start({ seeds: [other.name] });
+  await world.pass(15_000);
+  expect((await moves.join()).changed).toBe(false);
+  expect(moves.report.problem).toContain(`that of ${other.name}, since both have keys or users`);
+  expect([memberNames(other), await usersAt(other), await other.get('k')]).toEqual([
+    [other.name],
+    ['root'],
+    'production',
+  ]);
+  expect([await usersAt(moves), await moves.get('k')]).toEqual([['intern'], 'staging']);
+
+  expect((await moves.join({ force: true })).changed).toBe(true);
+  await expectContents(cluster, { k: 'production' });
+  expect([memberNames(other), await usersAt(stays)]).toEqual([namesOf([stays, moves, other]), ['intern', 'root']]);
+  expect(moves.report.problem).toBeNull();
+});
+
+test('a member that was carried off brings nothing into a namesake that is still empty', async () => {
+  const { world, network, hosts } = await stage(2, { spares: 1, group: undefined });
+  const [stays, moves, other] = hosts;
+  await add(stays, 'intern');
+  await Promise.all([moves.stop(), other.stop()]);
+  network.split([stays], [moves, other]);
+  await other.start({ seeds: [moves.name] });
+  await other.join({ force: true });
+  await moves.start({ seeds: [other.name] });
+  await world.pass(20_000);
+  expect([memberNames(other), await usersAt(other)]).toEqual([[other.name], []]);
+  expect(other.report.problem).toContain('half the members of one do not answer');
+});
+
+test('a cluster that was founded by mistake, and holds nothing, merges by itself', async () => {
+  const { world, network, cluster, hosts } = await stage(2, { spares: 1 });
+  const [a, b, late] = hosts;
+  const contents = await fill(a, 5);
+  network.split([a, b], [late]);
+  await late.join({ force: true });
+  await world.pass(31_000);
+  network.heal();
+  await world.until(() => memberNames(a).length === 3, { everyMs: 100 });
+  await expectContents(cluster, contents);
+});

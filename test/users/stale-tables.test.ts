@@ -114,7 +114,7 @@ test("with certificates, it takes the node's own to recover a cluster that has l
   expect(await request(survivor, await visit(survivor, '', ADA), read)).toBeDefined();
 });
 
-test('a node that has compared its table goes on at consistency one when the others are lost', async () => {
+test('a node that has compared its table goes on for a while at consistency one when the others are lost', async () => {
   const { world, hosts } = await stage(3);
   const [survivor, ...lost] = hosts;
   await survivor.put('k', 'kept', ALL);
@@ -123,4 +123,37 @@ test('a node that has compared its table goes on at consistency one when the oth
   for (const host of lost) host.crash();
   await untilSeenDown(survivor, ...lost);
   expect(await request(survivor, await visit(survivor, root), read)).toBeDefined();
+});
+
+test('a node that is cut off stops serving a removed user within its lease, and serves the others once it is back', async () => {
+  const { world, hosts, network } = await stage(3);
+  const [a, b, behind] = hosts;
+  await a.put('k', 'hidden', ALL);
+  const [root, eve] = [await visit(behind, await add(a, 'root')), await visit(behind, await add(a, 'eve', 'write'))];
+  await request(behind, eve, read);
+  network.split([behind], [a, b]);
+  await untilSeenDown(behind, a, b);
+  await remove(a, 'eve');
+  await world.pass(62_000);
+  for (const use of [read, ({ keys }) => keys.delete(KEY, ONE)]) {
+    await expect(request(behind, eve, use)).rejects.toMatchObject(UNCHECKED);
+  }
+  network.heal();
+  await world.until(() => eve.closed, { withinMs: 10_000, everyMs: 50 });
+  await world.pass(3000);
+  expect(await request(behind, root, read)).toBeDefined();
+});
+
+test.each([
+  ['with half of the members, which no removal can pass by', 4, 5000],
+  ['alone, under a longer lease', 3, 3_600_000],
+])('a node goes on serving %s', async (_, size, accessLeaseMs) => {
+  const { world, hosts } = await stage(size, { accessLeaseMs });
+  const [survivor] = hosts;
+  await survivor.put('k', 'kept', ALL);
+  const root = await visit(survivor, await add(survivor, 'root'));
+  await world.pass(2000);
+  for (const host of hosts.slice(-2)) host.crash();
+  await world.pass(Math.min(3 * accessLeaseMs, 70_000));
+  expect(await request(survivor, root, read)).toBeDefined();
 });

@@ -56,6 +56,7 @@ export async function readSettings(operands: string[], options: GivenOptions): P
     movedFrom: options.value('--moved-from', parseOldAddress),
     tombstoneGraceMs: options.value('--tombstone-grace', parseDuration)!,
     evictAfterMs: options.value('--evict-after', (text) => (text === 'never' ? undefined : parseDuration(text))),
+    accessLeaseMs: options.value('--access-lease', parseDuration),
     acceptRollback: options.isOn('--accept-rollback'),
   };
   const around: ProcessSettings = {

@@ -53,7 +53,7 @@ async function withdraw(
   });
   if (unreached.length > 0) {
     const risk =
-      'A node that runs but is cut off still allows this access at consistency one, until it reaches another. Stop it to end that now.';
+      'A node that runs but is cut off allows this access until its --access-lease ends, a minute by default. Stop it to end that now.';
     context.tell(`Warning: ${listNodes(unreached)} did not confirm. ${risk}`);
   }
   return unreached;

@@ -7,6 +7,7 @@ import { messageOf, StoreError } from '../../runtime/errors.js';
 import { invariant } from '../../runtime/invariant.js';
 import type { DataFolder } from '../../storage/data-folder.js';
 import type { Discovery, Findings } from '../gossip/discovery.js';
+import type { Gossip } from '../gossip/gossip.js';
 import type { Multicast } from '../gossip/multicast.js';
 import type { OtherFolders } from '../state/other-folders.js';
 import type { FailureDetector } from '../gossip/failure-detector.js';
@@ -50,6 +51,7 @@ export interface JoinParts {
   folder: DataFolder;
   otherFolders: OtherFolders;
   discovery: Discovery;
+  gossip: Pick<Gossip, 'mergeByForce'>;
   reachability: Reachability;
   multicast: Multicast;
   failureDetector: FailureDetector;
@@ -80,7 +82,10 @@ export class Join {
     const { localNode, viewStore } = this.parts;
     const force = authority === 'force';
     const isMember = (): boolean => localNode.isMember && viewStore.view.layouts.length > 0;
-    if (isMember() && localNode.freshness === 'current') return { changed: false, notice: null };
+    if (isMember() && localNode.freshness === 'current') {
+      const hasMerged = force && (await this.parts.gossip.mergeByForce());
+      return { changed: hasMerged, notice: hasMerged ? 'Two clusters that formed apart have merged.' : null };
+    }
 
     this.#refuseAnothersData();
 

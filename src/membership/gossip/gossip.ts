@@ -9,6 +9,7 @@ import type { Calls, Method } from '../../transport/method.js';
 import { areUnrelated, type Affiliation } from '../state/affiliation.js';
 import type { Liveness } from '../state/liveness.js';
 import type { LevelGuard, Peer } from './level-guard.js';
+import type { MergeGuard } from './merge-guard.js';
 import type { Reachability } from './reachability.js';
 import type { LocalNode } from '../state/local-node-state.js';
 import { fromPlainView, toPlainView, viewShape } from '../view/view-format.js';
@@ -46,6 +47,7 @@ export interface GossipParts {
   liveness: Liveness;
   releases: Releases;
   levelGuard: LevelGuard;
+  mergeGuard: MergeGuard;
   reachability: Reachability;
   calls: Calls;
   clock: Clock;
@@ -95,6 +97,11 @@ export class Gossip {
     if (node !== this.parts.localNode.self) this.swap(node).catch(() => {});
   }
 
+  /** Merges with the cluster that stays apart only because it is in use. Resolves to false if there is none. */
+  mergeByForce(): Promise<boolean> {
+    return this.parts.mergeGuard.overrule((peer) => this.#swap(whoeverIsAt(peer)));
+  }
+
   /** Whom to call at an address. A name has a connection open already, and is good while that node is up. */
   contactAt(address: AccessPoint): NodeName {
     const { self, view } = this.parts.localNode;
@@ -110,7 +117,7 @@ export class Gossip {
   }
 
   async #swap(node: NodeName): Promise<void> {
-    const { localNode, viewStore, affiliation, levelGuard, reachability } = this.parts;
+    const { localNode, viewStore, affiliation, levelGuard, mergeGuard, reachability } = this.parts;
     if (localNode.belongsTo) return;
     const first = await this.#ask(node, { withView: false });
     if (!first) return;
@@ -124,6 +131,7 @@ export class Gossip {
       for (const other of first.view.participants()) reachability.requireInScope(first.view.addresses.addressOf(other));
       reachability.requireDistinctNames(first.view);
       await reachability.requireReachedBy(first.peer.node);
+      if (areUnrelated(viewStore.view, first.view)) await mergeGuard.requireHarmless(first.view, first.peer.node);
     }
     await this.#merge(first.view, first.peer);
     if (viewStore.view.digest === first.view.digest) return;

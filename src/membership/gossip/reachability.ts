@@ -93,8 +93,7 @@ export class Reachability {
     const failure = await this.askToCallBack(peer);
     if (failure === null) return;
     const reason = `This node stays apart from another cluster of its name: ${this.explain(peer, failure)}`;
-    if (!this.problem) this.logger.warn({ reason }, 'another cluster cannot reach this node');
-    this.#keepApart(reason);
+    this.keepApart(reason, 'another cluster cannot reach this node');
   }
 
   /**
@@ -109,12 +108,12 @@ export class Reachability {
       const advice =
         'Export what you need from the cluster that was founded by mistake, move its folders away, and join its nodes again.';
       const reason = `This node stays apart from another cluster of its name: ${here} in this one and ${there} in the other both first joined as ${name}. ${advice}`;
-      if (!this.problem) this.logger.warn({ reason }, 'another cluster has a node of the same name');
-      this.#keepApart(reason);
+      this.keepApart(reason, 'another cluster has a node of the same name');
     }
   }
 
-  #keepApart(reason: string): never {
+  keepApart(reason: string, event = 'another cluster has the same name'): never {
+    if (!this.problem) this.logger.warn({ reason }, event);
     this.#keptApart = { reason, at: this.clock.now(), log: this.localNode.view.log.id };
     throw new StoreError('UNAVAILABLE', reason);
   }

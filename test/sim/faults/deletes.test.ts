@@ -97,6 +97,9 @@ describe('a node that slept through a purge brings no deleted key to one that ha
       // Its own horizon passes the delete, and says nothing about it.
       await spare.world.pass(10_000);
       await former.start();
+      // Once it has heard a member, it takes force to merge with a cluster of which most are frozen.
+      await spare.world.pass(5000);
+      await spare.join({ force: true });
     },
     async 'replaces a lost disk'(former, _, member) {
       member.crash();
