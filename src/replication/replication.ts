@@ -137,6 +137,7 @@ export function startReplication(parts: ReplicationParts): Replication {
     largeValues,
     scheduler,
     calls: peers,
+    clock,
   });
   const quorumCalls = new QuorumCalls({ localNode, liveness, gossip, clock });
   const rounds = new Rounds({ localNode, liveness, heartbeats, peers, clock });

@@ -58,7 +58,8 @@ test('mixed with plain puts, fewer than 1 in 1,000 writes have an unknown outcom
   ]);
   if (process.env.TRANSCRIPT)
     console.log([atomic, plain].map((codes) => `${countOf(codes, '504')} of ${codes.length}`));
-  const codes = [...atomic, ...plain];
-  expect(codes.filter((code) => !['200', '412', '504'].includes(code))).toEqual([]);
-  expect(countOf(codes, '504')).toBeLessThan(codes.length / 1000);
+  for (const codes of [atomic, plain]) {
+    expect(codes.filter((code) => !['200', '412', '504'].includes(code))).toEqual([]);
+    expect(countOf(codes, '504')).toBeLessThan(codes.length / 1000);
+  }
 });

@@ -14,7 +14,7 @@ import { isContested, newestOf, openVote, type Found } from '../quorum/newest-vo
 import type { KnownAtStart, Rounds } from '../quorum/rounds.js';
 import type { QuorumCalls } from '../quorum/quorum-call.js';
 import { QuorumError } from '../quorum/quorum-error.js';
-import { ATTEMPT, type WriteVote } from '../quorum/replica-rpc.js';
+import { ATTEMPT, type PrepareVote, type WriteVote } from '../quorum/replica-rpc.js';
 import { hasQuorum } from '../quorum/vote-count.js';
 import { refusalOf, type Answer, type Batch, type Proposal } from './batch.js';
 import { FloorHold } from './floor-hold.js';
@@ -24,6 +24,8 @@ import type { EndTurn, Turns } from './turns.js';
 import type { Waits } from './waits.js';
 
 const RIVALS = 'other writes to the key kept overtaking it';
+
+const hasPromised = (vote: PrepareVote): boolean => !vote.madeNoPromise;
 
 export interface AttemptsParts {
   readonly localNode: LocalNode<'storeId' | 'isReplica'>;
@@ -45,7 +47,8 @@ export class Attempts {
   readonly #grows: boolean;
   readonly #floor: FloorHold;
   #tries = 0;
-  #firstYieldedAt = Infinity;
+  /** That of the latest try. */
+  #ballot: Version | undefined;
   #hasSentAttempt = false;
 
   private constructor(
@@ -59,12 +62,7 @@ export class Attempts {
   }
 
   /** Resolves to an answer for each call, and never rejects. It ends the turn, if the batch begins in one. */
-  static async run(
-    parts: AttemptsParts,
-    batch: Batch,
-
-    endTurn: EndTurn | undefined,
-  ): Promise<readonly Answer[]> {
+  static async run(parts: AttemptsParts, batch: Batch, endTurn: EndTurn | undefined): Promise<readonly Answer[]> {
     const attempts = new Attempts(parts, batch, endTurn);
     try {
       return await attempts.#untilChosen();
@@ -91,7 +89,7 @@ export class Attempts {
   }
 
   async #untilChosen(): Promise<readonly Answer[]> {
-    const { clock, turns, waits } = this.parts;
+    const { clock, rounds, turns, waits } = this.parts;
     let began = clock.now();
     let hasLost = false;
     for (;;) {
@@ -103,6 +101,7 @@ export class Attempts {
       } catch (error) {
         failure = error;
       }
+      if (this.#ballot) rounds.withdraw(this.#key, this.#ballot);
       // Once an attempt is out, only a chosen record can tell what became of it, so a failed round is tried again.
       const isPassing = failure instanceof QuorumError || codeOf(failure) === 'UNAVAILABLE';
       const mayPass = !failure || (isPassing && (this.#hasSentAttempt || this.batch.mayHaveWritten));
@@ -134,7 +133,8 @@ export class Attempts {
     const { rounds } = this.parts;
     const knownAtStart = rounds.knownAtStart();
     const versions = this.#drawVersions(knownAtStart.horizon);
-    const prepared = await this.#prepare(versions[0]!, versions.at(-1)!);
+    this.#ballot = versions.at(-1)!;
+    const prepared = await this.#prepare(versions[0]!, this.#ballot);
     if (!prepared) return undefined;
 
     const { newest, purgedBelow } = prepared;
@@ -176,21 +176,24 @@ export class Attempts {
     first: Version,
     ballot: Version,
   ): Promise<{ newest: Found | undefined; purgedBelow: number } | undefined> {
-    const { quorumCalls, rounds, versions, turns, waits, clock } = this.parts;
-    const outcome = await quorumCalls.run(
-      rounds.prepare({
+    const { quorumCalls, rounds, versions, turns, waits } = this.parts;
+    const answered = await quorumCalls.run({
+      prefers: { accepts: hasPromised, withinMs: waits.patienceMs },
+      ...rounds.prepare({
         key: this.#key,
         ballot,
         all: this.#all,
         needsRoom: this.#grows,
-        yieldsAbove: this.#yieldsAbove(ballot),
+        // Rule 12: a batch undoes a rival's prepare only in its turn, and once the rival's attempt is overdue.
+        yieldMs: Math.ceil(this.endTurn ? waits.overdueMs : waits.lineMs),
         onRival: () => turns.contended.add(this.#key),
       }),
-    );
-    if (outcome.votes.some((vote) => vote?.madeNoPromise)) {
-      this.#firstYieldedAt = Math.min(this.#firstYieldedAt, clock.now());
-      return undefined;
-    }
+    });
+    if (!hasQuorum(answered, this.#all, hasPromised)) return undefined;
+    const outcome = {
+      nodes: answered.nodes,
+      votes: answered.votes.map((vote) => (vote?.madeNoPromise ? undefined : vote)),
+    };
     let [floor, horizon] = [0, 0];
     for (const vote of outcome.votes) {
       if (!vote) continue;
@@ -210,18 +213,9 @@ export class Attempts {
     return { newest, purgedBelow: horizon };
   }
 
-  /** Rule 12: a batch undoes a rival's prepare only in its turn, and once its patience is over. */
-  #yieldsAbove({ time }: Version): number | null {
-    const { waits, clock } = this.parts;
-    if (this.endTurn && clock.now() >= this.#firstYieldedAt + waits.patienceMs) return null;
-    // Where turns go round undisturbed, a recent promise is that of the previous holder, who is done.
-    const isUndisturbed = this.endTurn && this.#tries === 1;
-    return isUndisturbed ? time : Math.max(0, time - Math.ceil(waits.patienceMs * 1000));
-  }
-
   /** Rules 4 and 5. Resolves to whether the record is chosen. */
   async #attempt(proposal: Proposal, content: Content | undefined, knownAtStart: KnownAtStart): Promise<boolean> {
-    const { quorumCalls, rounds, versions } = this.parts;
+    const { quorumCalls, rounds, versions, waits } = this.parts;
     const { ballot, value } = proposal;
     // Rule 14: no batch that is still under way has a ballot below the horizon.
     const receipts = proposal.receipts.filter(({ time }) => time >= knownAtStart.horizon);
@@ -237,7 +231,7 @@ export class Attempts {
     // One replica may have promised to a rival that the others turned away. The others then make a quorum without it.
     const isUncontested = (vote: WriteVote): boolean => !isContested([vote], ballot);
     const outcome = await quorumCalls.run({
-      prefers: isUncontested,
+      prefers: { accepts: isUncontested, withinMs: waits.overdueMs },
       ...rounds.store({
         key: this.#key,
         record,

@@ -24,9 +24,14 @@ export class Waits {
     return this.#wait(3000, 16);
   }
 
-  /** For this long a request lets a rival's promise stand, so that a batch that began without a turn can finish. */
+  /** For this long a contested get or put tries the plain way, before it joins the queue. */
   get patienceMs(): number {
     return this.#wait(100, 3);
+  }
+
+  /** A node whose attempt or vote has not come after this long is taken for dead or frozen. */
+  get overdueMs(): number {
+    return this.#wait(500, 3);
   }
 
   /** A call that has waited this long behind this node's own batches is refused, since the key is overloaded. */

@@ -1,6 +1,6 @@
 // A promise is a tombstone whose version is a ballot, under the same key in a keyspace of its own. So it is synced,
 // fenced, drained, repaired and purged like any other record.
-import { compareVersions, decodeRecord, encodeRecord, isAttempt, type Version } from '../../protocol/record.js';
+import { compareVersions, decodeRecord, encodeRecord, type Version } from '../../protocol/record.js';
 import { KEYSPACES } from '../../ring/keyspace.js';
 import {
   keyInSection,
@@ -29,17 +29,6 @@ export function promiseRecord(key: Buffer, { time, writer }: Version): StoredRec
   const promiseKey = promiseKeyOf(key);
   const record = encodeRecord(promiseKey, { time, writer, expiry: 0 }, undefined);
   return { key: promiseKey, record, head: decodeRecord(promiseKey, record)! };
-}
-
-/**
- * Whether another process than `writer` has prepared the key here, and its attempt has not come yet. A plain write above
- * the promise hides whether it has, and the attempt is then awaited if the promise is above `recent`.
- */
-export function awaitsAttempt(records: Records, key: Buffer, writer: number, recent: number): boolean {
-  const promise = records.latest(promiseKeyOf(key));
-  if (!promise || promise.writer === writer) return false;
-  const held = records.latest(key);
-  return !held || compareVersions(promise, held) > 0 || (!isAttempt(held) && promise.time > recent);
 }
 
 /** The key's promise on this disk, if it is above `version`. A partition without promises costs no look-up. */

@@ -24,8 +24,8 @@ export interface Round<V extends Vote> extends Asking<V> {
   readonly timeoutMs: number;
   /** Its duration then says nothing about the round trip. */
   readonly copiesFile?: boolean;
-  /** While the votes that this accepts make no quorum, the round waits a little for the replicas that have not voted. */
-  readonly prefers?: (vote: V) => boolean;
+  /** While the votes that it accepts make no quorum, but those still to come may, the round goes on for up to `withinMs`. */
+  readonly prefers?: { readonly accepts: (vote: V) => boolean; readonly withinMs: number };
 }
 
 interface OpenCall {
@@ -186,8 +186,11 @@ class QuorumCall<V extends Vote> implements Outcome<V> {
 
   #awaitsBetterVotes({ progress }: FanOut<V>): boolean {
     const { prefers, all } = this.round;
-    if (!prefers || !progress.includes(WAITING) || hasQuorum(this, all, prefers)) return false;
-    return (this.#ticks - ASK_AGAIN_TICKS) * TICK_MS < 2 * this.quorumCalls.roundTripMs;
+    if (!prefers || hasQuorum(this, all, prefers.accepts) || this.#ticks * TICK_MS >= prefers.withinMs) return false;
+    return !firstUnmet(this.quorums, all, (replica) => {
+      const vote = voteOf(this, replica);
+      return vote ? prefers.accepts(vote) : progress[this.nodes.indexOf(replica.node)] === WAITING;
+    });
   }
 
   /** Whether a quorum is possible from the replicas that have voted or still may. `patient` counts those not ready. */

@@ -62,8 +62,8 @@ export type Write = [
 export type WriteReply = readonly [storeId: string, newer?: number, ...PromiseFields];
 
 /**
- * Stores the ballot as a promise, and then reads the key. With `needsRoom`, a full disk refuses before it promises. With
- * `yieldsAbove`, a replica that awaits a rival's attempt promises nothing. Promises above that time count as recent.
+ * Stores the ballot as a promise, and then reads the key. With `needsRoom`, a full disk refuses before it promises. A
+ * replica that has awaited a rival's attempt for less than `yieldMs` promises nothing.
  */
 export type Prepare = [
   fence: number,
@@ -71,10 +71,13 @@ export type Prepare = [
   ballotTime: number,
   ballotWriter: number,
   needsRoom: boolean,
-  yieldsAbove?: number | null,
+  yieldMs?: number,
 ];
 /** The replica takes no attempt below `floor`. `hasRival` says that it knows of another node at work on the key. */
 export type PrepareReply = [floor: number, reply: QueryReply, hasRival?: boolean, madeNoPromise?: boolean];
+
+/** No attempt will follow the prepare, so rivals need not wait for one. The promise stands. */
+export type Withdrawal = [key: Buffer, ballotTime: number, ballotWriter: number];
 
 /** Has a replica fetch a value's file from `holder`, ahead of the attempt that names it. */
 export type Stage = [fence: number, key: Buffer, fileId: string, size: number, holder: AccessPoint];
@@ -197,6 +200,13 @@ export const PREPARE: Method<Prepare, PrepareReply | typeof FENCED> = {
   lane: 'quick',
   request: tuple((p) => isCount(p[0]) && isStoredKey(p[1]) && hasPromises(p[1]) && isCount(p[2]) && isCount(p[3])),
   response: tuple((r) => isCount(r[0]) && Array.isArray(r[1]) && isQueryReply(r[1]), true),
+};
+
+export const WITHDRAW: Method<Withdrawal, null> = {
+  name: 'withdraw',
+  lane: 'quick',
+  request: tuple((w) => isStoredKey(w[0]) && isCount(w[1]) && isCount(w[2])),
+  response: { parse: () => null },
 };
 
 export const STAGE: Method<Stage, WriteReply | typeof FENCED> = {

@@ -3,7 +3,8 @@ import type { LocalNode } from '../../membership/state/local-node-state.js';
 import { isFormerReplica } from '../../membership/view/former-replica.js';
 import type { AccessPoint } from '../../protocol/access-point.js';
 import { isLoan, isWorthLending } from '../../protocol/loan.js';
-import { compareStamps, decodeRecord, FILE, hasIntent, isCount, TOMBSTONE } from '../../protocol/record.js';
+import { compareStamps, decodeRecord, FILE, hasIntent, isAttempt, TOMBSTONE } from '../../protocol/record.js';
+import type { Clock } from '../../runtime/clock.js';
 import { messageOf, StoreError } from '../../runtime/errors.js';
 import type { Scheduler } from '../../runtime/scheduler.js';
 import type { DiskSpaceGuard } from '../../storage/disk-space-guard.js';
@@ -13,7 +14,8 @@ import type { Calls } from '../../transport/method.js';
 import type { PurgeMarkPoll } from '../local/purge-mark-poll.js';
 import type { PurgeGuard } from '../local/purge-guard.js';
 import type { LargeValues } from '../local/large-values.js';
-import { awaitsAttempt, CANNOT_VOUCH, promiseAbove, promiseRecord } from '../local/promises.js';
+import { AwaitedAttempts } from '../local/awaited-attempts.js';
+import { CANNOT_VOUCH, promiseAbove, promiseRecord } from '../local/promises.js';
 import {
   ABSENT,
   ATTEMPT,
@@ -25,6 +27,7 @@ import {
   PREPARE,
   QUERY,
   STAGE,
+  WITHDRAW,
   WRITE,
   WRITE_BACK,
 } from './replica-rpc.js';
@@ -60,6 +63,7 @@ export interface ReplicaParts {
   readonly largeValues: LargeValues;
   readonly scheduler: Scheduler;
   readonly calls: Calls;
+  readonly clock: Clock;
   /** Gives a promise while a transaction asks plain writes to the key to wait. */
   readonly reservationOf: (key: Buffer) => Promise<void> | undefined;
   readonly turnGiver: { hasRivalOf(node: AccessPoint, key: Buffer): boolean };
@@ -68,9 +72,11 @@ export interface ReplicaParts {
 /** This node's side of other nodes' quorum rounds, and of its own. */
 export class Replica {
   readonly #backlog: WriteBacklog;
+  readonly #awaited: AwaitedAttempts;
 
   constructor(private readonly parts: ReplicaParts) {
     const { localNode, calls } = parts;
+    this.#awaited = new AwaitedAttempts(parts.clock);
     this.#backlog = new WriteBacklog(localNode.address);
     calls.serve(
       QUERY,
@@ -88,6 +94,10 @@ export class Replica {
       const reply = this.#prepare(prepare, from);
       this.#backlog.add(from, NO_RECORD, reply);
       return reply;
+    });
+    calls.serve(WITHDRAW, ([key, time, writer]) => {
+      this.#awaited.end(key, { time, writer });
+      return null;
     });
     calls.serve(STAGE, (stage) => this.#stage(stage));
   }
@@ -110,16 +120,16 @@ export class Replica {
 
   /** Syncs the promise first and reads the key second. A store does the reverse, so one of the two sees the other. */
   async #prepare(
-    [fence, key, time, writer, needsRoom, yieldsAbove]: Prepare,
+    [fence, key, time, writer, needsRoom, yieldMs = 0]: Prepare,
     from: AccessPoint,
   ): Promise<PrepareReply | typeof FENCED> {
     const { records, purgeGuard, diskSpace } = this.parts;
     if (records.reopening) await records.reopening;
     if (!this.#serves(fence)) return FENCED;
     if (needsRoom) diskSpace.require(0, key);
-    if (isCount(yieldsAbove) && awaitsAttempt(records, key, writer, yieldsAbove))
-      return [0, this.#look(key, FOR_PUT, NO_VALUE), true, true];
-    await records.keep(promiseRecord(key, { time, writer }));
+    const ballot = { time, writer };
+    if (!this.#awaited.begin(key, ballot, yieldMs)) return [0, this.#look(key, FOR_PUT, NO_VALUE), true, true];
+    await records.keep(promiseRecord(key, ballot));
     if (!this.#serves(fence)) return FENCED;
     return [purgeGuard.attemptFloor, this.#look(key, FOR_READ, 0), this.parts.turnGiver.hasRivalOf(from, key)];
   }
@@ -215,6 +225,7 @@ export class Replica {
 
   /** It looks for a promise only after the record is synced, so a prepare that it misses has seen the record. */
   #voteOnStored({ key, head }: StoredRecord, storeId: string, newer: number): WriteReply {
+    if (isAttempt(head)) this.#awaited.end(key, head);
     const promise = promiseAbove(this.parts.records, key, head);
     if (promise === CANNOT_VOUCH) return [NO_VOTE, newer];
     if (promise) return [storeId, newer, promise.time, promise.writer];

@@ -19,6 +19,7 @@ import {
   toPrepareVote,
   toQueryVote,
   toWriteVote,
+  WITHDRAW,
   WRITE,
 } from './replica-rpc.js';
 import type { Intent, PrepareVote, Purpose, Query, QueryVote, Write, WriteVote } from './replica-rpc.js';
@@ -59,7 +60,7 @@ export interface PrepareRequest {
   readonly ballot: Version;
   readonly all: boolean;
   readonly needsRoom: boolean;
-  readonly yieldsAbove: number | null;
+  readonly yieldMs: number;
   /** A replica knows of another node at work on the key. This may come after the round has its quorum. */
   readonly onRival: () => void;
 }
@@ -140,7 +141,7 @@ export class Rounds {
   }
 
   /** It goes to every replica that is up, or repair would have to bring each promise to the third. */
-  prepare({ key, ballot: { time, writer }, all, needsRoom, yieldsAbove, onRival }: PrepareRequest): Round<PrepareVote> {
+  prepare({ key, ballot: { time, writer }, all, needsRoom, yieldMs, onRival }: PrepareRequest): Round<PrepareVote> {
     return {
       partition: partitionOfKey(key),
       all,
@@ -150,7 +151,7 @@ export class Rounds {
         this.parts.peers.send(
           node,
           PREPARE,
-          [fence, key, time, writer, needsRoom, yieldsAbove],
+          [fence, key, time, writer, needsRoom, yieldMs],
           ROUND_MS,
           (error, reply) => {
             const vote = toPrepareVote(reply);
@@ -164,10 +165,13 @@ export class Rounds {
   /** Tells the replicas that a tombstone is chosen, so that they stop listing its key. */
   announceDeleted(key: Buffer, version: Version): void {
     if (!isListedKey(key)) return;
-    const { localNode, liveness } = this.parts;
-    for (const node of localNode.view.placement(partitionOfKey(key)).nodes) {
-      if (liveness.isUp(node)) this.#chosenDeletes.add(node, key, version);
-    }
+    for (const node of this.#replicasUp(key)) this.#chosenDeletes.add(node, key, version);
+  }
+
+  /** A replica that misses this keeps a rival waiting for half a second. */
+  withdraw(key: Buffer, { time, writer }: Version): void {
+    for (const node of this.#replicasUp(key))
+      this.parts.peers.send(node, WITHDRAW, [key, time, writer], ROUND_MS, () => {});
   }
 
   stage(key: Buffer, file: ValueFile, holder: AccessPoint, all: boolean): Round<WriteVote> {
@@ -183,5 +187,10 @@ export class Rounds {
           done(error, toWriteVote(reply)),
         ),
     };
+  }
+
+  #replicasUp(key: Buffer): AccessPoint[] {
+    const { localNode, liveness } = this.parts;
+    return localNode.view.placement(partitionOfKey(key)).nodes.filter((node) => liveness.isUp(node));
   }
 }

@@ -1,6 +1,7 @@
 import type { LocalNode } from '../../membership/state/local-node-state.js';
 import { LARGEST_SMALL_VALUE, TOMBSTONE, type Version } from '../../protocol/record.js';
 import { FloorHold } from '../atomic/floor-hold.js';
+import type { Waits } from '../atomic/waits.js';
 import type { VersionClock } from '../local/version-clock.js';
 import { isContested, type Found } from '../quorum/newest-vote.js';
 import type { QuorumCalls } from '../quorum/quorum-call.js';
@@ -14,6 +15,7 @@ export interface ShortcutsParts {
   readonly quorumCalls: QuorumCalls;
   readonly rounds: Rounds;
   readonly versions: VersionClock;
+  readonly waits: Waits;
 }
 
 /** The steps that take one round in place of two, because the coordinator knows what the first would find. */
@@ -32,7 +34,8 @@ export class Shortcuts {
   ): Promise<boolean> {
     const stands = (vote: WriteVote): boolean => vote.newer === 0 && !isContested([vote], ballot);
     const round = this.#round({ key, record, intent: ATTEMPT, consistency: all ? 'all' : 'quorum' }, mayUseReserve);
-    return this.parts.quorumCalls.run({ prefers: stands, ...round }).then(
+    const prefers = { accepts: stands, withinMs: this.parts.waits.patienceMs };
+    return this.parts.quorumCalls.run({ prefers, ...round }).then(
       (outcome) => hasQuorum(outcome, all, stands),
       () => false,
     );

@@ -40,8 +40,8 @@ export async function withCallsTapped(intercept, work) {
       from,
       to,
       request,
-      /** A prepare does not yield to a rival's, like one whose patience is over. */
-      insist: () => kind === 'prepare' && (sent = request.with(-1, null)),
+      /** A prepare does not yield to a rival's, as if that were overdue. */
+      insist: () => kind === 'prepare' && (sent = request.with(-1, 0)),
       /** `onReply` is given the function that hands the reply to the sender, and the reply. */
       send: (onReply = (handOver) => handOver()) =>
         clock.soon(() => send(this, (...reply) => onReply(() => clock.soon(() => done(...reply)), reply[1]))),

@@ -92,3 +92,23 @@ test.each(Array.from({ length: SEEDS }, (_, i) => planOf(Math.abs(FIRST_SEED) + 
     expectOneOrder(requests);
   },
 );
+
+test('nodes that meet on fresh keys beside plain puts know every outcome', async () => {
+  const { world, hosts, network } = await stage(4, { seed: 1 });
+  // Now and then a message is held up, as by a busy machine.
+  Object.assign(network.conditions, { jitterMs: 3, spike: 0.02, spikeMs: 200 });
+  const errors = [];
+  let rounds = 0;
+  async function client(host, work) {
+    while (rounds < 400) {
+      const key = Buffer.from(`fresh-${rounds >> 3}`);
+      await host
+        .ask(({ operations }) => work(operations.keys, key))
+        .catch((error) => errors.push(`${key} ${error.message}`));
+    }
+  }
+  const increment = (keys, key) => keys.increment(key, 1n).finally(() => rounds++);
+  const put = (keys, key) => keys.put(key, Buffer.from('0'));
+  await world.run(Promise.all(hosts.flatMap((host) => [increment, put].map((work) => client(host, work)))));
+  expect(errors).toEqual([]);
+});
