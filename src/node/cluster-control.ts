@@ -13,7 +13,7 @@ import type {
   RingReport,
 } from '../protocol/reports.js';
 import type { Replication } from '../replication/replication.js';
-import { DEFAULT_KEYSPACE } from '../ring/keyspace.js';
+import { DEFAULT_KEYSPACE, UPLOAD_KEYSPACE } from '../ring/keyspace.js';
 import { PARTITIONS } from '../ring/partition.js';
 import type { Clock } from '../runtime/clock.js';
 import type { Logger } from '../runtime/logger.js';
@@ -123,6 +123,10 @@ export class Control implements ClusterControl {
       sections.reduce((sum, section) => sum + records.sectionDigest(section)[of], 0);
     const held = localNode.isSound ? records.sections() : [];
     const inDefault = held.filter((section) => section < sectionOf(DEFAULT_KEYSPACE, PARTITIONS));
+    const others = held.filter((section) => section >= sectionOf(DEFAULT_KEYSPACE, PARTITIONS));
+    const [from, before] = [sectionOf(UPLOAD_KEYSPACE, 0), sectionOf(UPLOAD_KEYSPACE, PARTITIONS)];
+    const inUploads = others.filter((section) => section >= from && section < before);
+    const uploadRecords = total(inUploads, 'values');
     const strays = localNode.isSound ? this.parts.replication.repair.strays() : [];
     const isSettledIn = (storeId: string): boolean =>
       view.layouts.some(({ layout, settled }) => settled && layout.names(storeId));
@@ -159,6 +163,8 @@ export class Control implements ClusterControl {
       owed: this.parts.replication.refill.owed,
       keys: total(inDefault, 'values'),
       tombstones: total(inDefault, 'tombstones'),
+      uploadRecords,
+      internalRecords: total(others, 'values') + total(others, 'tombstones') - uploadRecords,
       strays: total(strays, 'values') + total(strays, 'tombstones'),
       damaged: this.#damaged(),
       backups: this.parts.backups.health,

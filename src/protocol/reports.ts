@@ -79,6 +79,10 @@ export interface NodeReport extends ReportedNode {
   /** This counts the keys that this node holds in the default keyspace. */
   keys: number;
   tombstones: number;
+  /** The unfinished S3 uploads and their parts that this node holds. */
+  uploadRecords: number;
+  /** Its other records that are no keys: promises, decisions, the backups' catalog, and the tombstones of these and of uploads. */
+  internalRecords: number;
   /** Records that this node holds for other nodes and has yet to hand over. */
   strays: number;
   /** Partitions with damage that is not yet repaired. */

@@ -158,6 +158,7 @@ export function memoryOperations(node = '127.0.0.1:9001') {
       ...{ node: memory.node, cluster: 'test', storeId: '0123456789abcdef', phase: 'member', counter: 0 },
       ...{ settled: true, problem: null, leaving: [], neighbours: null, waitingFor: [], work: [], events: [] },
       backups: null,
+      ...{ uploadRecords: 0, internalRecords: 0 },
       ...{ keys: memory.records.size, tombstones: 0, strays: 0, damaged: 0, repairBacklog: 0, horizonAgeMs: null },
       members: [{ node: memory.node, counter: 0, up: true, tokens: 128, joining: false, zone: null, version: null }],
       ...{ warnings: [], level: { current: 3, supported: 3, waitingFor: [] } },

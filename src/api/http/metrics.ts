@@ -45,6 +45,13 @@ const GAUGES: [string, string, (report: NodeReport, backup: BackupFigures) => nu
   ['settled', '1 if no join or leave is moving data.', ({ settled }) => settled],
   ['keys', 'Keys held by this node.', ({ keys }) => keys],
   ['tombstones', 'Tombstones held by this node.', ({ tombstones }) => tombstones],
+  ['upload_records', 'Unfinished S3 uploads and their parts held by this node.', (report) => report.uploadRecords],
+  [
+    'transaction_records',
+    'Intents and decisions of unfinished transactions held by this node.',
+    ({ work }) => work.find(({ name }) => name === 'transactions')?.total ?? null,
+  ],
+  ['internal_records', 'Promises and other bookkeeping held by this node.', (report) => report.internalRecords],
   ['stray_records', 'Records that this node has yet to hand over to their replicas.', ({ strays }) => strays],
   [
     'repair_backlog_partitions',
