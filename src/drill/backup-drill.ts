@@ -2,12 +2,11 @@ import { createHash, hash } from 'node:crypto';
 import fs from 'node:fs/promises';
 import { join } from 'node:path';
 import type { Backups } from '../client/backups/backups.js';
-import { connect } from '../client/store.js';
 import { CHUNK_BYTES } from '../protocol/backup-chunks.js';
 import { codeOf } from '../runtime/errors.js';
 import { sample } from '../runtime/random.js';
 import type { KeyRequest } from './history.js';
-import type { NodeProcess } from './node-process.js';
+import { connectTo, type NodeProcess } from './node-process.js';
 import type { Drill } from './run-drill.js';
 import type { Harness } from './harness.js';
 import type { Clients } from './workload.js';
@@ -56,7 +55,7 @@ export const backupDrill: Drill = {
 };
 
 async function through<T>(node: NodeProcess, use: (backups: Backups) => Promise<T>): Promise<T> {
-  const store = await connect(node.accessPoint);
+  const store = await connectTo([node]);
   return use(store.backups).finally(() => store.close());
 }
 

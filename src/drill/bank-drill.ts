@@ -7,7 +7,7 @@ import { killAndFreezeOwner, whileContending, whyNoFreeze } from './contenders.j
 import { NOTHING_CHANGED } from './counters-drill.js';
 import type { Drill } from './run-drill.js';
 
-const ACCOUNTS = Array.from({ length: 8 }, (_, at) => `bank/account/${at}`);
+export const ACCOUNTS = Array.from({ length: 8 }, (_, at) => `bank/account/${at}`);
 const OPENING_BALANCE = 1000;
 const TRANSFERS_PER_STEP = 20;
 const VIEWS_PER_STEP = 5;
@@ -33,6 +33,8 @@ export class Ledger {
   acknowledged = 0;
   views = 0;
   readonly #transfers: Transfer[] = [];
+  #opening = new Map(ACCOUNTS.map((account) => [account, OPENING_BALANCE]));
+  #begun = 0;
   #problem: string | undefined;
 
   async open(bank: Bank): Promise<void> {
@@ -41,7 +43,7 @@ export class Ledger {
 
   async transfer(bank: Bank, from: string, to: string, amount: number): Promise<void> {
     const transfer: Transfer = {
-      receipt: `bank/receipt/${this.#transfers.length}`,
+      receipt: `bank/receipt/${this.#begun++}`,
       from,
       to,
       amount,
@@ -75,7 +77,7 @@ export class Ledger {
 
   /** Throws unless receipts and balances fit all answers. No transfer may be under way. Returns a line for the timeline. */
   async audit(bank: Bank): Promise<string> {
-    const expected = new Map(ACCOUNTS.map((account) => [account, OPENING_BALANCE]));
+    const expected = new Map(this.#opening);
     await forEachConcurrent(this.#transfers, READS_AT_ONCE, async ({ receipt, from, to, amount, outcome }) => {
       const isDone = (await bank.get(receipt)) !== undefined;
       if (outcome === (isDone ? 'refused' : 'acknowledged'))
@@ -90,6 +92,14 @@ export class Ledger {
     if (this.#problem) throw new Error(`the bank does not add up: ${this.#problem}`);
     const unknown = this.#transfers.filter(({ outcome }) => outcome === 'unknown').length;
     return `${this.views} views added up, as do ${this.acknowledged} transfers acknowledged and ${unknown} of unknown outcome`;
+  }
+
+  /** Follows an audit. The next one starts from the present balances, and the receipts are deleted. */
+  async closeBooks(bank: Bank & Pick<Store, 'delete'>): Promise<void> {
+    const balances = await bank.getMany(ACCOUNTS);
+    this.#opening = new Map(ACCOUNTS.map((account, at) => [account, numberOf(balances[at])]));
+    await forEachConcurrent(this.#transfers, READS_AT_ONCE, async ({ receipt }) => void (await bank.delete(receipt)));
+    this.#transfers.length = 0;
   }
 
   #noteFailure(what: string, error: unknown): void {

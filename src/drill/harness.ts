@@ -1,11 +1,13 @@
-import { connect, type Store } from '../client/store.js';
+import { join } from 'node:path';
+import type { Store } from '../client/store.js';
+import { writeCredentials } from '../node/credential-folders.js';
 import type { LocateReport } from '../protocol/reports.js';
 import { REPLICAS } from '../ring/ring.js';
 import { systemClock } from '../runtime/clock.js';
 import { seededRandom, type Random } from '../runtime/random.js';
 import { History } from './history.js';
 import type { LocalCluster } from './local-cluster.js';
-import type { NodeProcess } from './node-process.js';
+import { connectTo, type NodeProcess } from './node-process.js';
 import type { PortBlock } from './ports.js';
 import type { Clients, Workload } from './workload.js';
 
@@ -24,8 +26,10 @@ export interface ClusterShape {
   ownIps?: boolean;
   /** The nodes are dealt into these zones in turn. */
   zones?: readonly string[];
-  /** Each node also serves HTTP and the Redis protocol. */
+  /** Each node also serves HTTP, the Redis protocol and S3. */
   allApis?: boolean;
+  /** The nodes have certificates, so all that they and their clients say goes over TLS. */
+  tls?: boolean;
 }
 
 /** Gives a drill a throwaway cluster, busy clients and a timeline. */
@@ -38,6 +42,7 @@ export class Harness<W extends Clients = Workload> {
   readonly workload: W;
   /** The drill uses this client for its own checks, which are not part of the workload. */
   store!: Store;
+  #certs: string | undefined;
   readonly #started = systemClock.now();
 
   constructor(
@@ -66,11 +71,21 @@ export class Harness<W extends Clients = Workload> {
    */
   async newNode(host = '127.0.0.1', zone?: string, allApis = false): Promise<NodeProcess> {
     const options = ['--tombstone-grace', '2s', ...(zone ? ['--zone', zone] : [])];
-    for (const flag of allApis ? ['--http-port', '--resp-port'] : []) options.push(flag, `${await this.ports.take()}`);
-    return this.cluster.add({ host, port: await this.ports.take() }, options);
+    for (const flag of allApis ? ['--http-port', '--resp-port', '--s3-port'] : [])
+      options.push(flag, `${await this.ports.take()}`);
+    if (this.#certs) {
+      await writeCredentials(this.#certs, [host], false);
+      options.push('--certs', join(this.#certs, host));
+    }
+    return this.cluster.add(
+      { host, port: await this.ports.take() },
+      options,
+      this.#certs && join(this.#certs, 'client'),
+    );
   }
 
-  async open({ nodes: size, ownIps, zones, allApis }: ClusterShape): Promise<void> {
+  async open({ nodes: size, ownIps, zones, allApis, tls }: ClusterShape): Promise<void> {
+    if (tls) this.#certs = join(this.cluster.dir, 'certs');
     // Clients call from 127.0.0.1, so no node with an address of its own gets that one.
     for (let i = 0; i < size; i++) {
       const host = ownIps ? `127.0.0.${i + 2}` : undefined;
@@ -78,7 +93,7 @@ export class Harness<W extends Clients = Workload> {
     }
     await this.cluster.form(this.members);
     const accessPoints = this.members.map((node) => node.accessPoint);
-    this.store = await connect(accessPoints);
+    this.store = await connectTo(this.members);
     await this.workload.start(accessPoints, this.seed);
     this.note(`${size} nodes have settled (pids ${this.members.map((node) => node.pid).join(', ')}); clients start`);
     await this.busy(500);

@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { NodeControl, type ChangeOptions } from '../client/node-control.js';
 import { openNode } from '../client/connection/connection-pool.js';
+import { connect, type Store } from '../client/store.js';
 import { fileNameOf, formatAccessPoint, type AccessPoint, type Address } from '../protocol/access-point.js';
 import type { ChangeReport, NodeReport } from '../protocol/reports.js';
 import { Emitter } from '../runtime/emitter.js';
@@ -163,6 +164,12 @@ export class NodeProcess {
     this.#thawGuard?.kill();
     this.#thawGuard = undefined;
   }
+}
+
+/** A library client that first asks these nodes. */
+export function connectTo(nodes: readonly NodeProcess[]): Promise<Store> {
+  const accessPoints = nodes.map(({ accessPoint }) => accessPoint);
+  return connect(accessPoints, { certs: nodes[0]!.plan.clientCerts });
 }
 
 /** A frozen process cannot notice that this one is gone. The guard does, by its input ending, and wakes it. */

@@ -1,9 +1,12 @@
 import { describe, expect, test } from 'vitest';
+import { etagOf } from '../../src/drill/apis/s3-api.js';
 import { History } from '../../src/drill/history.js';
 import { findViolations } from '../../src/drill/linearizability.js';
 import { carryOver, UNKNOWN_WRITES_KEPT_MS } from '../../src/drill/soak/carry-over.js';
 import { growthOf } from '../../src/drill/soak/growth.js';
 import { QuietKeys } from '../../src/drill/soak/quiet-keys.js';
+import { Uploads } from '../../src/drill/soak/uploads.js';
+import { Picture } from '../../src/drill/soak/watchers.js';
 import { StoreError } from '../../src/runtime/errors.js';
 
 const MB = 1e6;
@@ -20,6 +23,9 @@ describe('levelling off', () => {
     ['descriptors', 'has bursts', (m) => 50 + (teeth(m, 2) < 0.2 ? 200 : 0), 1],
     ['disk', 'is cleaned', (m) => (35 + 33 * teeth(m, 1.7)) * MB, 5 * MB],
     ['tombstones', 'is purged', (m) => 100 * teeth(m, 0.7), 60],
+    ['intents', 'has bursts', (m) => (teeth(m, 2) < 0.2 ? 30 : 1), 2],
+    ['parts', 'is cleaned up', (m) => 8 * teeth(m, 0.7), 2],
+    ['internal', 'is purged', (m) => 130 * teeth(m, 0.7), 30],
   ])('%s that %s is level, and is growing once a leak is added', (gauge, _, healthy, leakPerMinute) => {
     expect(judge(gauge, healthy).verdict).toBe('level');
     expect(judge(gauge, (m) => healthy(m) + m * leakPerMinute).verdict).toBe('growing');
@@ -97,4 +103,89 @@ test('a listing must be right about the quiet keys that nobody has written meanw
   expect(quiet.retire()).toContain(present);
   expect([quiet.inUse.length, quiet.faultIn([])]).toEqual([200, undefined]);
   expect(quiet.faultIn([present])).toContain(`shows "${present}"`);
+});
+
+describe("a watcher's picture", () => {
+  const put = (key, version, text) => ({ type: 'put', key, version, value: Buffer.from(text) });
+  const [hash, synced] = [{ type: 'put', key: 'k/hash', version: '01', size: 20 }, { type: 'synced' }];
+  const stored = new Map([
+    ['k/a', { version: '02', value: Buffer.from('two') }],
+    ['k/hash', { hashBytes: 20 }],
+    ['other', { version: '01', value: Buffer.from('one') }],
+  ]);
+  const right = [put('k/a', '02', 'two'), hash, synced];
+
+  test.each([
+    [undefined, [put('k/a', '01', 'one'), put('k/b', '01', ''), ...right, { type: 'delete', key: 'k/b' }]],
+    ['is not synced', right.slice(0, 2)],
+    ['was synced twice', [...right, synced]],
+    ['lacks k/a', right.slice(1)],
+    ['has k/b, which is gone', [...right, put('k/b', '01', '')]],
+    ['has other, which is gone', [...right, put('other', '01', 'one')]],
+    ['has k/a at 01, and the store at 02', [put('k/a', '01', 'two'), hash, synced]],
+    ['has other bytes for k/a', [put('k/a', '02', 'owt'), hash, synced]],
+    ['has k/hash with 21 bytes, and the store with 20', [...right, { ...hash, version: '02', size: 21 }]],
+    ['was given k/a at 02 after 03', [put('k/a', '03', 'three'), ...right]],
+    ['was told of a delete of k/b, which it did not have', [...right, { type: 'delete', key: 'k/b' }]],
+  ])('%s', (fault, events) => {
+    const picture = new Picture('k/');
+    for (const event of events) picture.take(event);
+    expect(picture.problem ?? picture.differenceFrom(stored)).toBe(fault);
+  });
+});
+
+describe('the record of uploads', () => {
+  /** Runs one upload against a bucket in memory, of which `faults` replaces some calls. */
+  async function upload(fate, faults = () => ({})) {
+    const open = new Map();
+    const end = async ({ id }) => void open.delete(id);
+    const s3 = {
+      createUpload: async (key) => (open.set('u', []), { key, id: 'u' }),
+      putPart: async ({ id }, _, bytes) => void open.get(id).push(etagOf(bytes)),
+      breakOffPart: async () => {},
+      complete: end,
+      abort: end,
+      listUploads: async () => [...open.keys()].map((id) => ({ key: 'k', id })),
+      listParts: async ({ id }) => open.get(id),
+      ...faults(open),
+    };
+    const roll = { completed: 0.2, aborted: 0.6, abandoned: 0.9 }[fate];
+    const uploads = new Uploads();
+    await uploads.run(
+      { random: { float: () => roll }, use: (request) => request(s3) },
+      new History({ now: () => 0 }),
+      'k',
+      1,
+    );
+    return { open, uploads, check: () => uploads.check(s3) };
+  }
+  const unknown = () => Promise.reject(new StoreError('OUTCOME_UNKNOWN', 'no answer'));
+
+  test('keeps an abandoned upload for one further round', async () => {
+    const { open, uploads, check } = await upload('abandoned');
+    await check();
+    expect([open.size, uploads.fates.abandoned]).toEqual([1, 1]);
+    await check();
+    expect(open.size).toBe(0);
+  });
+
+  test.each([
+    ['start', (open) => ({ createUpload: () => (open.set('u', []), unknown()) })],
+    ['completion', () => ({ complete: unknown })],
+  ])('aborts an upload whose %s got no answer', async (_, faults) => {
+    const { open, check } = await upload('completed', faults);
+    expect(open.size).toBe(1);
+    await check();
+    expect(open.size).toBe(0);
+  });
+
+  test.each([
+    ['has ended, and is listed', 'completed', () => ({ complete: async () => {} })],
+    ['has ended, and is listed', 'aborted', () => ({ abort: async () => {} })],
+    ['is gone, and nobody has ended it', 'abandoned', () => ({ listUploads: async () => [] })],
+    ['has the parts []', 'abandoned', () => ({ putPart: async () => {} })],
+    [',half], and was given', 'abandoned', (open) => ({ breakOffPart: async () => open.get('u').push('half') })],
+  ])('notices "%s" of one that was %s', async (problem, fate, faults) => {
+    await expect((await upload(fate, faults)).check()).rejects.toThrow(problem);
+  });
 });

@@ -6,7 +6,7 @@ import { S3Error } from './errors.js';
 import { uriEncode, uriEncodePath } from './names.js';
 import type { S3Request } from './request.js';
 
-const ALGORITHM = 'AWS4-HMAC-SHA256';
+export const ALGORITHM = 'AWS4-HMAC-SHA256';
 const CREDENTIAL = /^(.{1,256})\/((\d{8})\/[^/]{0,64}\/s3\/aws4_request)$/;
 const TIMESTAMP = /^(\d{4})(\d\d)(\d\d)T(\d\d)(\d\d)(\d\d)Z$/;
 const SKEW_MS = 15 * 60_000;
@@ -80,20 +80,17 @@ export class Signature {
   /** Most clients sign the path in AWS's encoding, and some sign it as they send it. Both name the same key. */
   isMadeWith(secret: string): boolean {
     const { path, pathAsSent } = this.request;
-    const key = this.#keyOf(secret);
-    const fits = (signedPath: string): boolean => {
-      const digest = hash('sha256', Buffer.from(this.#canonicalRequest(signedPath), 'latin1'));
-      return isSame(this.#sign(key, ALGORITHM, digest), this.#signature);
-    };
+    const fits = (signedPath: string): boolean =>
+      isSame(signRequest(secret, this.#timestamp, this.#scope, this.#canonicalRequest(signedPath)), this.#signature);
     const encoded = uriEncodePath(path);
     return fits(encoded) || (pathAsSent !== encoded && fits(pathAsSent));
   }
 
   chunkVerifier(secret: string): ChunkVerifier {
-    const key = this.#keyOf(secret);
+    const key = signingKeyOf(secret, this.#scope);
     let previous = this.#signature;
     const verify = (kind: string, digests: string, signature = ''): void => {
-      previous = this.#sign(key, `${ALGORITHM}-${kind}`, `${previous}\n${digests}`);
+      previous = sign(key, `${ALGORITHM}-${kind}`, this.#timestamp, this.#scope, `${previous}\n${digests}`);
       if (isSame(previous, signature)) return;
       throw new S3Error('SignatureDoesNotMatch', 'The signature of a chunk does not match, so nothing was stored.');
     };
@@ -119,21 +116,26 @@ export class Signature {
     const names = this.claim.signedHeaders;
     return [method, path, parameters.join('&'), lines.join(''), names, payload ?? 'UNSIGNED-PAYLOAD'].join('\n');
   }
+}
 
-  #sign(key: Buffer, algorithm: string, rest: string): string {
-    return createHmac('sha256', key).update(`${algorithm}\n${this.#timestamp}\n${this.#scope}\n${rest}`).digest('hex');
-  }
+export function signRequest(secret: string, timestamp: string, scope: string, canonicalRequest: string): string {
+  const digest = hash('sha256', Buffer.from(canonicalRequest, 'latin1'));
+  return sign(signingKeyOf(secret, scope), ALGORITHM, timestamp, scope, digest);
+}
 
-  #keyOf(secret: string): Buffer {
-    const name = `${secret}/${this.#scope}`;
-    let key = signingKeys.get(name);
-    if (!key) {
-      key = Buffer.from(`AWS4${secret}`);
-      for (const part of this.#scope.split('/')) key = createHmac('sha256', key).update(part).digest();
-      signingKeys.set(name, key);
-    }
-    return key;
+function sign(key: Buffer, algorithm: string, timestamp: string, scope: string, rest: string): string {
+  return createHmac('sha256', key).update(`${algorithm}\n${timestamp}\n${scope}\n${rest}`).digest('hex');
+}
+
+function signingKeyOf(secret: string, scope: string): Buffer {
+  const name = `${secret}/${scope}`;
+  let key = signingKeys.get(name);
+  if (!key) {
+    key = Buffer.from(`AWS4${secret}`);
+    for (const part of scope.split('/')) key = createHmac('sha256', key).update(part).digest();
+    signingKeys.set(name, key);
   }
+  return key;
 }
 
 function claimOf(request: S3Request): Claim | undefined {

@@ -7,11 +7,16 @@ const AMOUNT_COLUMNS = [2, 3, 4, 5, 6];
 const IN_BYTES: readonly Gauge[] = ['memory', 'disk'];
 
 /** The lines that a soak adds to a drill's report. */
-export function describeSoak({ rounds, apis, listings, additions, segmentsCleaned, levels }: SoakFigures): string[] {
-  const byApi = Object.entries(apis).map(([api, count]) => `${api} ${count}`);
+export function describeSoak({ rounds, apis, levels, uploads, ...counts }: SoakFigures): string[] {
+  const { listings, additions, transfers, views, watchers, watchEvents, segmentsCleaned } = counts;
+  const each = (kinds: Record<string, number>): string =>
+    Object.entries(kinds)
+      .map(([kind, count]) => `${kind} ${count}`)
+      .join(', ');
   return [
-    `${rounds} rounds; requests acknowledged at each port: ${byApi.join(', ')}`,
+    `${rounds} rounds; requests acknowledged at each port: ${each(apis)}`,
     `${listings} listings, ${additions} additions to counters, ${segmentsCleaned} segments cleaned`,
+    `${transfers} transfers, ${views} views, ${watchEvents} events at ${watchers} watchers; uploads: ${each(uploads)}`,
     ...(levels.length > 0 ? table([HEADINGS, ...levels.map(cellsOf)], AMOUNT_COLUMNS) : []),
   ];
 }

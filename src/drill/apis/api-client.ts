@@ -1,13 +1,16 @@
+import type { S3Credentials } from '../../protocol/users.js';
 import { codeOf, messageOf, StoreError } from '../../runtime/errors.js';
 import { pick, type Random } from '../../runtime/random.js';
 import type { NodeProcess } from '../node-process.js';
-import { addressOf, type Api } from './api.js';
+import { portOf, type Api } from './api.js';
 import { HttpApi } from './http-api.js';
 import { openLibraryApi } from './library-api.js';
-import { RedisApi, ScriptApi } from './redis-apis.js';
+import { HashApi, RedisApi, ScriptApi } from './redis-apis.js';
+import { S3Api } from './s3-api.js';
 
+/** These reach any key. The others have keys of their own. */
 export const APIS = ['library', 'http', 'redis', 'lua'] as const;
-export type ApiName = (typeof APIS)[number];
+export type ApiName = (typeof APIS)[number] | 'hashes' | 's3';
 
 /** Any other error is a fault of the store, whatever has happened to a node. */
 const EXPECTED_ERRORS = new Set(['UNAVAILABLE', 'NOT_MEMBER', 'OUTCOME_UNKNOWN', 'CONFLICT']);
@@ -24,6 +27,7 @@ export class ApiClient {
     readonly api: ApiName,
     readonly nodes: readonly NodeProcess[],
     readonly random: Random,
+    private readonly s3Key?: S3Credentials,
   ) {
     this.#node = pick(random, nodes)!;
   }
@@ -56,10 +60,12 @@ export class ApiClient {
   }
 
   async #open(): Promise<Api> {
-    if (this.api === 'http') return new HttpApi(addressOf(this.#node, '--http-port'));
-    if (this.api === 'redis') return new RedisApi(addressOf(this.#node, '--resp-port'));
-    if (this.api === 'lua') return new ScriptApi(addressOf(this.#node, '--resp-port'));
-    return openLibraryApi(this.nodes.map(({ accessPoint }) => accessPoint)).catch((cause: unknown) => {
+    if (this.api === 'http') return new HttpApi(await portOf(this.#node, '--http-port'));
+    if (this.api === 'redis') return new RedisApi(await portOf(this.#node, '--resp-port'));
+    if (this.api === 'lua') return new ScriptApi(await portOf(this.#node, '--resp-port'));
+    if (this.api === 'hashes') return new HashApi(await portOf(this.#node, '--resp-port'));
+    if (this.api === 's3') return new S3Api(await portOf(this.#node, '--s3-port', true), this.s3Key!);
+    return openLibraryApi(this.nodes).catch((cause: unknown) => {
       this.#api = undefined;
       throw new StoreError('UNAVAILABLE', messageOf(cause), { cause });
     });

@@ -1,4 +1,8 @@
+import { readFile } from 'node:fs/promises';
+import { join } from 'node:path';
+import { createSecureContext, type SecureContext } from 'node:tls';
 import type { Address } from '../../protocol/access-point.js';
+import { CREDENTIAL_FILES, readCredentials } from '../../runtime/credentials.js';
 import { codeOf, messageOf, StoreError } from '../../runtime/errors.js';
 import type { NodeProcess } from '../node-process.js';
 
@@ -18,8 +22,22 @@ export interface Api {
   close(): void | Promise<void>;
 }
 
-export function addressOf({ plan }: NodeProcess, flag: '--http-port' | '--resp-port'): Address {
-  return { host: plan.address.host, port: Number(plan.options[plan.options.indexOf(flag) + 1]) };
+/** It has a `secureContext` if the port speaks TLS. */
+export interface Port extends Address {
+  secureContext?: SecureContext;
+}
+
+/** A client that `logsIn` shows no certificate. */
+export async function portOf(
+  { plan }: NodeProcess,
+  flag: '--http-port' | '--resp-port' | '--s3-port',
+  logsIn = false,
+): Promise<Port> {
+  const address = { host: plan.address.host, port: Number(plan.options[plan.options.indexOf(flag) + 1]) };
+  if (!plan.clientCerts) return address;
+  if (!logsIn) return { ...address, secureContext: (await readCredentials(plan.clientCerts)).context };
+  const ca = await readFile(join(plan.clientCerts, CREDENTIAL_FILES.authority));
+  return { ...address, secureContext: createSecureContext({ ca }) };
 }
 
 /** A write that got no answer may have taken effect, unless there never was a connection to send it on. */

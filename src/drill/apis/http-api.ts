@@ -1,19 +1,15 @@
-import { Agent, request, type IncomingMessage, type OutgoingHttpHeaders } from 'node:http';
-import type { Address } from '../../protocol/access-point.js';
+import type { OutgoingHttpHeaders } from 'node:http';
 import { StoreError, type ErrorCode } from '../../runtime/errors.js';
-import { REQUEST_TIMEOUT_MS, unanswered, type Api } from './api.js';
-
-interface Answer {
-  status: number;
-  etag: string | undefined;
-  body: Buffer;
-}
+import type { Api, Port } from './api.js';
+import { HttpConnection, type Answer } from './http-connection.js';
 
 /** The keys that it is given must need no percent-encoding. */
 export class HttpApi implements Api {
-  readonly #agent = new Agent({ keepAlive: true, maxSockets: 1 });
+  readonly #connection: HttpConnection;
 
-  constructor(private readonly address: Address) {}
+  constructor(port: Port) {
+    this.#connection = new HttpConnection(port);
+  }
 
   async get(key: string): Promise<Buffer | undefined> {
     const { status, body } = await this.#call('GET', `/${key}`);
@@ -52,25 +48,13 @@ export class HttpApi implements Api {
   }
 
   close(): void {
-    this.#agent.destroy();
+    this.#connection.close();
   }
 
   async #call(method: string, path: string, body?: Buffer, headers?: OutgoingHttpHeaders): Promise<Answer> {
-    const answer = await this.#exchange(method, `/v1/keys${path}`, body, headers).catch((error: unknown) => {
-      throw unanswered(error, method !== 'GET');
-    });
+    const answer = await this.#connection.exchange(method, `/v1/keys${path}`, body, headers);
     if (answer.status < 300 || (answer.status === 404 && method !== 'PUT')) return answer;
     const { error } = JSON.parse(answer.body.toString()) as { error: { code: ErrorCode; message: string } };
     throw new StoreError(error.code, error.message);
-  }
-
-  async #exchange(method: string, path: string, body?: Buffer, headers?: OutgoingHttpHeaders): Promise<Answer> {
-    const response = await new Promise<IncomingMessage>((resolve, reject) => {
-      const options = { ...this.address, method, path, headers, agent: this.#agent, timeout: REQUEST_TIMEOUT_MS };
-      const sent = request(options, resolve).on('error', reject);
-      sent.on('timeout', () => sent.destroy(new Error('timed out'))).end(body);
-    });
-    const pieces = (await response.toArray()) as Buffer[];
-    return { status: response.statusCode!, etag: response.headers.etag, body: Buffer.concat(pieces) };
   }
 }

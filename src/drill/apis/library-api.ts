@@ -1,9 +1,9 @@
-import { connect } from '../../client/store.js';
 import { compareAndAdd } from '../counters-drill.js';
+import { connectTo, type NodeProcess } from '../node-process.js';
 import type { Api } from './api.js';
 
-export async function openLibraryApi(accessPoints: readonly string[]): Promise<Api> {
-  const store = await connect(accessPoints);
+export async function openLibraryApi(nodes: readonly NodeProcess[]): Promise<Api> {
+  const store = await connectTo(nodes);
   return {
     get: (key) => store.get(key),
     put: (key, value, ttlMs) => store.put(key, value, { ttlMs }),

@@ -1,6 +1,5 @@
-import type { Address } from '../../protocol/access-point.js';
 import { StoreError } from '../../runtime/errors.js';
-import type { Api } from './api.js';
+import type { Api, Port } from './api.js';
 import { RedisConnection } from './redis-connection.js';
 
 const COMPARE_AND_SET = `
@@ -12,8 +11,8 @@ const conflict = (): StoreError => new StoreError('CONFLICT', 'the key has chang
 export class RedisApi implements Api {
   protected readonly connection: RedisConnection;
 
-  constructor(address: Address) {
-    this.connection = new RedisConnection(address);
+  constructor(port: Port) {
+    this.connection = new RedisConnection(port);
   }
 
   async get(key: string): Promise<Buffer | undefined> {
@@ -82,5 +81,36 @@ export class ScriptApi extends RedisApi {
 
   protected override write(command: string, key: string, ...rest: (string | Buffer)[]): Promise<unknown> {
     return this.connection.change('EVAL', `return redis.call('${command}', KEYS[1], unpack(ARGV))`, '1', key, ...rest);
+  }
+}
+
+/** Takes `<key>#<field>` for a key, and keeps its value in that field of a hash. It has no ttls. */
+export class HashApi extends RedisApi {
+  override async get(key: string): Promise<Buffer | undefined> {
+    const [hash, field] = key.split('#');
+    const all = (await this.connection.ask('HGETALL', hash!)) as Buffer[];
+    return all.find((_, at) => at % 2 === 1 && all[at - 1]!.toString() === field);
+  }
+
+  /** The size of a hash as it is stored, with its count and lengths, or 0 if there is none. */
+  async sizeOf(hash: string): Promise<number> {
+    const all = (await this.connection.ask('HGETALL', hash)) as Buffer[];
+    return all.length && all.reduce((sum, { length }) => sum + 3 + length, 4);
+  }
+
+  override put(key: string, value: Buffer): Promise<unknown> {
+    return this.connection.change('HSET', ...key.split('#'), value);
+  }
+
+  override delete(key: string): Promise<unknown> {
+    return this.connection.change('HDEL', ...key.split('#'));
+  }
+
+  override async increment(key: string): Promise<number> {
+    return (await this.connection.change('HINCRBY', ...key.split('#'), '1')) as number;
+  }
+
+  override compareAndAdd(key: string): Promise<number> {
+    return this.increment(key);
   }
 }

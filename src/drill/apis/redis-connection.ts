@@ -1,9 +1,9 @@
 import { connect, type Socket } from 'node:net';
-import type { Address } from '../../protocol/access-point.js';
+import { connect as connectTls } from 'node:tls';
 import { LineReader, TOO_LONG } from '../../protocol/line-reader.js';
 import { encode, isError, type RespValue } from '../../protocol/resp-value.js';
 import { isErrorCode, StoreError } from '../../runtime/errors.js';
-import { REQUEST_TIMEOUT_MS, unanswered } from './api.js';
+import { REQUEST_TIMEOUT_MS, unanswered, type Port } from './api.js';
 
 const LONGEST_LINE_BYTES = 64 * 1024;
 
@@ -15,8 +15,8 @@ export class RedisConnection {
   readonly #pieces: AsyncIterator<Buffer>;
   readonly #input = new LineReader();
 
-  constructor(address: Address) {
-    this.#socket = connect({ ...address, noDelay: true });
+  constructor(port: Port) {
+    this.#socket = (port.secureContext ? connectTls(port) : connect(port)).setNoDelay();
     // The next read reports the error.
     this.#socket.on('error', () => {});
     this.#pieces = this.#socket[Symbol.asyncIterator]() as AsyncIterator<Buffer>;

@@ -1,22 +1,26 @@
 import fs from 'node:fs/promises';
 import { join } from 'node:path';
-import { formatAccessPoint } from '../../protocol/access-point.js';
 import type { NodeProcess } from '../node-process.js';
-import { addressOf } from '../apis/api.js';
+import type { HttpConnection } from '../apis/http-connection.js';
 import type { Sample } from './growth.js';
 
-const SCRAPE_TIMEOUT_MS = 2000;
-
 /** Never rejects. What cannot be had, as from a node that is down or frozen, is left out. */
-export async function readGauges(node: NodeProcess): Promise<Omit<Sample, 'atMs'>> {
+export async function readGauges(node: NodeProcess, http: HttpConnection): Promise<Omit<Sample, 'atMs'>> {
   const descriptors = (await fs.readdir(`/proc/${node.pid}/fd`).catch(() => undefined))?.length;
-  const [metrics, disk] = await Promise.all([scrape(node).catch(() => ''), bytesIn(node.folder)]);
+  const [metrics, disk] = await Promise.all([scrape(http).catch(() => ''), bytesIn(node.folder)]);
   const metric = (name: string): number | undefined => {
     const amount = new RegExp(`^${name}(?:\\{.*\\})? (\\S+)$`, 'm').exec(metrics)?.[1];
     return amount === undefined ? undefined : Number(amount);
   };
-  const [memory, tombstones] = [metric('process_resident_memory_bytes'), metric('ringstore_tombstones')];
-  return { memory, descriptors, disk, tombstones };
+  return {
+    memory: metric('process_resident_memory_bytes'),
+    descriptors,
+    disk,
+    tombstones: metric('ringstore_tombstones'),
+    intents: metric('ringstore_transaction_records'),
+    parts: metric('ringstore_upload_records'),
+    internal: metric('ringstore_internal_records'),
+  };
 }
 
 /** Segments are numbered without gaps, so those that are missing below the newest have been cleaned. */
@@ -26,9 +30,8 @@ export async function segmentsCleaned(node: NodeProcess): Promise<number> {
   return Math.max(...numbers) - numbers.length;
 }
 
-async function scrape(node: NodeProcess): Promise<string> {
-  const url = `http://${formatAccessPoint(addressOf(node, '--http-port'))}/metrics`;
-  return (await fetch(url, { signal: AbortSignal.timeout(SCRAPE_TIMEOUT_MS) })).text();
+async function scrape(http: HttpConnection): Promise<string> {
+  return (await http.exchange('GET', '/metrics')).body.toString();
 }
 
 /** It leaves out the node's reserve, whose size is fixed. Files may vanish while they are counted. */

@@ -2,7 +2,7 @@
 // over the last third is at most an allowance above its median over the second. Medians ignore the peaks of faults and the
 // teeth that garbage collection and cleaning cut, while a steady leak raises them by all that it loses in a third.
 
-export const GAUGES = ['memory', 'descriptors', 'disk', 'tombstones'] as const;
+export const GAUGES = ['memory', 'descriptors', 'disk', 'tombstones', 'intents', 'parts', 'internal'] as const;
 export type Gauge = (typeof GAUGES)[number];
 
 /** A figure is missing if the node was away, or the system does not tell. Memory and disk are in bytes. */
@@ -30,8 +30,14 @@ const ALLOWANCES: Record<Gauge, (median: number) => number> = {
   descriptors: () => 5,
   /** Space comes back a whole segment at a time. */
   disk: () => 32 * 1024 * 1024,
-  /** That is what a few rounds delete. */
+  /** That is what a round deletes. */
   tombstones: () => 150,
+  /** A transaction whose node has died leaves a few for some seconds. */
+  intents: () => 10,
+  /** That is what a few rounds abandon. */
+  parts: () => 15,
+  /** Each transaction leaves promises and its decision's tombstone until the next purge. */
+  internal: () => 150,
 };
 
 /** `runMs` is how long the node was watched, from `atMs` 0. */

@@ -1,6 +1,6 @@
 // The long drill. It runs in rounds: clients work at every port, one node has a fault, the cluster heals, every key is
 // read, and the history is checked and cut down to what the next round depends on. Meanwhile the nodes' use of memory,
-// descriptors and disk is sampled, and levels.ts judges it at the end.
+// descriptors and disk is sampled, and growth.ts judges it at the end.
 import { setTimeout as sleep } from 'node:timers/promises';
 import { pick, sample } from '../../runtime/random.js';
 import { BackupWorkload } from '../backup-drill.js';
@@ -19,11 +19,14 @@ import {
   type TrialReport,
 } from '../run-drill.js';
 import { carryOver } from './carry-over.js';
-import { APIS, type ApiName } from '../apis/api-client.js';
+import type { ApiName } from '../apis/api-client.js';
+import { portOf } from '../apis/api.js';
+import { HttpConnection } from '../apis/http-connection.js';
 import { FAULTS, type Fault } from './faults.js';
 import { readGauges, segmentsCleaned } from './gauges.js';
 import { GAUGES, growthOf, type Growth, type Sample } from './growth.js';
-import { SoakWorkload, STEADY_NODES } from './soak-workload.js';
+import { SOAK_APIS, SoakWorkload, STEADY_NODES } from './soak-workload.js';
+import type { Fate } from './uploads.js';
 
 const NODES = 4;
 const ROUND_MS = 30_000;
@@ -41,6 +44,11 @@ export interface SoakFigures {
   apis: Record<ApiName, number>;
   listings: number;
   additions: number;
+  transfers: number;
+  views: number;
+  watchers: number;
+  watchEvents: number;
+  uploads: Record<Fate, number>;
   /** This counts those of the nodes that are never faulted. */
   segmentsCleaned: number;
   levels: Growth[];
@@ -75,7 +83,7 @@ export class Soak implements Trial<SoakWorkload, SoakFindings> {
 
   /** Resolves to the longest time to heal. It ends after the first round that has a problem. */
   async play(harness: Harness<SoakWorkload>, notStuck: () => void): Promise<number> {
-    await harness.open({ nodes: NODES, allApis: true });
+    await harness.open({ nodes: NODES, allApis: true, tls: true });
     const steady = harness.members.slice(0, STEADY_NODES);
     harness.note(`${steady.map(({ accessPoint }) => accessPoint).join(' and ')} will have no fault`);
     this.#beganMs = harness.now();
@@ -122,6 +130,11 @@ export class Soak implements Trial<SoakWorkload, SoakFindings> {
         apis: workload.byApi,
         listings: workload.listings,
         additions: workload.tallies.reduce((sum, { acknowledged }) => sum + acknowledged, 0),
+        transfers: workload.ledger.acknowledged,
+        views: workload.ledger.views,
+        watchers: workload.watchers.begun,
+        watchEvents: workload.watchers.events,
+        uploads: workload.uploads.fates,
         segmentsCleaned: this.#cleaned,
         levels,
         samples: this.#samples,
@@ -154,14 +167,11 @@ export class Soak implements Trial<SoakWorkload, SoakFindings> {
     await cluster.until('every chunk is at its degree, and no other is left', () => backups.checkChunks());
     const healMs = harness.now() - healingFrom;
     await workload.stop();
-    const idle = APIS.find((api) => workload.byApi[api] === before[api]);
+    const idle = SOAK_APIS.find((api) => workload.byApi[api] === before[api]);
     if (idle) throw new Error(`no request through the port "${idle}" was acknowledged in a whole round`);
     await harness.readEverything();
     await backups.restoreAll(victim);
-    for (const tally of workload.tallies) {
-      const read = async (): Promise<string> => (await harness.store.get(tally.key))?.toString() ?? '0';
-      tally.check(Number(await cluster.until(`${tally.key} could be read`, read)));
-    }
+    await workload.audit(harness.store);
     return healMs;
   }
 
@@ -178,8 +188,10 @@ export class Soak implements Trial<SoakWorkload, SoakFindings> {
     const { signal } = harness.cluster;
     const samples: Sample[] = (this.#samples[node.accessPoint] = []);
     const gapMs = Math.min(Math.max(this.forMs / SAMPLES_PER_RUN, SHORTEST_SAMPLE_GAP_MS), 2 ** 31 - 1);
+    const http = new HttpConnection(await portOf(node, '--http-port'));
+    signal.addEventListener('abort', () => http.close());
     while (!signal.aborted) {
-      const gauges = await readGauges(node);
+      const gauges = await readGauges(node, http);
       if (signal.aborted) return;
       this.#watchedMs = Math.max(Math.round(harness.now() - this.#beganMs), 1);
       samples.push({ atMs: this.#watchedMs, ...gauges });
@@ -194,7 +206,7 @@ export class Soak implements Trial<SoakWorkload, SoakFindings> {
     return (
       `round ${this.#rounds} is linearizable, ${countOutcomes(history.operations, this.#earlier).acknowledged} operations ` +
       `so far; memory ${show('memory', 1e6)} MB, descriptors ${show('descriptors')}, disk ${show('disk', 1e6)} MB, ` +
-      `tombstones ${show('tombstones')}`
+      `tombstones ${show('tombstones')}, intents ${show('intents')}, parts ${show('parts')}, internal ${show('internal')}`
     );
   }
 }
