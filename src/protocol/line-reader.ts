@@ -1,8 +1,8 @@
+import { appendPiece } from './pieces.js';
+
 const LF = 0x0a;
 const CR = 0x0d;
 const NOTHING = Buffer.alloc(0);
-/** Pieces below this size are merged, so that input sent a byte at a time does not cost an object a byte. */
-const CRUMB_BYTES = 1024;
 
 /** What `line` returns once the next line is known to be longer than allowed. */
 export const TOO_LONG = Symbol('line too long');
@@ -20,12 +20,8 @@ export class LineReader {
   }
 
   push(bytes: Buffer): void {
-    if (bytes.length === 0) return;
-    const last = this.#pieces.at(-1);
     this.#length += bytes.length;
-    if (last && last.length + bytes.length < CRUMB_BYTES)
-      this.#pieces[this.#pieces.length - 1] = Buffer.concat([last, bytes]);
-    else this.#pieces.push(bytes);
+    appendPiece(this.#pieces, bytes);
   }
 
   peek(): number | undefined {

@@ -1,3 +1,4 @@
+import { appendPiece } from '../protocol/pieces.js';
 import type { Body } from './key-values.js';
 
 /**
@@ -10,7 +11,7 @@ export async function peek(body: Body, limit: number, beforeTheRest?: () => Prom
   for (let size = 0; size <= limit;) {
     const next = await source.next();
     if (next.done) return Buffer.concat(pieces, size);
-    pieces.push(next.value);
+    appendPiece(pieces, next.value);
     size += next.value.length;
   }
   return (async function* () {

@@ -202,6 +202,12 @@ describe('one request', () => {
     ['no JSON', '{', 400, 'is JSON'],
     ['no object', 'null', 400, 'at its top'],
     ['a mistyped list', { check: [], puts: [put] }, 400, '"check"'],
+    [
+      'two lists of checks',
+      `{"checks":[{"key":"x","absent":true}],"puts":[${JSON.stringify(put)}],"checks":[]}`,
+      400,
+      '"checks" twice',
+    ],
     ['a check of nothing', { checks: [{ key: 'k' }], puts: [put] }, 400, 'checks[0]: Give either'],
     ['a mistyped ttl', { puts: [{ ...put, ttl: 5 }] }, 400, '"ttl"'],
     ['bad base64', { puts: [{ key: 'bad', base64: 'a b' }] }, 400, 'puts[0].base64'],

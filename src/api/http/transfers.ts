@@ -1,6 +1,7 @@
 import { pipeline } from 'node:stream/promises';
 import type { FastifyReply, FastifyRequest } from 'fastify';
 import { contentTypeIn } from '../../protocol/metadata.js';
+import { appendPiece } from '../../protocol/pieces.js';
 import type { Body, Value } from '../../replication/key-values.js';
 import type { Clock } from '../../runtime/clock.js';
 import { StoreError, toStoreError } from '../../runtime/errors.js';
@@ -110,7 +111,7 @@ export class Transfers {
       let size = 0;
       for await (const piece of requestBody(request.raw, reply.raw, this.clock)) {
         if ((size += piece.length) > mostBytes) throw tooLarge();
-        pieces.push(piece);
+        appendPiece(pieces, piece);
       }
       return work(Buffer.concat(pieces));
     });

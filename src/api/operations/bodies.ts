@@ -1,3 +1,5 @@
+import { appendPiece } from '../../protocol/pieces.js';
+import { repeatedMember } from '../../protocol/repeated-member.js';
 import { sized } from '../../protocol/sized.js';
 import type { Body, Value } from '../../replication/key-values.js';
 import { messageOf, StoreError } from '../../runtime/errors.js';
@@ -7,7 +9,7 @@ import { quoteBytes } from '../../runtime/text.js';
 export async function whole(body: Body): Promise<Buffer> {
   if (Buffer.isBuffer(body)) return body;
   const pieces: Buffer[] = [];
-  for await (const piece of body) pieces.push(piece);
+  for await (const piece of body) appendPiece(pieces, piece);
   return pieces.length === 1 ? pieces[0]! : Buffer.concat(pieces);
 }
 
@@ -55,9 +57,14 @@ export function requireString({ type }: Pick<Value, 'type'>, key?: Buffer): void
 
 /** The decoder drops a byte order mark, which editors on Windows write. */
 export function parseJson(body: Buffer, what: string): unknown {
+  let text: string, parsed: unknown;
   try {
-    return JSON.parse(new TextDecoder('utf-8', { fatal: true }).decode(body));
+    parsed = JSON.parse((text = new TextDecoder('utf-8', { fatal: true }).decode(body)));
   } catch (error) {
     throw new StoreError('MALFORMED', `${what} is JSON in UTF-8, and this is not: ${messageOf(error)}`);
   }
+  const name = repeatedMember(text);
+  if (name === undefined) return parsed;
+  const fault = `${what} has ${quoteBytes(Buffer.from(name.slice(0, 100)))} twice in one object`;
+  throw new StoreError('MALFORMED', `${fault}. Nothing changed. Give it once.`);
 }
