@@ -18,6 +18,7 @@ import type { Turns } from './atomic/turns.js';
 import type { Waits } from './atomic/waits.js';
 import { beneathIntent, intentOf } from './transactions/intent.js';
 import type { IntentWait } from './transactions/intent-wait.js';
+import { ifUnreleased, Unreleased } from './transactions/unreleased.js';
 
 /** A plain write that has waited for so many transactions in a row replaces the next one's intent, which is safe. */
 const MOST_WAITS_OF_WRITE = 8;
@@ -114,10 +115,12 @@ export class Router {
     if (!found || !hasIntent(found.head)) return found;
     const [wait, until] = [waitAt(found.key), clock.now() + waits.lineMs];
     try {
-      for (let intent; found && (intent = intentOf(found)); found = await read()) {
+      for (let intent; found && (intent = intentOf(found));) {
         if (clock.now() > until)
           throw new StoreError('UNAVAILABLE', 'get failed: transactions kept holding the key. Try again.');
-        await wait.past(intent);
+        const unreleased = await wait.past(intent).then(() => undefined, ifUnreleased);
+        found = await read();
+        if (found && unreleased) found = unreleased.asReleased(found, clock.wall());
       }
       return found;
     } finally {
@@ -259,6 +262,6 @@ const resultOf = ({ version, replaced }: Written): WriteResult => ({ version: fo
 
 /** A batch must read the old value and store one. The plain way still works where the value is damaged or disks are full. */
 export function unlessQueueCannot(error: unknown): undefined {
-  if (codeOf(error) === 'DAMAGED' || codeOf(error) === 'NO_ROOM') return undefined;
+  if (codeOf(error) === 'DAMAGED' || codeOf(error) === 'NO_ROOM' || error instanceof Unreleased) return undefined;
   throw error;
 }

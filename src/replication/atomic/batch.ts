@@ -65,6 +65,7 @@ export function unknownOutcome(reason: string): StoreError {
   return new StoreError(
     'OUTCOME_UNKNOWN',
     `The operation may or may not have taken effect: ${reason}. ${UNKNOWN_OUTCOME_ADVICE}`,
+    { cause: reason },
   );
 }
 

@@ -1,5 +1,6 @@
 // Rules 5 and 6 of docs/internals/transactions.md.
 import type { TransactionIntent, Version } from '../../protocol/record.js';
+import type { StoreError } from '../../runtime/errors.js';
 import type { KeyQueues } from '../atomic/key-queues.js';
 import type { EndTurn } from '../atomic/turns.js';
 import type { Router } from '../router.js';
@@ -8,6 +9,7 @@ import { intentOf, isIntentOf, RELEASE, type DecidedWrite } from './intent.js';
 import type { IntentWait } from './intent-wait.js';
 import type { KeyLines } from './key-lines.js';
 import type { RunningTries } from './running-tries.js';
+import { Unreleased } from './unreleased.js';
 
 export interface ResolverParts {
   readonly router: Pick<Router, 'look'>;
@@ -42,7 +44,11 @@ export class Resolver {
     // Most often the try has ended just now, and a read costs less than an abort.
     if (!(await this.isHeldBy(key, id))) return;
     const decision = await decisions.abortUnlessCommitted(id);
-    await this.release(key, id, decision?.find((held) => held.key.equals(key))?.write);
+    const write = decision?.find((held) => held.key.equals(key))?.write;
+    await this.release(key, id, write).catch(async (error: StoreError) => {
+      // A decision is also missing once it is forgotten, but then no key has its intent.
+      if (decision || (await this.isHeldBy(key, id))) throw new Unreleased(id, write, error);
+    });
   }
 
   async isHeldBy(key: Buffer, id: Version): Promise<boolean> {

@@ -3,7 +3,9 @@ import type { LocalNode } from '../../membership/state/local-node-state.js';
 import { compareVersions, formatVersion, hasIntent, type TransactionIntent } from '../../protocol/record.js';
 import type { Version } from '../../protocol/record.js';
 import type { Clock } from '../../runtime/clock.js';
-import { toStoreError } from '../../runtime/errors.js';
+import { codeOf, messageOf, StoreError, toStoreError } from '../../runtime/errors.js';
+import { quoteBytes } from '../../runtime/text.js';
+import { SECTION_BYTES } from '../../storage/index/stored-key.js';
 import { DAMAGED, type Records } from '../../storage/records/records.js';
 import { FloorHold } from '../atomic/floor-hold.js';
 import type { KeyQueues } from '../atomic/key-queues.js';
@@ -22,6 +24,7 @@ import type { Resolver } from './resolver.js';
 import type { RunningTries, RunningTry } from './running-tries.js';
 import type { Shortcuts } from './shortcuts.js';
 import type { Transaction } from './transaction.js';
+import { ifUnreleased, type Unreleased } from './unreleased.js';
 
 export interface TryParts extends EvaluationParts {
   readonly localNode: LocalNode<'storeId' | 'isReplica'>;
@@ -62,6 +65,8 @@ interface Slot {
   isClaimed?: true;
   /** Its latest reading. */
   seen?: Seen;
+  /** A key that is only read is read through an intent that could not be taken off. */
+  unreleased?: Unreleased;
 }
 
 /** One try of a transaction, under an id of its own. */
@@ -138,6 +143,11 @@ export class Try<Result> implements RunningTry {
       let goesOn = false;
       try {
         goesOn = !this.#isLost && (await step(slot));
+      } catch (error) {
+        if (codeOf(error) !== 'DAMAGED') throw error;
+        const name = quoteBytes(slot.key.subarray(SECTION_BYTES));
+        const advice = 'Only a request with no other key can replace or delete a damaged value.';
+        throw new StoreError('DAMAGED', `The key ${name} cannot be read. ${messageOf(error)} ${advice}`);
       } finally {
         this.#isLost ||= !goesOn;
         if (!goesOn) this.stopWaiting();
@@ -162,15 +172,17 @@ export class Try<Result> implements RunningTry {
 
   async #read(slot: Slot): Promise<boolean> {
     for (;;) {
-      const { intent } = (slot.seen = await this.#look(slot.key));
+      const { intent } = (slot.seen = await this.#look(slot));
       if (!intent) return true;
-      if (!(await this.#waitFor(slot.key, intent))) return false;
+      const waited = await this.#waitFor(slot.key, intent).catch(ifUnreleased);
+      if (waited === false) return false;
+      if (waited !== true) slot.unreleased = waited;
     }
   }
 
   /** Rule 3. */
   async #validate(slot: Slot): Promise<boolean> {
-    const [before, now] = [slot.seen, (slot.seen = await this.#look(slot.key))];
+    const [before, now] = [slot.seen, (slot.seen = await this.#look(slot))];
     if (!slot.isHeld) return !now.intent && isUnchanged(before!, now);
     if (isIntentOf(this.id, now.intent)) return true;
     this.overwritten.push(slot.key);
@@ -191,10 +203,11 @@ export class Try<Result> implements RunningTry {
   }
 
   /** The clock is read first, so a value counts as expired only if the read has made that final. */
-  async #look(key: Buffer): Promise<Seen> {
+  async #look({ key, unreleased }: Slot): Promise<Seen> {
     const wall = this.parts.clock.wall();
-    const found = await this.parts.router.look(key, this.plan.all);
-    if (typeof found === 'number') return { found: undefined, ...stateOf(undefined, found, wall) };
+    const stored = await this.parts.router.look(key, this.plan.all);
+    if (typeof stored === 'number') return { found: undefined, ...stateOf(undefined, stored, wall) };
+    const found = unreleased?.asReleased(stored, wall) ?? stored;
     return { found, ...stateOf(found, 0, wall) };
   }
 

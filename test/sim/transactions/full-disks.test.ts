@@ -2,7 +2,8 @@
 import { expect, test } from 'vitest';
 import { ALL } from '../faults/stage.js';
 import { World } from '../world/world.js';
-import { untilAllAreFinished } from './history.js';
+import { unfinishedOn, untilAllAreFinished } from './history.js';
+import { getMany, transact } from './requests.js';
 import { inScene } from './scene.js';
 
 const LARGE = 'v'.repeat(10_000);
@@ -38,25 +39,28 @@ test(
 );
 
 test(
-  'without headroom its key waits for room, and the other keys do not',
+  'without headroom its key is read from the decision, under the version that it gets once there is room',
   withFree(0, async ({ world, cluster, others, b, k, l, recover }) => {
-    await expect(b.get(k)).rejects.toThrow('has a full disk');
-    expect(await b.get(l)).toBe('small');
+    const version = () => transact(b, [], [k, l], ([large]) => ({ result: large.version }));
+    expect([await b.get(k), await b.get(l)]).toEqual([LARGE, 'small']);
+    expect(await getMany(b, [k, l])).toEqual([LARGE, 'small']);
+    expect(await getMany(b, [k])).toEqual([LARGE]);
+    const before = await version();
     recover();
     await world.pass(20_000);
+    expect(unfinishedOn(cluster.replicasOf(k)[0])).not.toEqual([]);
     for (const { machine } of others) machine.drive.makeRoom();
     await untilAllAreFinished(cluster);
-    expect([await b.get(k), await b.get(l)]).toEqual([LARGE, 'small']);
+    expect([await b.get(k), await b.get(l), await version()]).toEqual([LARGE, 'small', before]);
   }),
 );
 
-test(
-  'without headroom its key can be deleted',
+test.each([{}, { countsOnce: true }])('without headroom its key can be deleted (%o)', (options) =>
   withFree(0, async ({ cluster, b, k, l, recover }) => {
-    await expect(b.get(k)).rejects.toThrow('has a full disk');
-    await b.delete(k);
+    expect(await b.get(k)).toBe(LARGE);
+    await b.ask(({ operations }) => operations.keys.delete(Buffer.from(k), options));
     recover();
     await untilAllAreFinished(cluster);
     expect([await b.get(k), await b.get(l)]).toEqual([undefined, 'small']);
-  }),
+  })(),
 );
