@@ -1,5 +1,5 @@
 // Replies of the Redis protocol. Versions 2 and 3 differ here only in null and in maps.
-import type { AccessError, ErrorCode } from '../runtime/errors.js';
+import { withoutConsistencyAdvice, type AccessError, type ErrorCode } from '../runtime/errors.js';
 
 export type RespVersion = 2 | 3;
 
@@ -43,5 +43,5 @@ function kindOf({ code, reason }: Refused): string {
 export const errorText = (error: Refused): string => `${kindOf(error)} ${error.message}`;
 
 export function refusal(error: Refused): string {
-  return failure(kindOf(error), error.message);
+  return failure(kindOf(error), withoutConsistencyAdvice(error.message));
 }

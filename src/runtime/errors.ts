@@ -27,6 +27,12 @@ export type ErrorCode = keyof typeof ERROR_CODES;
 export const UNKNOWN_OUTCOME_ADVICE =
   'It may yet take effect, even after a read that does not show it. Send it again only if running twice does no harm.';
 
+/** The end of a read's or write's advice when too few replicas answer. */
+export const OR_CONSISTENCY_ONE = ', or use --consistency one if your client has it';
+
+/** For a port that has no consistency levels. */
+export const withoutConsistencyAdvice = (message: string): string => message.replace(OR_CONSISTENCY_ONE, '');
+
 /** The one error class. `code` is stable; the message names the cause and the next step. */
 export class StoreError extends Error {
   override readonly name = 'StoreError';

@@ -3,7 +3,7 @@ import { setImmediate } from 'node:timers/promises';
 import Redis from 'ioredis';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { until } from '../../src/drill/until.js';
-import { StoreError } from '../../src/runtime/errors.js';
+import { OR_CONSISTENCY_ONE, StoreError } from '../../src/runtime/errors.js';
 import { LIMITS } from '../../src/runtime/limits.js';
 import { exchange, levelsOff, memoryApis, wire } from './memory-apis.js';
 
@@ -167,6 +167,21 @@ describe('the order of a pipeline', () => {
     await replies('MSET a 1 b 1');
     memory.before = (operation) => operation === 'transact' && Promise.reject(new StoreError('NO_ROOM', 'Full.'));
     expect(await replies('MSET c 1 d 1', 'DEL a b c')).toEqual([expect.stringMatching(/Full/), ':2']);
+  });
+
+  test('MSET and DEL of several keys change nothing if one is damaged', async () => {
+    const { replies, memory } = await opened();
+    await replies('MSET a 1 b 1');
+    memory.before = (operation) => operation === 'transact' && Promise.reject(new StoreError('DAMAGED', 'No.'));
+    const refusal = '-DAMAGED No.';
+    const sent = ['MSET a 2 c 2', 'DEL a b', 'EXISTS b', 'EXISTS c', 'DEL a'];
+    expect(await replies(...sent)).toEqual([refusal, refusal, ':1', ':0', ':1']);
+  });
+
+  test('a refusal suggests no consistency level', async () => {
+    const { replies, memory } = await opened();
+    memory.before = () => Promise.reject(new StoreError('UNAVAILABLE', `Start one of them${OR_CONSISTENCY_ONE}.`));
+    expect(await replies('GET a')).toEqual(['-UNAVAILABLE Start one of them.']);
   });
 });
 

@@ -414,4 +414,7 @@ test('without a quorum a conditional write is refused with a code that SDKs retr
   await nodes[1].kill();
   await until('the node is alone', async () => (await nodes[0].state()).members.filter(({ up }) => up).length === 1);
   expect(await outcome(s3.putObject(object))).toBe('503 ServiceUnavailable');
+  const { Bucket } = object;
+  for (const call of [() => s3.putObject(object), () => s3.listObjectsV2({ Bucket })])
+    await expect(call()).rejects.toThrow(/^The request failed.*Start one of them\.$/);
 });

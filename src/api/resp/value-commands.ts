@@ -114,9 +114,8 @@ class CommandServer {
     try {
       return (await applySteps(client, stepsOf(this.command, operands))) as RespValue[];
     } catch (error) {
-      // A plain write is the way to be rid of a damaged value, and a plain delete the way to make room.
-      const code = codeOf(error);
-      if (code === 'DAMAGED' || (code === 'NO_ROOM' && this.command.isDelete)) return room.resume(keyByKey);
+      // A plain delete is the way to make room.
+      if (codeOf(error) === 'NO_ROOM' && this.command.isDelete) return room.resume(keyByKey);
       throw error;
     }
   }

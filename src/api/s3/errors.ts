@@ -1,4 +1,12 @@
-import { AccessError, ERROR_CODES, messageOf, StoreError, toStoreError, type ErrorCode } from '../../runtime/errors.js';
+import {
+  AccessError,
+  ERROR_CODES,
+  messageOf,
+  StoreError,
+  toStoreError,
+  withoutConsistencyAdvice,
+  type ErrorCode,
+} from '../../runtime/errors.js';
 
 /** S3's error codes and their statuses. An SDK repeats a request after a 500, a 503 or RequestTimeout, and no other. */
 const STATUSES = {
@@ -88,7 +96,9 @@ export function toS3Error(thrown: unknown): S3Error {
     return new S3Error('SignatureDoesNotMatch', thrown.message);
   }
   const { code, message } = toStoreError(thrown, 'OUTCOME_UNKNOWN');
-  return new S3Error(S3_CODES[code], message);
+  // A call has several steps, and the one that failed need not be what the client asked for: a put first gets its bucket.
+  const ofRequest = message.replace(/^(get|put|delete|list) failed/, 'The request failed');
+  return new S3Error(S3_CODES[code], withoutConsistencyAdvice(ofRequest));
 }
 
 export const notImplemented = (what: string): S3Error =>
@@ -98,5 +108,6 @@ export const noSuchKey = (): S3Error => new S3Error('NoSuchKey', 'The bucket has
 
 /** For the steps of a call that follow its write. Their failure must not pass for a 503, which says that nothing changed. */
 export function failAfterWrite(error: unknown): never {
-  throw new S3Error('InternalError', `The write was stored, but a later step failed. Repeat it. (${messageOf(error)})`);
+  const reason = withoutConsistencyAdvice(messageOf(error));
+  throw new S3Error('InternalError', `The write was stored, but a later step failed. Repeat it. (${reason})`);
 }

@@ -1,4 +1,4 @@
-import { StoreError, UNKNOWN_OUTCOME_ADVICE, type ErrorCode } from '../../runtime/errors.js';
+import { OR_CONSISTENCY_ONE, StoreError, UNKNOWN_OUTCOME_ADVICE, type ErrorCode } from '../../runtime/errors.js';
 import { firstUnmet, neededOf, voteOf, type Outcome, type Vote } from './vote-count.js';
 
 const NO_ROOM_TO_AGREE = new Error('the replicas have no room to agree');
@@ -26,15 +26,11 @@ export class QuorumError extends Error {
   }
 
   /** For a round that has changed nothing. */
-  asRefusal(
-    operation: string,
-    ifUnavailable = 'Start one of them, or use --consistency one if your client has it.',
-  ): StoreError {
+  asRefusal(operation: string, ifUnavailable = `Start one of them${OR_CONSISTENCY_ONE}.`): StoreError {
     const failed = `${operation} failed${operation === 'get' ? '' : ', nothing was written'}: ${this.message}.`;
     const all = (code: ErrorCode): boolean => this.#codes.length > 0 && this.#codes.every((one) => one === code);
     if (all('NO_ROOM') && operation === 'get') {
-      const advice =
-        'The replicas differ, and have no room to agree. Free space there, or use --consistency one if your client has it.';
+      const advice = `The replicas differ, and have no room to agree. Free space there${OR_CONSISTENCY_ONE}.`;
       return new StoreError('UNAVAILABLE', `${failed} ${advice}`, { cause: NO_ROOM_TO_AGREE });
     }
     if (all('NO_ROOM'))
