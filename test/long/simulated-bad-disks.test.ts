@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest';
-import { ALL, expectContents, fill, ONE, stage, untilSeenDown } from './stage.js';
+import { ALL, expectContents, fill, ONE, stage, untilSeenDown } from '../sim/faults/stage.js';
 
 /** Too long to stay in the index. */
 const SMALL = 'small '.repeat(50);

@@ -1,7 +1,17 @@
 // What a backup that reports success has made sure of, on real nodes in the simulated world.
 import { describe, expect, test } from 'vitest';
-import { backUp, begin, fileOf, holdersOf, lookalikeOf, PLENTY, reclaim, restore, stateOf } from './sim-client.js';
-import { expectRestores, LONG_MS, SIZE, stage } from './sim-stage.js';
+import {
+  backUp,
+  begin,
+  fileOf,
+  holdersOf,
+  lookalikeOf,
+  PLENTY,
+  reclaim,
+  restore,
+  stateOf,
+} from '../backup/sim-client.js';
+import { expectRestores, LONG_MS, SIZE, stage } from '../backup/sim-stage.js';
 
 describe('a holder that cannot show its copy', () => {
   const absences = {

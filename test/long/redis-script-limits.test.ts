@@ -2,7 +2,7 @@
 import { beforeAll, expect, test } from 'vitest';
 import { LIMITS } from '../../src/runtime/limits.js';
 import { sharedSandbox } from '../support/sandbox.js';
-import { rawRedis } from './raw-redis.js';
+import { rawRedis } from '../ports/raw-redis.js';
 
 const box = await sharedSandbox();
 let nodes;

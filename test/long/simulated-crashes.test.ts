@@ -1,6 +1,6 @@
 import { describe, expect, test } from 'vitest';
-import { tolerate } from '../storm/operator.js';
-import { ALL, expectContents, fill, namesOf, stage } from './stage.js';
+import { tolerate } from '../sim/storm/operator.js';
+import { ALL, expectContents, fill, namesOf, stage } from '../sim/faults/stage.js';
 
 /**
  * Plays a story again and again, and cuts the power one write later each time: after the first commit of the watched

@@ -9,7 +9,7 @@ import { beforeAll, describe, expect, onTestFinished, test, vi } from 'vitest';
 import { STORE_SCRIPT } from '../../src/drill/node-process.js';
 import { needs, needsProgram } from '../support/needs.js';
 import { sharedSandbox, until } from '../support/sandbox.js';
-import { pathsIn, plant, raw, survey, utf8 } from './trees.js';
+import { pathsIn, plant, raw, survey, utf8 } from '../backup/trees.js';
 
 const box = await sharedSandbox();
 let nodes, home, backups;

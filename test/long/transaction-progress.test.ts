@@ -1,12 +1,12 @@
 // Nobody waits for long, and nobody starves. All times are virtual.
 import { expect, test } from 'vitest';
-import { transactionOf } from '../../../src/api/operations/transaction-request.js';
-import { withCallsTapped } from '../atomic/call-tap.js';
-import { stage } from '../faults/stage.js';
-import { World } from '../world/world.js';
-import { TRANSACTION_PREFIX } from './history.js';
-import { getMany, transfer } from './requests.js';
-import { inScene } from './scene.js';
+import { transactionOf } from '../../src/api/operations/transaction-request.js';
+import { withCallsTapped } from '../sim/atomic/call-tap.js';
+import { stage } from '../sim/faults/stage.js';
+import { World } from '../sim/world/world.js';
+import { TRANSACTION_PREFIX } from '../sim/transactions/history.js';
+import { getMany, transfer } from '../sim/transactions/requests.js';
+import { inScene } from '../sim/transactions/scene.js';
 
 const sum = (values) => values.reduce((total, value) => total + Number(value ?? 0), 0);
 
