@@ -51,7 +51,8 @@ export class NodeControl {
     for (let pauseMs = FIRST_POLL_MS; options.wait !== false; pauseMs = Math.min(pauseMs * 1.2, SLOWEST_POLL_MS)) {
       const movement = await this.requests.json<MovementReport>({ verb: 'MOVEMENT' });
       options.onProgress?.(movement, change);
-      if (movement.finished) return movement.warning ? { ...change, warning: movement.warning } : change;
+      const { finished, warning, incomplete } = movement;
+      if (finished) return { ...change, ...(warning && { warning }), ...(incomplete && { incomplete }) };
       await sleep(pauseMs, undefined, { signal: options.signal });
     }
     return change;

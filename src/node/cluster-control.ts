@@ -57,8 +57,10 @@ export class Control implements ClusterControl {
   }
 
   async join({ force }: { force: boolean }): Promise<ChangeReport> {
-    const report = await this.parts.membership.join.run(force ? 'force' : 'operator');
-    this.parts.backups.refill.request();
+    const { localNode, join } = this.parts.membership;
+    const replacesDisk = localNode.diskProblem !== undefined && !force;
+    const report = await join.run(force ? 'force' : 'operator');
+    this.parts.backups.refill.request({ replacesDisk });
     return report;
   }
 
@@ -68,7 +70,7 @@ export class Control implements ClusterControl {
 
   async evict(node: AccessPoint, { force }: { force: boolean }): Promise<ChangeReport> {
     const report = await this.parts.membership.leaveAndEvict.evict(node, force);
-    this.parts.backups.refill.request();
+    this.parts.backups.refill.request({ replacesDisk: report.changed && !force });
     return report;
   }
 
@@ -81,8 +83,8 @@ export class Control implements ClusterControl {
     }
     // They go on to the next disk as well, so a join or an eviction also lasts until backups have their copies again.
     if (movement.finished && localNode.isMember) {
-      const { phase, warning } = this.parts.backups.refill.advance();
-      return { ...movement, finished: phase === 'finished', blocked: null, copying: phase === 'copying', warning };
+      const { phase, ...outcome } = this.parts.backups.refill.advance();
+      return { ...movement, finished: phase === 'finished', blocked: null, copying: phase === 'copying', ...outcome };
     }
     const stuck = ['depart', 'drain', 'refill']
       .map((worker) => this.parts.scheduler.lastingProblem(worker))

@@ -118,6 +118,8 @@ export interface MovementReport {
   copying?: boolean;
   /** What a finished join or eviction could not make good for backups, with the next step. */
   warning?: string | null;
+  /** Members that are up did not take all the copies that a lost disk held. */
+  incomplete?: boolean;
 }
 
 /** The answer to join, leave and evict. */
@@ -126,8 +128,9 @@ export interface ChangeReport {
   changed: boolean;
   /** Something that the user should read, such as that the node founded a cluster of one. */
   notice: string | null;
-  /** A client that has waited takes this from the last `MovementReport`. */
+  /** A client that has waited takes these from the last `MovementReport`. */
   warning?: string;
+  incomplete?: boolean;
 }
 
 /** What a client needs to compute the ring for itself. */

@@ -102,6 +102,10 @@ describe('a join in place of a lost disk', () => {
     await reclaim(holders[0], 0);
     await holders[0].join();
     expect(await finished(holders[0])).toMatch(/"f" are still below their degree \(too few nodes are up and have room/);
+    expect(holders[0].movement.incomplete).toBe(true);
+    await reclaim(holders[0], PLENTY);
+    await holders[0].join();
+    expect([await finished(holders[0]), holders[0].movement.incomplete]).toEqual([null, false]);
   });
 
   test('needs force to give up a last copy', async () => {
@@ -119,6 +123,18 @@ describe('a join in place of a lost disk', () => {
 });
 
 describe('an eviction', () => {
+  test.each([
+    ['is incomplete if the other members have no room', 4, false, true],
+    ['is complete by force', 4, true, false],
+    ['is complete if too few members are left for the degree', 3, false, false],
+  ])('%s', async (_, size, force, incomplete) => {
+    const { home, holders, crash, finished } = await backedUp(size, 2);
+    await crash(holders[0]);
+    await home.evict(holders[0], { force });
+    expect(await finished(home)).toContain('below their degree');
+    expect(home.movement.incomplete).toBe(incomplete);
+  });
+
   test('ends when the backups have their copies again', async () => {
     const { home, holders, others, id, crash, finished, counts } = await backedUp(4, 2);
     await reclaim(others[0], PLENTY);

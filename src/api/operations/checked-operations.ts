@@ -62,7 +62,8 @@ function checkedCluster(cluster: ClusterControl, users: UserControl, grant: Gran
     movement() {
       grant.requireToRecover('read');
       const movement = cluster.movement();
-      return { ...movement, blocked: shownTo(grant, movement.blocked) };
+      const { blocked, warning } = movement;
+      return { ...movement, blocked: shownTo(grant, blocked), warning: warning && shownTo(grant, warning) };
     },
     ring() {
       grant.requireToRecover('read');

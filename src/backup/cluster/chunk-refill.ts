@@ -22,6 +22,8 @@ export interface RefillStatus {
   phase: 'requested' | 'counting' | 'copying' | 'finished';
   /** What a finished refill could not make good, with the next step. */
   warning: string | null;
+  /** It was to make up for a lost disk, and members that are up did not take copies that backups need. */
+  incomplete: boolean;
 }
 
 interface RefillParts {
@@ -41,16 +43,23 @@ interface RefillParts {
  * waits for makes whatever copies are still missing, and then knows.
  */
 export class ChunkRefill {
-  #status: RefillStatus = { phase: 'finished', warning: null };
+  #status: RefillStatus = { phase: 'finished', warning: null, incomplete: false };
+  #replacesDisk = false;
+  /** In the latest pass, a copy was not made although a member without one was up. */
+  #lacksRoom = false;
   readonly #wake: () => void;
 
   constructor(private readonly parts: RefillParts) {
     this.#wake = parts.scheduler.add({ name: 'chunk refill', intervalMs: EVERY_MS, run: (at) => this.#run(at) });
   }
 
-  /** A refill that is under way began before this change, and does not answer for it. */
-  request(): void {
-    this.#status = { phase: 'requested', warning: null };
+  /**
+   * A refill that is under way began before this change, and does not answer for it. This one answers for both, since the
+   * operator may only be taking up the wait again.
+   */
+  request({ replacesDisk }: { replacesDisk: boolean }): void {
+    this.#replacesDisk = replacesDisk || (this.#replacesDisk && this.#status.phase !== 'finished');
+    this.#status = { phase: 'requested', warning: null, incomplete: false };
   }
 
   /** Starts the refill that was requested, if it has not begun. Call it once the keys have moved. */
@@ -72,10 +81,14 @@ export class ChunkRefill {
       if (failure === undefined || tries === TRIES) break;
       await sleep(clock, PAUSE_MS);
     }
-    status.warning = await audit.known().then(
-      (found) => warningOf(found, failure),
-      (error: unknown) => `The copies of backups could not be counted, so run "verify": ${messageOf(error)}`,
-    );
+    try {
+      status.warning = warningOf(await audit.known(), failure);
+    } catch (error) {
+      failure = messageOf(error);
+      status.warning = `The copies of backups could not be counted, so run "verify": ${failure}`;
+    }
+    // Copies on other members that are down, and a degree above what the cluster can give, are not this change's doing.
+    status.incomplete = this.#replacesDisk && status.warning !== null && (failure !== undefined || this.#lacksRoom);
     status.phase = 'finished';
   }
 
@@ -90,6 +103,7 @@ export class ChunkRefill {
     });
     Object.assign(progress, { done: 0, total: wanting.reduce((sum, { short }) => sum + short.length, 0) });
     const failures: string[] = [];
+    this.#lacksRoom = false;
     for (const one of wanting) {
       status.phase = 'copying';
       await this.#refill(one, progress).catch((error: unknown) => failures.push(messageOf(error)));
@@ -98,7 +112,7 @@ export class ChunkRefill {
   }
 
   async #refill({ backup, short }: Audited, progress: Progress): Promise<void> {
-    const { catalog, holders, placement, chunkFetcher, scheduler } = this.parts;
+    const { catalog, holders, placement, chunkFetcher, clusterInfo, scheduler } = this.parts;
     const manifest = await catalog.read(backup.id, 'manifest');
     if (!manifest) return;
     const { hashes } = await decodeManifest(manifest);
@@ -114,6 +128,8 @@ export class ChunkRefill {
       const bytes = wanted > 0 ? await chunkFetcher.fetch(backup, run, hash) : undefined;
       const placed = bytes && (await placement.place({ run, hash, bytes }, takers, wanted, staying));
       if (placed && placed.nodes.length < wanted && placed.failures.length > 0) throw new Error(placed.failures[0]);
+      const free = placement.walk(run, backup.home).filter((node) => clusterInfo.isUp(node) && !staying.includes(node));
+      this.#lacksRoom ||= (placed?.nodes.length ?? 0) < Math.min(backup.degree - staying.length, free.length);
       progress.done++;
       await scheduler.pace((placed?.nodes.length ?? 0) * size);
     });

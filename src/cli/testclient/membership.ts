@@ -2,7 +2,7 @@ import { NodeControl, type ChangeOptions } from '../../client/node-control.js';
 import { formatAccessPoint, parseAddress } from '../../protocol/access-point.js';
 import type { ChangeReport, MovementReport } from '../../protocol/reports.js';
 import { LONGEST_TIMEOUT_MS } from '../../runtime/clock.js';
-import { codeOf, StoreError } from '../../runtime/errors.js';
+import { codeOf, ERROR_CODES, StoreError } from '../../runtime/errors.js';
 import type { Context } from './context.js';
 
 /** A move that has made no progress for this long says whom it waits for. */
@@ -62,6 +62,8 @@ async function change(
   );
   showNotice(report);
   if (report.warning) context.tell(`Warning: ${report.warning}`);
+  // A script that replaces disks in turn must stop here.
+  if (report.incomplete) process.exitCode = ERROR_CODES.NO_ROOM.exit;
   context.print(`${subject} ${report.changed ? (wait ? done : begun) : needless}.`, { node: subject, ...report });
 }
 
