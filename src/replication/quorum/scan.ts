@@ -312,18 +312,24 @@ function covered(
   );
   const [first, last] = plan.sections(reached);
   const hasSuspects = [...pages.values()].some(({ suspect }) => suspect.length > 0);
-  let checked: Placement | undefined;
+  const checked = new Set<Placement>();
   for (let section = first; section <= last; section++) {
     const placement = view.placement(partitionOfSection(section));
-    if (placement === checked && !hasSuspects) continue;
-    const { quorums, nodes } = (checked = placement);
-    const counts = ({ node, storeId }: { node: AccessPoint; storeId: string }): boolean =>
-      pages.get(node)?.storeId === storeId && !pages.get(node)!.suspect.includes(section);
-    const met =
-      consistency === 'one'
-        ? nodes.some((node) => pages.has(node))
-        : !firstUnmet(quorums, consistency === 'all', counts);
-    if (!met) return undefined;
+    if (checked.has(placement) && !hasSuspects) continue;
+    checked.add(placement);
+    if (!isAnswered(section, placement, pages, consistency)) return undefined;
   }
   return reached;
+}
+
+function isAnswered(
+  section: number,
+  { quorums, nodes }: Placement,
+  pages: Map<AccessPoint, NodePage>,
+  consistency: Consistency,
+): boolean {
+  if (consistency === 'one') return nodes.some((node) => pages.has(node));
+  const counts = ({ node, storeId }: { node: AccessPoint; storeId: string }): boolean =>
+    pages.get(node)?.storeId === storeId && !pages.get(node)!.suspect.includes(section);
+  return !firstUnmet(quorums, consistency === 'all', counts);
 }

@@ -4,7 +4,7 @@ export type Row = [key: Buffer, value: Buffer];
 
 /** Rows in key order, as they were when the cursor was made. */
 export interface Cursor {
-  /** The next rows: at most `count`, and fewer once they add up to some hundred kB. Empty at the end. */
+  /** The next rows: at most `count`, and no more than some hundred kB. Only an empty page is the end. */
   next(count: number): Promise<Row[]>;
   /** Fails with LEVEL_CORRUPTION if the rows given so far had a hole. */
   close(): Promise<void>;

@@ -26,6 +26,8 @@ const SHRINKING = { looks: 600, everyMs: 100 };
 /** A large batch is put together a millisecond or so at a time, so that requests do not wait for all of it. */
 const ROWS_PER_TURN = 1024;
 const CURSOR_BYTES = 256 * 1024;
+/** An iterator keeps native room for its largest page until a full garbage collection, and many ranges have few rows. */
+const FIRST_PAGE_ROWS = 8;
 /** Closing a cursor seeks to the last live row. Without this one, that could be a million deleted rows away. */
 const LAST_ROW: Change = [Buffer.of(0xff, 0xff, 0xff), Buffer.alloc(0)];
 
@@ -164,11 +166,13 @@ function openCursor(level: Rows, from: Buffer, before: Buffer): Cursor {
   const iterator = iteratorWithoutSnapshot(level, { gte: from, lt: before, highWaterMarkBytes: CURSOR_BYTES });
   /** It has given rows, and has not failed. In an empty database the seek below would fail an assertion and end the process. */
   let hasRows = false;
+  let mostRows = FIRST_PAGE_ROWS;
   return {
     async next(count) {
       const hadRows = hasRows;
       hasRows = false;
-      const rows = await iterator.nextv(count);
+      const rows = await iterator.nextv(Math.min(count, mostRows));
+      if (rows.length === mostRows) mostRows = Infinity;
       hasRows = hadRows || rows.length > 0;
       return rows;
     },

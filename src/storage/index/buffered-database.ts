@@ -32,12 +32,12 @@ export class BufferedDatabase {
 
   /** The rows from `from` up to, not including, `before`, as they are now. */
   cursor(from: Buffer, before: Buffer): Cursor {
-    const newer = new Map<string, Buffer | undefined>();
-    for (const memtable of [this.#flushing, this.#gathering]) memtable?.collect(from, before, newer);
-    const stored = this.database.cursor(from, before);
-    if (newer.size === 0) return stored;
-    const changes = [...newer.keys()].sort().map((name): Change => [Buffer.from(name, 'latin1'), newer.get(name)]);
-    return mergedCursor(stored, changes);
+    let cursor = this.database.cursor(from, before);
+    for (const memtable of [this.#flushing, this.#gathering]) {
+      const changes = memtable?.range(from, before);
+      if (changes) cursor = mergedCursor(cursor, changes);
+    }
+    return cursor;
   }
 
   /** Writes all rows set so far as one synced batch. After a failure they stay in memory, and no flush may follow. */
@@ -51,9 +51,10 @@ export class BufferedDatabase {
 }
 
 /** The stored rows with `changes`, which are in key order, laid over them. */
-function mergedCursor(stored: Cursor, changes: Change[]): Cursor {
+function mergedCursor(stored: Cursor, changes: Iterator<Change, undefined>): Cursor {
   let rows: Row[] | undefined = [];
-  let [nextRow, nextChange] = [0, 0];
+  let nextRow = 0;
+  let change = changes.next().value;
   return {
     async next(count) {
       const merged: Row[] = [];
@@ -64,13 +65,13 @@ function mergedCursor(stored: Cursor, changes: Change[]): Cursor {
           const page = await stored.next(count);
           [rows, nextRow] = [page.length > 0 ? page : undefined, 0];
         }
-        const [row, change] = [rows?.[nextRow], changes[nextChange]];
+        const row = rows?.[nextRow];
         if (!row && !change) break;
         const order = row && change ? row[0].compare(change[0]) : row ? -1 : 1;
         if (order <= 0) nextRow++;
-        if (order >= 0) nextChange++;
         if (order < 0) merged.push(row!);
         else if (change![1]) merged.push(change as Row);
+        if (order >= 0) change = changes.next().value;
       }
       return merged;
     },

@@ -49,20 +49,29 @@ export class Memtable {
     this.writes++;
   }
 
-  /** Adds the rows from `from` up to, not including, `before` to `rows`, in place of those that it has. */
-  collect(from: Buffer, before: Buffer, rows: Map<string, Buffer | undefined>): void {
+  /**
+   * The rows from `from` up to, not including, `before`, as they are now and in key order, or `undefined` if there are
+   * none. Most cursors read a page of a far longer range, so a row becomes a pair of Buffers only when it is reached.
+   */
+  range(from: Buffer, before: Buffer): Iterator<Change, undefined> | undefined {
+    const found: number[] = [];
     for (const group of this.#groups.slice(from[0], before[0]! + 1)) {
       for (const at of group ?? []) {
         if (this.#arena[at + IS_REPLACED] || this.#isBelow(at, from) || !this.#isBelow(at, before)) continue;
-        rows.set(this.#keyAt(at).toString('latin1'), this.#valueAt(at));
+        found.push(at);
       }
     }
+    return found.length > 0 ? this.#rowsAt(found.sort((a, b) => this.#compare(a, b))) : undefined;
   }
 
   *changes(): Generator<Change> {
     for (const group of this.#groups) {
       for (const at of group ?? []) if (!this.#arena[at + IS_REPLACED]) yield [this.#keyAt(at), this.#valueAt(at)];
     }
+  }
+
+  *#rowsAt(places: number[]): Generator<Change, undefined> {
+    for (const at of places) yield [this.#keyAt(at), this.#valueAt(at)];
   }
 
   #append(key: Buffer, value: Buffer | undefined): number {
@@ -115,6 +124,16 @@ export class Memtable {
       if (difference !== 0) return difference < 0;
     }
     return length < bound.length;
+  }
+
+  #compare(at: number, other: number): number {
+    const length = this.#view.getUint16(at + KEY_LENGTH);
+    const otherLength = this.#view.getUint16(other + KEY_LENGTH);
+    for (let i = KEY; i < KEY + Math.min(length, otherLength); i++) {
+      const difference = this.#arena[at + i]! - this.#arena[other + i]!;
+      if (difference !== 0) return difference;
+    }
+    return length - otherLength;
   }
 
   #keyAt(at: number): Buffer {
