@@ -1,6 +1,7 @@
 // The operations on all keys that begin with a prefix. Each goes through the pages of a listing.
 import { fromJsonValue, type JsonEntry } from '../protocol/json-value.js';
 import { decodeWord } from '../protocol/request.js';
+import { onAbort } from '../runtime/abort.js';
 import { codeOf, messageOf, StoreError } from '../runtime/errors.js';
 import { forEachConcurrent } from '../runtime/for-each-concurrent.js';
 import { decodeLosslessly, quoteBytes } from '../runtime/text.js';
@@ -21,6 +22,11 @@ interface Page {
   keys: string[];
   entries: JsonEntry[];
   next: string | null;
+}
+
+interface ReadAhead {
+  readonly page: Promise<Page>;
+  cancel(): void;
 }
 
 interface PrefixParts {
@@ -107,24 +113,38 @@ export class Prefixes {
     const query = { prefix: toBound(prefix, 'A prefix'), consistency, values: method === 'entries' };
     let from = toBound(after, 'The key to list after');
     checkLimit(limit);
-    let pageKeys = Infinity;
-    for (let [listed, left] = [0, limit]; left > 0; left = limit - listed + vanished()) {
-      checkOpen();
-      const most = Math.min(left, pageKeys);
+    let [listed, pageKeys] = [0, Infinity];
+    const left = (): number => limit - listed + vanished();
+    const nextPage = (signal: AbortSignal | undefined): Promise<Page> => {
+      const most = Math.min(left(), pageKeys);
       const wanted = { ...query, after: from, limit: most === Infinity ? undefined : most };
       // A node that has to sort without its index goes through all keys for one page.
       const call = { verb: 'LIST', options: wanted, patient: true, signal };
-      const page = await transfer(
-        router,
-        { call, partition: router.anyPartition(), keyed: false },
-        async (response, from) => parseJson<Page>(from.pool.node, await collect(response)),
+      return transfer(router, { call, partition: router.anyPartition(), keyed: false }, async (response, from) =>
+        parseJson<Page>(from.pool.node, await collect(response)),
       );
-      yield page;
-      if (!page.next) return;
-      from = decodeWord(page.next);
-      listed += page.keys.length;
-      // A page ends at its bytes, and the keys that were listed beyond that were listed in vain.
-      if (query.values) pageKeys = Math.max(2 * page.keys.length, FEWEST_PAGE_KEYS);
+    };
+    let ahead: ReadAhead | undefined;
+    try {
+      while (left() > 0) {
+        checkOpen();
+        const page = await (ahead?.page ?? nextPage(signal));
+        ahead = undefined;
+        if (!page.next) {
+          yield page;
+          return;
+        }
+        from = decodeWord(page.next);
+        listed += page.keys.length;
+        if (query.values) {
+          // A page ends at its bytes, and the keys that were listed beyond that were listed in vain.
+          pageKeys = Math.max(2 * page.keys.length, FEWEST_PAGE_KEYS);
+          if (left() > 0) ahead = readAhead(nextPage, signal);
+        }
+        yield page;
+      }
+    } finally {
+      ahead?.cancel();
     }
   }
 
@@ -137,6 +157,16 @@ export class Prefixes {
       throw new StoreError(cause.code, `entries stopped at the key ${quoteBytes(key)}: ${cause.message}`, { cause });
     }
   }
+}
+
+/** Asks for a page while the caller goes through the one before. A failure shows only if the caller gets that far. */
+function readAhead(ask: (signal: AbortSignal) => Promise<Page>, signal: AbortSignal | undefined): ReadAhead {
+  const own = new AbortController();
+  if (signal?.aborted) own.abort(signal.reason);
+  const ignoreSignal = onAbort(signal, () => own.abort(signal!.reason));
+  const page = ask(own.signal);
+  page.then(ignoreSignal, ignoreSignal);
+  return { page, cancel: () => own.abort() };
 }
 
 function shown(key: Buffer, { encoding }: EncodedListOptions): string | Buffer {

@@ -38,6 +38,13 @@ describe('entries', () => {
     const keys = Array.from({ length: 150 }, (_, i) => `many/${1000 + i}`);
     await Promise.all([...keys, 'many', 'many0'].map((key) => store.put(key, key.padEnd(20_000))));
     expect((await all(store.entries('many/'))).map(({ value }) => String(value).trim())).toEqual(keys);
+    const firstKeys = (await all(store.entries('many/', { limit: 120 }))).map(({ key }) => key);
+    expect(firstKeys).toEqual(keys.slice(0, 120));
+    // The next page is on its way when these end.
+    const stop = new AbortController();
+    const [left, aborted] = [store.entries('many/'), store.entries('many/', { signal: stop.signal })];
+    await Promise.all([left.next().then(() => left.return()), aborted.next().then(() => stop.abort('enough'))]);
+    await expect(all(aborted)).rejects.toBe('enough');
     expect((await (await fetch(`${url}/keys?prefix=many/&values=1`)).json()).entries.length).toBeLessThan(60);
     await expect(store.deletePrefix('')).rejects.toThrow('An empty prefix would delete every key');
     expect(await store.deletePrefix('many/')).toBe(150);
