@@ -6,7 +6,8 @@ import { cpuMs, highest, untilQuiet, watchMemory } from './usage.mjs';
 
 /** @import { Client, Load, Measures, Pace, Pids, Round, Run, System, Verb, Workload } from './types.js' */
 
-/** @typedef {Omit<Run, 'rounds'> & { load: (end: Promise<unknown>) => Promise<Load>, once?: boolean }} Entrant */
+/** @typedef {() => Promise<() => Promise<unknown>>} SetUp Runs before a turn, and its result after it. Neither counts. */
+/** @typedef {Omit<Run, 'rounds'> & { load: (end: Promise<unknown>) => Promise<Load>, once?: boolean, setUp?: SetUp }} Entrant */
 
 /** @type {Pace} */
 const FULL = { rounds: 3, roundMs: 10_000, burstMs: 900, trialMs: 200, quietMs: 10_000, warmUp: 10_000 };
@@ -92,9 +93,11 @@ export async function takeTurns(entrants, pace) {
     for (const turn of entrants.keys()) {
       // Each round begins with another system, so that none always goes first.
       const place = (round + turn) % entrants.length;
-      const { system, load, once } = entrants[place];
+      const { system, load, once, setUp } = entrants[place];
       if (once && round > 0) continue;
+      const tearDown = await setUp?.();
       runs[place].rounds.push(await measure(system.pids, () => load(sleep(pace.roundMs)), pace.quietMs));
+      await tearDown?.();
     }
   }
   return runs;

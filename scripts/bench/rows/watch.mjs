@@ -152,14 +152,18 @@ async function writers(bench) {
   const entrants = ways.map(([way, names]) => ({
     system: ringstore,
     way,
-    // The watches take time to begin, so the round has a timer of its own.
-    async load() {
+    // What it costs to begin and end the watches is no cost of the puts, in this turn or the next.
+    async setUp() {
       const end = await watching(ringstore, names, true, () => events++);
+      await untilRested(bench, ringstore.nodes);
+      return () => end().then(() => untilRested(bench, ringstore.nodes));
+    },
+    /** @param {Promise<unknown>} end */
+    async load(end) {
       events = 0;
-      const load = await drive(ringstore.client, BUSY.put, sleep(pace.roundMs));
+      const load = await drive(ringstore.client, BUSY.put, end);
       if (names[0] === 'key-') await until('the watcher has events', () => events > 0);
       if (names[0] === 'key-') shares.push(events / load.operations);
-      await end();
       return load;
     },
   }));
