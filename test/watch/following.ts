@@ -27,6 +27,6 @@ export async function* eventsOf(response) {
   for await (const piece of response.body.pipeThrough(new TextDecoderStream())) {
     const blocks = (text + piece).split('\n\n');
     text = blocks.pop();
-    for (const block of blocks) if (block !== ':') yield JSON.parse(/^data: (.*)$/m.exec(block)[1]);
+    for (const block of blocks) if (!/^(:|id: 1)$/.test(block)) yield JSON.parse(/^data: (.*)$/m.exec(block)[1]);
   }
 }

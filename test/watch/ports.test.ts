@@ -114,6 +114,18 @@ test('HTTP and testclient give JSON, in which any bytes stay data', async () => 
   expect((await box.testclient(nodes[0], 'watch')).code).toBe(2);
 });
 
+test('HTTP: one who comes back with the id that it was given is told to forget its keys', async () => {
+  await Promise.all([store.put('i/stays', 'v'), store.put('i/goes', 'v')]);
+  const first = tcp('GET /v1/watch?prefix=i/ HTTP/1.1\r\nhost: 127.0.0.1\r\n\r\n', nodes[0].httpPort);
+  const opening = await first.heard('synced');
+  expect(opening).not.toContain('reset');
+  first.socket.destroy();
+  await store.delete('i/goes');
+  const again = await overHttp(urlOf('prefix=i/', nodes[1]), { 'last-event-id': /^id: (.+)$/m.exec(opening)[1] });
+  await again.sees('synced');
+  expect(again.seen).toEqual(['reset', 'put i/stays v', 'synced']);
+});
+
 test('a node that stops ends its streams with a reason, and the library outlives each node', async () => {
   await store.put('g/stays', 'v');
   const { seen, sees } = watch('g/', { prefix: true });

@@ -15,6 +15,8 @@ import type { Transfers } from './transfers.js';
 const COMMENT_MS = 5000;
 /** The second keeps nginx from gathering events. */
 const HEADERS = { 'content-type': 'text/event-stream', 'x-accel-buffering': 'no' };
+/** An `EventSource` reconnects unasked. Once it has had an id, it sends that along, which tells it from a new watcher. */
+const ID = 'id: 1\n\n';
 
 /** `GET /v1/watch`, a stream of server-sent events. */
 export function addWatchRoute(app: FastifyInstance, transfers: Transfers, clock: Clock): void {
@@ -24,7 +26,8 @@ export function addWatchRoute(app: FastifyInstance, transfers: Transfers, clock:
       Promise.resolve(operationsOf(request).watches.open(range)),
     );
     const response = reply.hijack().raw.writeHead(200, HEADERS);
-    response.flushHeaders();
+    // Nothing shows which of its keys were deleted while it was away.
+    response.write(ID + (request.headers['last-event-id'] ? dataOf({ type: 'reset' }) : ''));
     const comments = every(clock, COMMENT_MS, () => response.writableNeedDrain || response.write(':\n\n'));
     try {
       await stream(watcher, response, socketOf(request));
