@@ -27,6 +27,19 @@ export function endOfPrefix(prefix: Buffer): Buffer {
   return Buffer.concat([prefix, Buffer.alloc(LIMITS.keyBytes + 1 - prefix.length, 0xff)]);
 }
 
+/** Returns the place after which a listing begins with this key. No key lies between the two. */
+export function placeBefore(key: Buffer): Buffer {
+  const [start, last] = [key.subarray(0, -1), key.at(-1)];
+  if (!last) return start;
+  return Buffer.concat([start, Buffer.of(last - 1), Buffer.alloc(LIMITS.keyBytes - key.length, 0xff)]);
+}
+
+export function sharedStart(first: Buffer, last: Buffer): Buffer {
+  let length = 0;
+  while (length < first.length && first[length] === last[length]) length++;
+  return first.subarray(0, length);
+}
+
 /** Picks the first page of a sorted listing out of keys that come in any order, each of them once. */
 export class SmallestKeys {
   /** Each key is a string with one character a byte. Such strings sort as the bytes do, and keep no Buffer alive. */

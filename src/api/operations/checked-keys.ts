@@ -1,4 +1,5 @@
 import type { AccessPoint } from '../../protocol/access-point.js';
+import { sharedStart } from '../../protocol/listing.js';
 import type { LocateReport } from '../../protocol/reports.js';
 import type { Operation } from '../../replication/atomic/operation.js';
 import type {
@@ -124,12 +125,6 @@ export class CheckedKeys implements KeyValues {
     }
     return page;
   }
-}
-
-export function sharedStart(first: Buffer, last: Buffer): Buffer {
-  let length = 0;
-  while (length < first.length && first[length] === last[length]) length++;
-  return first.subarray(0, length);
 }
 
 /** A cursor names the key at which a page ended. If that is another user's, the cursor moves on to the caller's next. */

@@ -1,7 +1,7 @@
+import { sharedStart } from '../../protocol/listing.js';
 import { quote } from '../../protocol/request.js';
 import type { Watches } from '../../replication/watch/watches.js';
 import { StoreError } from '../../runtime/errors.js';
-import { sharedStart } from './checked-keys.js';
 import type { Grant } from './grant.js';
 
 export type WatchControl = Pick<Watches, 'open'>;

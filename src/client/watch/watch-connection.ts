@@ -16,6 +16,8 @@ const SILENT_TICKS = 6;
 
 /** One watch at one node. */
 export class Feed {
+  /** Whether the node has answered the request. From then on it serves the watch or ends it. */
+  isAccepted = false;
   #events: KeyEvent[] = [];
   #failure: StoreError | undefined;
   #wake: (() => void) | undefined;
@@ -115,7 +117,11 @@ export class WatchConnection {
     if (message.kind === 'event') return this.#feeds.get(message.id)?.push(message.event);
     if (message.kind === 'end') return this.#end(message.id, message.error);
     const id = this.#asked.shift();
-    if (message.reply.kind !== 'refusal') return;
+    if (message.reply.kind !== 'refusal') {
+      const feed = id === undefined ? undefined : this.#feeds.get(id);
+      if (feed) feed.isAccepted = true;
+      return;
+    }
     const error = refusalOf(message.reply);
     // A refusal that answers nothing is the node's last word on the connection.
     if (id === undefined) this.#close(error);

@@ -97,14 +97,18 @@ class Watch {
     const partition = partitionOf(range.key);
     let policy = new RetryPolicy();
     let target = router.choose(partition, policy)!;
-    let failingSince: number | undefined;
+    let giveUpAt: number | undefined;
+    /** Why no node served it in the last round. Each node is asked once, however short the timeout. */
+    let verdict: StoreError | undefined;
     while (!this.#isEnded) {
       const feed: Feed = this.connectionTo(target).open(range, this.#delivered.resume());
       this.#interrupt = feed.close;
+      const deadline = verdict && clock.after(giveUpAt! - clock.now(), () => feed.isAccepted || feed.close());
       try {
         for (;;) {
           for (const event of await feed.next()) {
-            if (event.type === 'synced') [policy, failingSince] = [new RetryPolicy(), undefined];
+            verdict = undefined;
+            if (event.type === 'synced') [policy, giveUpAt] = [new RetryPolicy(), undefined];
             for (const news of this.#delivered.newsIn(event)) {
               if (this.#isEnded) return;
               yield news;
@@ -114,12 +118,16 @@ class Watch {
       } catch (thrown) {
         if (this.#isEnded) return;
         const error = toStoreError(thrown, 'UNAVAILABLE');
+        if (verdict && error.code === 'UNAVAILABLE' && clock.now() >= giveUpAt!) throw verdict;
         if (!policy.note(target, error, false)) throw error;
+      } finally {
+        deadline?.cancel();
       }
-      failingSince ??= clock.now();
+      giveUpAt ??= clock.now() + router.timeoutMs;
       const next = router.afterFailure(partition, policy);
       if (!next) {
-        if (clock.now() - failingSince >= router.timeoutMs) throw policy.verdict();
+        verdict = policy.verdict();
+        if (clock.now() >= giveUpAt) throw verdict;
         policy = new RetryPolicy();
         await this.#pause();
       }

@@ -2,16 +2,23 @@ import type { LocalNode } from '../../membership/state/local-node-state.js';
 import { isMet, quorumOf, type Quorum } from '../../membership/view/quorum.js';
 import type { View } from '../../membership/view/view.js';
 import type { NodeName } from '../../protocol/node-name.js';
+import type { Stamp } from '../../protocol/record.js';
 import type { WatchedRange } from '../../protocol/watch.js';
 import { partitionOf } from '../../ring/partition.js';
 import type { HintLink, Subscriber } from './hint-link.js';
-import { nameOfRange, type RangeName } from './ranges.js';
+import { nameOfRange, type KeyName, type RangeName } from './ranges.js';
 
 const quorumsOfAllKeys = new WeakMap<View, Quorum[]>();
 
 export interface CoverageParts {
   readonly localNode: LocalNode;
   linkTo(node: NodeName): HintLink;
+}
+
+export interface CoverageListener {
+  /** A link has come or gone. If it `wasSilent`, its replica has been waited for already. */
+  coverageChanged(wasSilent: boolean): void;
+  hinted(key: KeyName, stamp: Stamp): void;
 }
 
 /** The subscriptions of one range. Every write is on a quorum, so hints from a quorum of each partition miss none. */
@@ -27,8 +34,7 @@ export class Coverage implements Subscriber {
   constructor(
     range: WatchedRange,
     private readonly parts: CoverageParts,
-    private readonly onChange: () => void,
-    readonly onHint: Subscriber['onHint'],
+    private readonly listener: CoverageListener,
   ) {
     this.name = nameOfRange(range);
     this.#partition = range.isPrefix ? undefined : partitionOf(range.key);
@@ -44,10 +50,13 @@ export class Coverage implements Subscriber {
     return this.#covers(this.#unbroken);
   }
 
+  /** Whether a link that works has yet to subscribe. It sends a thousand ranges at a time, and each call has a timeout. */
+  get isPending(): boolean {
+    return this.#links.some((link) => !this.#hearing.has(link) && link.problem === undefined);
+  }
+
   get problems(): string[] {
-    const silent = this.#links.filter((link) => !this.#hearing.has(link));
-    const { addresses } = this.parts.localNode.view;
-    return silent.map(({ node, problem }) => problem ?? `${addresses.addressOf(node)} has not answered`);
+    return this.#links.flatMap((link) => (this.#hearing.has(link) ? [] : (link.problem ?? [])));
   }
 
   restart(): void {
@@ -60,7 +69,7 @@ export class Coverage implements Subscriber {
     const nodes = this.#partition === undefined ? view.participants() : view.placement(this.#partition).nodes;
     this.#use(nodes.map((node) => this.parts.linkTo(node)));
     this.#unbroken = [];
-    this.onChange();
+    this.listener.coverageChanged(false);
   }
 
   close(): void {
@@ -69,13 +78,17 @@ export class Coverage implements Subscriber {
 
   linked(link: HintLink, storeId: string): void {
     this.#hearing.set(link, storeId);
-    this.onChange();
+    this.listener.coverageChanged(false);
   }
 
-  unlinked(link: HintLink): void {
+  unlinked(link: HintLink, wasSilent: boolean): void {
     if (!this.#hearing.delete(link)) return;
     this.#unbroken = this.#unbroken.filter((other) => other !== link);
-    this.onChange();
+    this.listener.coverageChanged(wasSilent);
+  }
+
+  hinted(key: KeyName, stamp: Stamp): void {
+    this.listener.hinted(key, stamp);
   }
 
   #use(links: HintLink[]): void {

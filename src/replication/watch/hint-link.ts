@@ -3,7 +3,7 @@ import type { Stamp } from '../../protocol/record.js';
 import { sleep, type Clock } from '../../runtime/clock.js';
 import { messageOf } from '../../runtime/errors.js';
 import type { Random } from '../../runtime/random.js';
-import type { Calls } from '../../transport/method.js';
+import { isTimeout, type Calls } from '../../transport/method.js';
 import { MOST_PER_CALL, POLL_HINTS, POLL_MS, SUBSCRIBE, type Hint } from './hint-rpc.js';
 import { Ranges, type KeyName, type RangeName } from './ranges.js';
 
@@ -13,9 +13,9 @@ export interface Subscriber {
   readonly name: RangeName;
   /** From now on the link brings a hint of every record that this store commits in the range. */
   linked(link: HintLink, storeId: string): void;
-  /** The link may have missed some. */
-  unlinked(link: HintLink): void;
-  readonly onHint: (key: KeyName, stamp: Stamp) => void;
+  /** The link may have missed some. If it `wasSilent`, the replica has been waited for already. */
+  unlinked(link: HintLink, wasSilent: boolean): void;
+  hinted(key: KeyName, stamp: Stamp): void;
 }
 
 export interface HintLinkParts {
@@ -28,7 +28,8 @@ export interface HintLinkParts {
 export class HintLink {
   /** Why the last session ended, until there is a new one. */
   problem: string | undefined;
-  readonly #subscribers = new Ranges<Set<Subscriber>>();
+  /** A range has one, unless users with different prefixes watch it. */
+  readonly #subscribers = new Ranges<readonly Subscriber[]>();
   /** The ranges whose coming or going the replica has yet to be told of. */
   #untold = new Set<RangeName>();
   #wake: (() => void) | undefined;
@@ -41,17 +42,16 @@ export class HintLink {
 
   add(subscriber: Subscriber): void {
     const { name } = subscriber;
-    this.#subscribers.set(name, (this.#subscribers.get(name) ?? new Set<Subscriber>()).add(subscriber));
+    this.#subscribers.set(name, this.#subscribers.get(name)?.concat(subscriber) ?? [subscriber]);
     this.#tell(name);
     if (!this.#isRunning) void this.#run();
   }
 
   remove(subscriber: Subscriber): void {
     const { name } = subscriber;
-    const all = this.#subscribers.get(name);
-    if (!all?.delete(subscriber) || all.size > 0) return;
-    this.#subscribers.delete(name);
-    this.#tell(name);
+    const others = this.#subscribers.get(name)?.filter((other) => other !== subscriber) ?? [];
+    if (others.length > 0) this.#subscribers.set(name, others);
+    else if (this.#subscribers.delete(name)) this.#tell(name);
   }
 
   #tell(range: RangeName): void {
@@ -66,7 +66,7 @@ export class HintLink {
         await this.#keepSession();
       } catch (error) {
         this.problem = messageOf(error);
-        for (const one of [...this.#subscribers.values()].flatMap((all) => [...all])) one.unlinked(this);
+        for (const one of [...this.#subscribers.values()].flat()) one.unlinked(this, isTimeout(error));
         await sleep(this.parts.clock, RETRY_MS);
       }
     }
@@ -91,11 +91,11 @@ export class HintLink {
         if (polling.failure) throw polling.failure;
         const { add, remove } = this.#takeUntold();
         const isLast = this.#subscribers.size === 0 && this.#untold.size === 0;
-        const added = add.flatMap((range) => [...this.#subscribers.get(range)!]);
+        const added = add.flatMap((range) => this.#subscribers.get(range)!);
         const storeId = await calls.call(this.node, SUBSCRIBE, { session, isNew, add, remove }, POLL_MS);
         if (isLast) return;
         this.problem = undefined;
-        for (const one of added) if (this.#subscribers.get(one.name)?.has(one)) one.linked(this, storeId);
+        for (const one of added) if (this.#subscribers.get(one.name)?.includes(one)) one.linked(this, storeId);
         if (!isNew) continue;
         poll().catch((error: Error) => {
           polling.failure = error;
@@ -109,7 +109,7 @@ export class HintLink {
 
   #passOn([key, time, writer, kind]: Hint): void {
     for (const all of this.#subscribers.around(key)) {
-      for (const one of all) one.onHint(key, { time, writer, kind, expiry: 0 });
+      for (const one of all) one.hinted(key, { time, writer, kind, expiry: 0 });
     }
   }
 

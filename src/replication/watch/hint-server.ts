@@ -7,6 +7,7 @@ import { LIMITS } from '../../runtime/limits.js';
 import type { Calls } from '../../transport/method.js';
 import { MOST_PER_CALL, POLL_HINTS, POLL_MS, SUBSCRIBE, type Hint, type Subscription } from './hint-rpc.js';
 import { Ranges, type KeyName } from './ranges.js';
+import { Sieve } from './sieve.js';
 
 /** A node that has not polled for this long has gone. */
 const ABANDONED_MS = 3 * POLL_MS;
@@ -32,6 +33,8 @@ export interface HintServerParts {
 /** A replica's side of watches. It listens to its commits only while some node subscribes, and never holds one up. */
 export class HintServer {
   readonly #sessions = new Map<NodeName, Session>();
+  /** It has the ranges of all sessions. */
+  readonly #sieve = new Sieve();
   #stopListening: (() => void) | undefined;
 
   constructor(private readonly parts: HintServerParts) {
@@ -48,12 +51,14 @@ export class HintServer {
     if (isNew) {
       this.#end(from);
       this.#sessions.set(from, { id, ranges: new Ranges(), hints: new Map() });
-      this.#stopListening ??= this.parts.onChange((key, stamp) => this.#note(key.toString('latin1'), stamp));
+      this.#stopListening ??= this.parts.onChange((key, stamp) => {
+        if (this.#sieve.mayHold(key)) this.#note(key.toString('latin1'), stamp);
+      });
       this.#expectPoll(id, from);
     }
     const { ranges } = this.#session(id, from);
-    for (const range of remove) ranges.delete(range);
-    for (const range of add) ranges.set(range, true);
+    for (const range of remove) if (ranges.delete(range)) this.#sieve.delete(range);
+    for (const range of add) if (ranges.set(range, true)) this.#sieve.add(range);
     if (ranges.size === 0 || ranges.size > LIMITS.watchers + MOST_PER_CALL) this.#end(from);
     return this.parts.localNode.storeId;
   }
@@ -101,6 +106,7 @@ export class HintServer {
   #end(node: NodeName): void {
     const session = this.#sessions.get(node);
     this.#sessions.delete(node);
+    for (const range of session?.ranges.names() ?? []) this.#sieve.delete(range);
     session?.timer?.cancel();
     session?.wake?.();
     if (this.#sessions.size > 0) return;

@@ -41,8 +41,8 @@ export async function readKey({ keys, register, largeValues, clock }: KeyReaderP
 
 async function readingOf(value: Value | undefined, stamp: Stamp | undefined): Promise<Reading> {
   if (value?.type !== 'string' || value.size > LIMITS.watchedValueBytes) return { value, bytes: undefined, stamp };
-  const pieces = value.bytes ? [value.bytes] : [];
-  if (!value.bytes) for await (const piece of value.stream()) pieces.push(piece);
-  // The copy lets go of the frame in which the value came.
+  if (value.bytes) return { value, bytes: value.bytes, stamp };
+  const pieces: Buffer[] = [];
+  for await (const piece of value.stream()) pieces.push(piece);
   return { value, bytes: Buffer.concat(pieces), stamp };
 }

@@ -7,6 +7,8 @@ export interface KeyState {
   readonly key: KeyName;
   /** Its place among the states that the picture has had. */
   readonly serial: number;
+  /** A small number that no other key of the picture has. All states of the key have the same. */
+  readonly slot: number;
   /** A deleted key has none. */
   readonly version: string | undefined;
   readonly size: number;
@@ -28,6 +30,8 @@ export class Picture {
   /** It has the deleted keys too, until every watcher is past them. */
   readonly #states = new Map<KeyName, KeyState>();
   #log: KeyState[] = [];
+  /** The slots of the keys that were dropped. */
+  readonly #freeSlots: number[] = [];
   #compactAt = LEAST_LOG_LENGTH;
 
   get size(): number {
@@ -50,9 +54,21 @@ export class Picture {
     const old = this.#states.get(key);
     if (old) old.isReplaced = true;
     const serial = ++this.serial;
-    const state: KeyState = { key, serial, version, size, isReplaced: false, stamp: undefined, expiry: undefined };
+    const slot = old?.slot ?? this.#freeSlots.pop() ?? this.#states.size;
+    const state: KeyState = {
+      key,
+      serial,
+      slot,
+      version,
+      size,
+      isReplaced: false,
+      stamp: undefined,
+      expiry: undefined,
+    };
     this.#states.set(key, state);
-    this.#log.push(state);
+    // Many ranges have one key, and a first push would make room for seventeen.
+    if (this.#log.length === 0) this.#log = [state];
+    else this.#log.push(state);
     return state;
   }
 
@@ -70,10 +86,11 @@ export class Picture {
 
   /** Drops the states that were replaced, and the deletes up to this serial. */
   compact(passed: number): void {
-    this.#log = this.#log.filter(({ key, serial, version, isReplaced }) => {
+    this.#log = this.#log.filter(({ key, serial, slot, version, isReplaced }) => {
       if (isReplaced) return false;
       if (version !== undefined || serial > passed) return true;
       this.#states.delete(key);
+      this.#freeSlots.push(slot);
       return false;
     });
     this.#compactAt = 2 * this.#log.length + LEAST_LOG_LENGTH;

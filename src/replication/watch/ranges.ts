@@ -10,6 +10,13 @@ const [KEY, PREFIX] = ['k', 'p'];
 export const nameOfRange = ({ key, isPrefix }: WatchedRange): RangeName =>
   (isPrefix ? PREFIX : KEY) + key.toString('latin1');
 
+const isPrefixName = (range: RangeName): boolean => range.startsWith(PREFIX);
+
+export const rangeOfName = (range: RangeName): WatchedRange => ({
+  key: Buffer.from(range.slice(PREFIX.length), 'latin1'),
+  isPrefix: isPrefixName(range),
+});
+
 /** Finds the watched ranges that a key is in, at one look-up for each length of prefix in use. */
 export class Ranges<T> {
   readonly #all = new Map<RangeName, T>();
@@ -32,13 +39,18 @@ export class Ranges<T> {
     return this.#all.get(range);
   }
 
-  set(range: RangeName, value: T): void {
-    if (!this.#all.has(range)) this.#count(range, 1);
+  /** Returns whether the range is new. */
+  set(range: RangeName, value: T): boolean {
+    const isNew = !this.#all.has(range);
+    if (isNew) this.#count(range, 1);
     this.#all.set(range, value);
+    return isNew;
   }
 
-  delete(range: RangeName): void {
-    if (this.#all.delete(range)) this.#count(range, -1);
+  delete(range: RangeName): boolean {
+    const wasThere = this.#all.delete(range);
+    if (wasThere) this.#count(range, -1);
+    return wasThere;
   }
 
   around(key: KeyName): T[] {
@@ -52,7 +64,7 @@ export class Ranges<T> {
   }
 
   #count(range: RangeName, change: number): void {
-    if (!range.startsWith(PREFIX)) return;
+    if (!isPrefixName(range)) return;
     const length = range.length - PREFIX.length;
     const count = (this.#lengths.get(length) ?? 0) + change;
     if (count > 0) this.#lengths.set(length, count);

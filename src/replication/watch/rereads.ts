@@ -30,6 +30,8 @@ export interface RereadsParts {
   read(key: KeyName): Promise<Reading>;
   onReading(key: KeyName, reading: Reading): void;
   onFailure(error: unknown): void;
+  /** No key is left to be read. */
+  onIdle(): void;
 }
 
 /** The keys of one range that have to be read. A key has one read at a time, so its readings never go back. */
@@ -100,7 +102,7 @@ export class Rereads {
       if (this.#next.length === 0) [this.#next, this.#later] = [this.#later.reverse(), []];
       await this.#read(this.#next.pop()!);
     }
-    this.#reading--;
+    if (--this.#reading === 0 && this.#all.size === 0) this.parts.onIdle();
   }
 
   async #read(reread: Reread): Promise<void> {

@@ -1,43 +1,49 @@
-import type { LRUCache } from 'lru-cache';
 import { compareStamps, type Stamp } from '../../protocol/record.js';
 import type { WatchedRange } from '../../protocol/watch.js';
 import { sleep, type Clock, type Timer } from '../../runtime/clock.js';
 import { StoreError, toStoreError } from '../../runtime/errors.js';
 import { LIMITS } from '../../runtime/limits.js';
-import type { DetailedPage } from '../key-values.js';
-import { Coverage, type CoverageParts } from './coverage.js';
+import type { Comparing, Comparisons } from './comparisons.js';
+import { Coverage, type CoverageListener, type CoverageParts } from './coverage.js';
 import type { Reading } from './key-reader.js';
+import type { Listings, WatchedPage } from './listings.js';
 import { Picture, type KeyState } from './picture.js';
-import type { KeyName } from './ranges.js';
+import { rangeOfName, type KeyName } from './ranges.js';
 import { PATIENCE_MS, Rereads } from './rereads.js';
+import type { ValueCache } from './value-cache.js';
 import { Watcher, type Source, type WatchOptions } from './watcher.js';
 
 const RETRY_MS = 250;
+/** A replica that timed out has been silent for `PATIENCE_MS` already. This leaves time for one more try. */
+const PATIENCE_AFTER_SILENCE_MS = 1000;
 /** With more keys than this waiting to be read, further hints are dropped, and a listing makes up for them. */
 const MOST_REREADS = 20_000;
 
 export interface TopicParts extends CoverageParts {
   readonly clock: Clock;
-  readonly values: LRUCache<KeyState, { bytes: Buffer | null }>;
+  readonly values: ValueCache;
+  readonly comparisons: Comparisons;
   read(key: KeyName): Promise<Reading>;
-  list(prefix: Buffer, after: Buffer | undefined): Promise<DetailedPage>;
+  readonly listings: Listings;
   /** Counts keys and watchers against the node's limits. */
   readonly totals: { keys: number; watchers: number };
   /** Whether the node may follow one more key. */
   hasRoom(): boolean;
+  onClose(topic: Topic): void;
 }
 
 /**
  * One watched key or prefix at one node, shared by all its watchers. It keeps a picture of the range equal to the store.
  * Hints, listings and timers only say which keys to read. What a watcher is sent always comes from a read.
  */
-export class Topic implements Source {
+export class Topic implements Source, CoverageListener, Comparing {
   readonly picture = new Picture();
   readonly coverage: Coverage;
   readonly watchers = new Set<Watcher>();
   /** They begin after a comparison that starts after they came, since the picture may lag behind what they have seen. */
   #newcomers: Watcher[] = [];
-  readonly #rereads: Rereads;
+  /** Most topics are idle, and then have none. */
+  #rereads: Rereads | undefined;
   #hasDroppedHints = false;
   #isComparing = false;
   /** While a listing runs, the keys for which it cannot be believed. */
@@ -48,24 +54,13 @@ export class Topic implements Source {
   #deadline: Timer | undefined;
 
   constructor(
-    private readonly range: WatchedRange,
+    readonly name: string,
+    range: WatchedRange,
     /** If given, the picture has only the keys under these prefixes, and no other key is listed or read. */
     private readonly within: readonly KeyName[] | undefined,
     private readonly parts: TopicParts,
-    private readonly onClose: () => void,
   ) {
-    this.coverage = new Coverage(
-      range,
-      parts,
-      () => this.#review(),
-      (key, stamp) => this.#hint(key, stamp),
-    );
-    this.#rereads = new Rereads({
-      clock: parts.clock,
-      read: (key) => parts.read(key),
-      onReading: (key, reading) => this.#take(key, reading),
-      onFailure: (error) => this.fail(toStoreError(error, 'UNAVAILABLE')),
-    });
+    this.coverage = new Coverage(range, parts, this);
   }
 
   join(options: WatchOptions): Watcher {
@@ -84,11 +79,12 @@ export class Topic implements Source {
     if (this.watchers.size > 0) return;
     this.#isClosed = true;
     this.#deadline?.cancel();
-    this.#rereads.close();
+    this.#rereads?.close();
+    this.parts.comparisons.remove(this);
     this.coverage.close();
     for (const state of this.picture.live()) this.#forget(state);
     this.parts.totals.keys -= this.picture.size;
-    this.onClose();
+    this.parts.onClose(this);
   }
 
   fail(error: StoreError): void {
@@ -96,13 +92,18 @@ export class Topic implements Source {
     for (const watcher of this.watchers) watcher.fail(error);
   }
 
-  #hint(key: KeyName, stamp: Stamp): void {
+  coverageChanged(wasSilent: boolean): void {
+    this.#review(wasSilent ? PATIENCE_AFTER_SILENCE_MS : PATIENCE_MS);
+  }
+
+  hinted(key: KeyName, stamp: Stamp): void {
     if (this.within && !this.within.some((prefix) => key.startsWith(prefix))) return;
     const seen = this.picture.get(key)?.stamp;
     if (seen && compareStamps(stamp, seen) <= 0) return;
-    if (this.#rereads.size < MOST_REREADS || this.#rereads.has(key)) {
+    const rereads = this.#needRereads();
+    if (rereads.size < MOST_REREADS || rereads.has(key)) {
       this.#doubtful?.add(key);
-      this.#rereads.hint(key, stamp);
+      rereads.hint(key, stamp);
     } else if (!this.#hasDroppedHints) {
       this.#hasDroppedHints = true;
       this.#review();
@@ -110,11 +111,11 @@ export class Topic implements Source {
   }
 
   valueOf(state: KeyState): Buffer | null | undefined {
-    return this.parts.values.get(state)?.bytes;
+    return this.parts.values.get(state);
   }
 
   load({ key }: KeyState): void {
-    if (!this.#rereads.isExpected(key)) void this.#rereads.refresh(key);
+    if (!this.#rereads?.isExpected(key)) void this.#refresh(key);
   }
 
   /** Forgets the deletes that all watchers have had. If `atAnyCost`, it ends the watches that are still owed some. */
@@ -130,21 +131,13 @@ export class Topic implements Source {
     this.parts.totals.keys -= size - picture.size;
   }
 
-  /** Compares the picture with the store if writes may have gone unheard, as soon as further ones cannot. */
-  #review(): void {
-    const { coverage, parts } = this;
-    if (this.#isClosed) return;
-    if (!coverage.isWhole) {
-      this.#deadline ??= parts.clock.after(PATIENCE_MS, () => this.fail(tooFewReplicas(coverage.problems)));
-      return;
-    }
-    this.#deadline?.cancel();
-    this.#deadline = undefined;
-    if (this.#isComparing || (coverage.isUnbroken && !this.#hasDroppedHints && this.#newcomers.length === 0)) return;
-    coverage.restart();
+  beginComparison(): boolean {
+    if (!this.coverage.isWhole || !this.#needsComparison) return false;
+    this.coverage.restart();
     this.#hasDroppedHints = false;
     this.#isComparing = true;
-    const newcomers = this.#newcomers.splice(0);
+    const newcomers = this.#newcomers;
+    this.#newcomers = [];
     this.#compare().then(
       () => {
         const live = newcomers.length > 0 ? this.picture.live() : [];
@@ -154,15 +147,59 @@ export class Topic implements Source {
       },
       (error: unknown) => this.fail(toStoreError(error, 'UNAVAILABLE')),
     );
+    return true;
+  }
+
+  get #needsComparison(): boolean {
+    return !this.#isComparing && (this.#hasDroppedHints || this.#newcomers.length > 0 || !this.coverage.isUnbroken);
+  }
+
+  /** Compares the picture with the store if writes may have gone unheard, as soon as further ones cannot. */
+  #review(patienceMs = PATIENCE_MS): void {
+    const { coverage, parts } = this;
+    if (this.#isClosed) return;
+    if (!coverage.isWhole) {
+      this.#deadline ??= parts.clock.after(patienceMs, () => this.#giveUp());
+      return;
+    }
+    this.#deadline?.cancel();
+    this.#deadline = undefined;
+    if (this.#needsComparison) parts.comparisons.add(this);
+  }
+
+  #giveUp(): void {
+    if (this.coverage.isPending) this.#deadline = this.parts.clock.after(RETRY_MS, () => this.#giveUp());
+    else this.fail(tooFewReplicas(this.coverage.problems));
+  }
+
+  /** A turn ends with its first request, so neither a long comparison nor one that keeps failing holds the others up. */
+  #endingTurn<T>(request: Promise<T>): Promise<T> {
+    const { comparisons } = this.parts;
+    return comparisons.hasTurn(this) ? request.finally(() => comparisons.endTurn(this)) : request;
+  }
+
+  #needRereads(): Rereads {
+    return (this.#rereads ??= new Rereads({
+      clock: this.parts.clock,
+      read: (key) => this.#endingTurn(this.parts.read(key)),
+      onReading: (key, reading) => this.#take(key, reading),
+      onFailure: (error) => this.fail(toStoreError(error, 'UNAVAILABLE')),
+      onIdle: () => (this.#rereads = undefined),
+    }));
+  }
+
+  #refresh(key: KeyName): Promise<void> {
+    return this.#isClosed ? Promise.resolve() : this.#needRereads().refresh(key);
   }
 
   async #compare(): Promise<void> {
-    const { picture, range } = this;
-    if (!range.isPrefix) return this.#rereads.refresh(range.key.toString('latin1'));
+    const { picture } = this;
+    const range = rangeOfName(this.coverage.name);
+    if (!range.isPrefix) return this.#refresh(range.key.toString('latin1'));
     const unlisted = new Set(picture.live().map(({ key }) => key));
     // A read that is under way may be older than the listing, and one that comes meanwhile may be newer.
-    const doubtful = (this.#doubtful = new Set(this.#rereads.keys()));
-    for await (const page of this.#pages()) {
+    const doubtful = (this.#doubtful = new Set(this.#rereads?.keys()));
+    for await (const page of this.#pages(range.key)) {
       for (const { key: bytes, version, size, expiresAt } of page.entries!) {
         const key = bytes.toString('latin1');
         const state = picture.get(key);
@@ -173,12 +210,12 @@ export class Topic implements Source {
       }
     }
     this.#doubtful = undefined;
-    await Promise.all([...new Set([...doubtful, ...unlisted])].map((key) => this.#rereads.refresh(key)));
+    await Promise.all([...new Set([...doubtful, ...unlisted])].map((key) => this.#refresh(key)));
   }
 
-  async *#pages(): AsyncGenerator<DetailedPage> {
-    for (const prefix of this.within?.map((name) => Buffer.from(name, 'latin1')) ?? [this.range.key]) {
-      let page: DetailedPage | undefined;
+  async *#pages(whole: Buffer): AsyncGenerator<WatchedPage> {
+    for (const prefix of this.within?.map((name) => Buffer.from(name, 'latin1')) ?? [whole]) {
+      let page: WatchedPage | undefined;
       do {
         if (this.#isClosed) return;
         yield (page = await this.#listPatiently(prefix, page?.next));
@@ -186,11 +223,11 @@ export class Topic implements Source {
     }
   }
 
-  async #listPatiently(prefix: Buffer, after: Buffer | undefined): Promise<DetailedPage> {
+  async #listPatiently(prefix: Buffer, after: Buffer | undefined): Promise<WatchedPage> {
     const { clock } = this.parts;
     for (const until = clock.now() + PATIENCE_MS; ; await sleep(clock, RETRY_MS)) {
       try {
-        return await this.parts.list(prefix, after);
+        return await this.#endingTurn(this.parts.listings.page(prefix, after));
       } catch (error) {
         if (this.#isClosed || clock.now() >= until) throw error;
       }
@@ -202,7 +239,7 @@ export class Topic implements Source {
     if (state?.version !== value?.version) state = this.#add(key, value?.version, value?.size ?? 0);
     if (!state) return;
     state.stamp = stamp;
-    if (value) this.parts.values.set(state, { bytes: bytes ?? null });
+    if (value) this.parts.values.set(state, bytes);
     this.#expireAt(state, value?.expiresAt);
     this.#wakeSoon();
   }
@@ -233,7 +270,7 @@ export class Topic implements Source {
     state?.expiry?.cancel();
     if (!state || expiresAt === undefined) return;
     const { clock } = this.parts;
-    state.expiry = clock.after(Math.max(1, expiresAt - clock.wall()), () => void this.#rereads.refresh(state.key));
+    state.expiry = clock.after(Math.max(1, expiresAt - clock.wall()), () => void this.#refresh(state.key));
   }
 
   #forget(state: KeyState): void {

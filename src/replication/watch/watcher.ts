@@ -1,6 +1,7 @@
 import { DIGEST_BYTES, digestOf, weightOf, type KeyEvent } from '../../protocol/watch.js';
 import type { StoreError } from '../../runtime/errors.js';
 import type { KeyState, Picture } from './picture.js';
+import { SlotSet } from './slot-set.js';
 
 /** Values that are asked for at once when the next one is not at hand. */
 const READ_AHEAD = 64;
@@ -28,8 +29,6 @@ interface Opening {
   /** The digests that are yet to be sent. */
   stale: Buffer;
   readonly states: readonly KeyState[];
-  /** For a watcher that resumes, a 1 for each of the states that it has already. */
-  readonly had: Uint8Array | undefined;
   next: number;
 }
 
@@ -39,6 +38,8 @@ export class Watcher {
   onReady: () => void = ignore;
   /** The serial up to which it needs none of the picture's deletes. */
   position = Infinity;
+  /** The keys that its client holds. It is told of no other key's delete. */
+  readonly #shown = new SlotSet();
   #known: Buffer | undefined;
   #opening: Opening | undefined;
   /** The states after `position` that went out before the mark. */
@@ -53,7 +54,7 @@ export class Watcher {
     this.#known = known;
   }
 
-  /** About how much memory it holds until its mark. Afterwards it holds next to none. */
+  /** About how much memory it holds until its mark. Afterwards it holds a bit for each key. */
   get openingBytes(): number {
     const { stale, states } = this.#opening ?? {};
     return (this.#known?.length ?? 0) + (stale?.length ?? 0) + (states?.length ?? 0) * DIGEST_BYTES;
@@ -82,9 +83,11 @@ export class Watcher {
   /** The picture is now at least as new as the store was when this watcher came. `live` is its live states. */
   begin(live: readonly KeyState[]): void {
     const known = new Set(this.#known?.toString('hex').match(DIGEST));
-    const isHad = (state: KeyState): boolean => known.delete(digestOf(state.key, state.version!));
-    const had = known.size > 0 ? Uint8Array.from(live, (state) => Number(isHad(state))) : undefined;
-    this.#opening = { stale: Buffer.from([...known].join(''), 'hex'), states: live, had, next: 0 };
+    for (const { key, version, slot } of live) {
+      if (known.size === 0) break;
+      if (known.delete(digestOf(key, version!))) this.#shown.add(slot);
+    }
+    this.#opening = { stale: Buffer.from([...known].join(''), 'hex'), states: live, next: 0 };
     this.#known = undefined;
     this.position = this.source.picture.serial;
     this.wake();
@@ -136,8 +139,9 @@ export class Watcher {
   }
 
   /** The present state of one of the opening's keys, if it is live and has to be sent. */
-  #owedAt({ states, had }: Opening, at: number): KeyState | undefined {
-    const state = had?.[at] ? undefined : this.source.picture.get(states[at]!.key);
+  #owedAt({ states }: Opening, at: number): KeyState | undefined {
+    const { key, slot } = states[at]!;
+    const state = this.#shown.has(slot) ? undefined : this.source.picture.get(key);
     return state?.version !== undefined ? state : undefined;
   }
 
@@ -148,12 +152,15 @@ export class Watcher {
     }
   }
 
-  #eventOf(state: KeyState): KeyEvent | undefined {
-    const { version, size } = state;
+  /** Counts the event as sent. It is `null` if there is nothing to tell, and `undefined` if the key must be read first. */
+  #eventOf(state: KeyState): KeyEvent | null | undefined {
+    const { version, size, slot } = state;
     const key = Buffer.from(state.key, 'latin1');
-    if (version === undefined) return { type: 'delete', key };
+    if (version === undefined) return this.#shown.delete(slot) ? { type: 'delete', key } : null;
     const value = this.source.valueOf(state);
-    return value === undefined ? undefined : { type: 'put', key, version, size, value: value ?? undefined };
+    if (value === undefined) return undefined;
+    this.#shown.add(slot);
+    return { type: 'put', key, version, size, value: value ?? undefined };
   }
 
   #readAhead(states: Iterable<KeyState>): void {

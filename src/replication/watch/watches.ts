@@ -1,7 +1,6 @@
 // Watches, as docs/internals/watch.md explains them. A `Topic` is one watched key or prefix at the watchers' node. Its
 // `Coverage` subscribes at the replicas, over one `HintLink` to each, and their `HintServer`s say which keys they have
 // stored. `Rereads` reads those keys, the topic enters what is new in its `Picture`, and each `Watcher` is a place in that.
-import { LRUCache } from 'lru-cache';
 import PQueue from 'p-queue';
 import type { Levels } from '../../membership/levels.js';
 import type { LocalNode } from '../../membership/state/local-node-state.js';
@@ -14,17 +13,16 @@ import { StoreError } from '../../runtime/errors.js';
 import { LIMITS } from '../../runtime/limits.js';
 import type { Calls } from '../../transport/method.js';
 import type { KeyValues } from '../key-values.js';
+import { Comparisons } from './comparisons.js';
 import { HintLink } from './hint-link.js';
 import { readKey, type KeyReaderParts } from './key-reader.js';
+import { Listings } from './listings.js';
 import { nameOfRange } from './ranges.js';
 import { Topic, type TopicParts } from './topic.js';
+import { ValueCache } from './value-cache.js';
 import type { Watcher, WatchOptions } from './watcher.js';
 
 const READS_AT_ONCE = 128;
-const LISTINGS_AT_ONCE = 8;
-/** Values that were read lately. A watcher that needs an older one has it read again. */
-const CACHE_BYTES = 32 * 1024 * 1024;
-const CACHE_ENTRY_BYTES = 256;
 /** What the watchers that have yet to reach their mark may hold together, before further ones are refused. */
 const OPENING_BYTES = 64 * 1024 * 1024;
 
@@ -46,19 +44,17 @@ export class Watches {
   constructor(private readonly parts: WatchesParts) {
     const { localNode, keys, clock } = parts;
     const reads = new PQueue({ concurrency: READS_AT_ONCE });
-    const listings = new PQueue({ concurrency: LISTINGS_AT_ONCE });
     this.#shared = {
       localNode,
       clock,
       totals: { keys: 0, watchers: 0 },
-      values: new LRUCache({
-        maxSize: CACHE_BYTES,
-        sizeCalculation: ({ bytes }) => CACHE_ENTRY_BYTES + (bytes?.length ?? 0),
-      }),
+      values: new ValueCache(),
+      comparisons: new Comparisons(clock),
       read: (key) => reads.add(() => readKey(parts, Buffer.from(key, 'latin1'))),
-      list: (prefix, after) => listings.add(() => keys.list({ prefix, after, details: 'sizes' })),
+      listings: new Listings(keys, clock),
       linkTo: (node) => this.#linkTo(node),
       hasRoom: () => this.#hasRoom(),
+      onClose: ({ name }) => this.#topics.delete(name),
     };
     let { fence } = localNode.view;
     localNode.changes.listen(() => {
@@ -80,10 +76,10 @@ export class Watches {
     this.parts.levels.require('watch');
     this.#admit(options);
     const within = options.within?.map((prefix) => prefix.toString('latin1'));
-    const name = JSON.stringify([nameOfRange(range), within]);
+    const name = within ? JSON.stringify([nameOfRange(range), within]) : nameOfRange(range);
     const shared = this.#topics.get(name);
     if (shared) return shared.join(options);
-    const topic = new Topic(range, within, this.#shared, () => this.#topics.delete(name));
+    const topic = new Topic(name, range, within, this.#shared);
     this.#topics.set(name, topic);
     topic.coverage.place();
     return topic.join(options);
@@ -97,8 +93,9 @@ export class Watches {
     // Counting goes through all watchers, so a burst of new ones shares one count.
     const now = this.parts.clock.now();
     if (now - this.#openingBytes.at > 100) {
-      const watchers = [...this.#topics.values()].flatMap((topic) => [...topic.watchers]);
-      this.#openingBytes = { counted: watchers.reduce((sum, one) => sum + one.openingBytes, 0), at: now };
+      let counted = 0;
+      for (const { watchers } of this.#topics.values()) for (const one of watchers) counted += one.openingBytes;
+      this.#openingBytes = { counted, at: now };
     }
     if (this.#openingBytes.counted > OPENING_BYTES) {
       throw new StoreError('UNAVAILABLE', 'Too many watchers of this node have yet to read their keys. Try again.');

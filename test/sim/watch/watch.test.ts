@@ -45,6 +45,74 @@ test('a watch without a quorum anywhere fails, and says why', async () => {
   expect(follower.error).toMatchObject({ code: 'UNAVAILABLE', message: expect.stringContaining('too few replicas') });
 });
 
+test('with the other nodes silent, its node ends a watch after 4 s, and the library after its timeout more', async () => {
+  const { world, network, client, own, others, follow } = await scene(3, { timeoutMs: 15_000 });
+  const [follower, watcher] = [follow(), await open(own, 'w/')];
+  await follower.comesTo({});
+  network.split([own, client], others);
+  await world.pass(4500);
+  expect(() => watcher.take(1)).toThrow('too few replicas');
+  await world.pass(13_000);
+  expect(follower.error).toBeUndefined();
+  await world.pass(2000);
+  expect(follower.error).toMatchObject({ code: 'UNAVAILABLE', message: expect.stringContaining('too few replicas') });
+});
+
+test('a watcher is told of the deletes of just the keys that it was shown', async () => {
+  const { world, own } = await scene(3);
+  const watcher = await open(own, 'w/');
+  const next = (weight = Infinity) => watcher.take(weight).map(({ type, key = '' }) => `${type} ${key}`.trim());
+  async function write(...steps) {
+    for (const step of steps) {
+      const key = `w/${step.slice(1)}`;
+      await (step.startsWith('+') ? own.put(key, 'v', ALL) : own.delete(key, ALL));
+      await world.pass(50);
+    }
+  }
+  await world.pass(100);
+  expect(next()).toEqual(['synced']);
+  await write('+unseen', '-unseen', '+passed', '+shown', '+passed');
+  expect(next(1)).toEqual(['put w/shown']);
+  await write('-passed', '-shown', '+shown', '-shown');
+  expect(next()).toEqual(['delete w/shown']);
+  // Enough keys come and go for the picture to forget some, and to give their slots to others.
+  const names = Array.from({ length: 40 }, (_, i) => String(i));
+  for (const name of names) {
+    await write(`+${name}`, `+x${name}`, `-x${name}`);
+    expect(next()).toEqual([`put w/${name}`]);
+  }
+  await write(...names.map((name) => `-${name}`));
+  expect(next()).toEqual(names.map((name) => `delete w/${name}`));
+});
+
+test('watches that wait for their turn to begin all get it, though many before them have ended', async () => {
+  const { world, own } = await scene(3);
+  await own.put('w/799/key', 'v');
+  const count = calls();
+  const watchers = await own.ask(({ operations }) =>
+    Array.from({ length: 800 }, (_, i) =>
+      operations.watches.open({ key: Buffer.from(`w/${i}/`), isPrefix: i % 2 > 0 }),
+    ),
+  );
+  await world.until(() => watchers[0].position !== Infinity, { everyMs: 0.1 });
+  await own.ask(() => watchers.splice(0, 400).forEach((watcher) => watcher.close()));
+  await world.pass(1000);
+  expect(watchers.map((watcher) => watcher.position)).toEqual([...Array(399).fill(0), 1]);
+  expect(count('sorted-scan')).toBeLessThan(60);
+});
+
+test('a watch that waits behind thousands to subscribe at distant nodes does not fail', async () => {
+  const { world, network, own, others } = await scene(3);
+  for (const host of others) network.lag(host, own, 1200);
+  const watchers = await own.ask(({ operations }) =>
+    Array.from({ length: 2100 }, (_, i) => operations.watches.open({ key: Buffer.from(`w/${i}/`), isPrefix: true })),
+  );
+  await world.pass(3500);
+  network.heal();
+  await world.pass(5000);
+  expect(watchers.at(-1).take(Infinity)).toEqual([{ type: 'synced' }]);
+});
+
 test('a watch outlasts every node that its client was given, and repeats nothing', async () => {
   const { world, cluster, own, follow } = await scene(3, { spares: 3 });
   const contents = await fill(own, 20, 'w/');
