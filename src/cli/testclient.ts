@@ -73,7 +73,7 @@ const program = new Command('testclient')
     (prefix: string, earlier: string[] = []) => [...earlier, prefix],
   )
   .option('--no-wait', 'return from join, leave or evict before the data has moved; have lock try only once')
-  .option('--force', 'let join, evict, reclaim, backup or export go on even where that may lose data')
+  .option('--force', 'let join, evict, reclaim, backup, restore or export go on even where that may lose data')
   .option('--check', 'have state print only the verdict, and exit with 0 if healthy, 5 if degraded, 3 if failing')
   .option('--verbose', 'show long lists in full, and counters and levels')
   .option('--json', 'print the result as JSON')

@@ -34,7 +34,7 @@ async function restore(stream, lost, { only = [], missed = 0 } = {}) {
   const [target, told] = [box.file(`target-${targets++}`), []];
   const selection = new Selection(only, '', (message) => told.push(message));
   const entries = () => readTar(runs, { id: ID, missed });
-  await writeFolder(target, selection.pickWhole(entries(), entries), { losses: selection.losses });
+  await writeFolder(target, selection.pickWhole(entries(), entries), { losses: selection.losses, force: true });
   return { target, told, paths: pathsIn(target) };
 }
 

@@ -410,11 +410,16 @@ describe('a restore', () => {
     expect([child.signalCode, pathsIn(parent)]).toEqual(['SIGINT', []]);
   });
 
-  test('that misses a chunk writes the other files, and a listing and --only pass over that chunk', async () => {
+  test('that misses a chunk writes the other files only by force, and a listing and --only pass over that chunk', async () => {
     const { id } = await backups.backup(root, 1, { name: 'holed' });
     fs.truncateSync(chunkFiles(`${id}.48.`)[0], 10);
     const parent = folderOf('holed', {});
-    const { code, err } = await box.testclient(home, 'restore', 'holed', '-o', `${parent}/all`);
+    await expect(backups.restore('holed', `${parent}/all`)).rejects.toMatchObject({
+      code: 'DAMAGED',
+      message: expect.stringContaining('Nothing was restored. Use --force'),
+    });
+    expect(pathsIn(parent)).toEqual([]);
+    const { code, err } = await box.testclient(home, 'restore', 'holed', '-o', `${parent}/all`, '--force');
     const lost = pathsIn(root).filter((one) => !pathsIn(`${parent}/all`).includes(one));
     expect(lost).toHaveLength(1);
     expect({ code, err }).toEqual({ code: 4, err: expect.stringContaining(`Lost: "${lost[0]}".`) });
@@ -430,7 +435,9 @@ describe('a restore', () => {
     const { id } = await backups.backup(source, 1, { name: 'headless' });
     fs.truncateSync(chunkFiles(`${id}.0.`)[0], 10);
     const target = box.file('headless-restored');
-    await expect(backups.restore('headless', target)).rejects.toThrow('with them whatever came before "c".');
+    await expect(backups.restore('headless', target, { force: true })).rejects.toThrow(
+      'with them whatever came before "c".',
+    );
     expect(pathsIn(target)).toEqual(['c', 'c/d']);
     await backups.restore('headless', `${target}-only`, { only: ['c'] });
     expect(fs.readFileSync(`${target}-only/c/d`, 'utf8')).toBe('kept');

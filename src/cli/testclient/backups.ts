@@ -119,8 +119,8 @@ function backupsOf({ node, enhanced }: Context): Backups {
 }
 
 function open(context: Context, name: string, onProgress?: OnProgress): Promise<Restore> {
-  const { consistency, only } = context.options;
-  const options = { consistency, only, onProgress, onWarning: warnerOf(context) };
+  const { consistency, only, force } = context.options;
+  const options = { consistency, only, force, onProgress, onWarning: warnerOf(context) };
   return Restore.open(context.node, name, options, context.enhanced);
 }
 

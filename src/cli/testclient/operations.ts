@@ -105,7 +105,7 @@ const OPERATIONS: Readonly<Record<string, Operation>> = {
   },
   restore: {
     operands: ['<name>'],
-    options: ['output', 'only', 'consistency'],
+    options: ['output', 'only', 'force', 'consistency'],
     does: 'write a backup to restored/; its path or an ending of its name will do',
     enhanced: true,
     run: async (context, name) => (await backups()).restore(context, name),

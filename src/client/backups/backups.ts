@@ -42,7 +42,7 @@ export interface BackupStream {
 
 /** A pipe has no mode of its own, and what comes through one is often private. */
 const STREAM_MODE = 0o600;
-const RESTORE_OPTIONS = ['consistency', 'only', 'onProgress', 'onWarning', 'signal'];
+const RESTORE_OPTIONS = ['consistency', 'force', 'only', 'onProgress', 'onWarning', 'signal'];
 
 /**
  * The backup operations, through one node. That node is the home of the backups made here, and the one that reclaims.

@@ -17,6 +17,8 @@ export interface RestoreOptions extends Abortable {
   consistency?: Consistency | undefined;
   /** Takes only these files and sub-folders of a folder's backup. */
   only?: readonly string[] | undefined;
+  /** Writes what is left of a folder that has lost chunks. The restore still rejects. */
+  force?: boolean | undefined;
   onProgress?: OnProgress | undefined;
   /** Is told if a folder's backup is incomplete, and of all that was in lost chunks. */
   onWarning?: OnWarning | undefined;
@@ -78,14 +80,15 @@ export class Restore {
   }
 
   /**
-   * Writes the file or folder whole or not at all, but for the files that an incomplete backup lacks or has lost: then it
-   * writes the rest, and rejects. Resolves to a warning if owners, modes or times cannot be set there.
+   * Writes the file or folder whole or not at all, but for the files that an incomplete backup lacks, and with `force`
+   * those that are lost: then it writes the rest, and rejects. Resolves to a warning if owners, modes or times cannot be set there.
    */
   async saveTo(path: string, { onSignals = false } = {}): Promise<string | undefined> {
     if (this.backup.kind !== 'folder') return writeOutput(path, this.pieces(), { attributes: this.backup, onSignals });
     const selection = await this.#select();
     const { writeFolder } = await import('./folders/output-folder.js');
-    const warning = await writeFolder(path, this.#wanted(selection), { onSignals, losses: selection.losses });
+    const [{ losses }, { force }] = [selection, this.options];
+    const warning = await writeFolder(path, this.#wanted(selection), { onSignals, losses, force });
     this.#checkWhole(selection, `${JSON.stringify(path)} has the rest.${warning ? ` ${warning}` : ''}`);
     return warning;
   }

@@ -6,7 +6,7 @@ const LOSSES_NAMED = 5;
 /** A file's content throws this after the bytes that come before a lost run. */
 export class LostContent extends StoreError {
   constructor(path: BytePath, cause: unknown) {
-    super('DAMAGED', `Chunks of ${shown(path)} are lost. Restore to a folder, which gets all that is left.`, { cause });
+    super('DAMAGED', `Chunks of ${shown(path)} are lost. Restore to a folder with --force to get the rest.`, { cause });
   }
 }
 

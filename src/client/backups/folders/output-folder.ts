@@ -16,7 +16,7 @@ import { TreeWriter } from './tree-writer.js';
 export async function writeFolder(
   path: string,
   entries: AsyncIterable<Entry>,
-  { onSignals = false, losses }: { onSignals?: boolean; losses?: Losses } = {},
+  { onSignals = false, losses, force }: { onSignals?: boolean; losses?: Losses; force?: boolean | undefined } = {},
 ): Promise<string | undefined> {
   checkPath(path);
   try {
@@ -29,6 +29,7 @@ export async function writeFolder(
     };
     await removingAfter(bytesOf(unfinished), onSignals, async () => {
       await fill(tree, entries, path);
+      if (!force) losses?.check('Nothing was restored. Use --force to get the rest.');
       await syncFileSystem(target.existing ? path : dirname(path));
       if (!target.existing) return fs.renameSync(bytesOf(unfinished), bytesOf(target.path));
       checkEmpty(path);
