@@ -64,7 +64,10 @@ export class TableCheck implements Currency, Worker {
   requireCompared(): void {
     if (this.isCompared) return;
     const problem = `${this.parts.localNode.address} has yet to check its users and revoked certificates: ${this.#account}`;
-    throw new StoreError('UNAVAILABLE', `${problem} Start one, or have an administrator evict those that are gone.`);
+    throw new StoreError(
+      'UNAVAILABLE',
+      `${problem} Start one, or have an administrator evict those that are gone. The node's own certificate works meanwhile.`,
+    );
   }
 
   /** After a stall the node asks again. If no majority answers, it goes on as a node that is cut off does. */

@@ -114,6 +114,17 @@ test("with certificates, it takes the node's own to recover a cluster that has l
   expect(await request(survivor, await visit(survivor, '', ADA), read)).toBeDefined();
 });
 
+test("the node's own certificate reads the last copy standing, where another administrator's cannot", async () => {
+  const { world, hosts } = await stage(3);
+  const [survivor, ...lost] = hosts;
+  await survivor.put('k', 'kept', ALL);
+  await add(survivor, 'root');
+  for (const host of lost) host.crash();
+  await world.pass(70_000);
+  await expect(request(survivor, await visit(survivor, '', ADA), read)).rejects.toMatchObject(UNCHECKED);
+  expect(await request(survivor, await visit(survivor, '', { ...ADA, peerKeyHash: 'node' }), read)).toBeDefined();
+});
+
 test('a node that has compared its table goes on for a while at consistency one when the others are lost', async () => {
   const { world, hosts } = await stage(3);
   const [survivor, ...lost] = hosts;

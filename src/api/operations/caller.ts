@@ -14,7 +14,8 @@ const LAST_REPLIES_MS = 1000;
 /** Redis clients send this name when they were given only a password. */
 const DEFAULT_USER = 'default';
 
-export type Identity = Principal | 'stranger';
+/** Whoever shows `own-certificate` has this node's key. */
+export type Identity = Principal | 'own-certificate' | 'stranger';
 
 /** What a caller needs from the node. */
 export interface Reception {
@@ -113,7 +114,7 @@ export class Caller implements Login {
    * there anyway, so the login is accepted, and is checked when the users arrive. Returns whether this is that case.
    */
   deferLogIn(name: string | undefined, secret: Buffer): boolean {
-    const isAdministrator = this.#identity === 'anybody' || this.#identity === 'certificate';
+    const isAdministrator = typeof this.#identity === 'string' && !this.isStranger;
     if (!isAdministrator || this.clusterHasUsers || !this.reception.isOutside()) return false;
     this.#deferred = { name, secret };
     return true;
@@ -178,8 +179,9 @@ export class Caller implements Login {
 
   #identityOfConnection(): Identity {
     const { tls } = this.connection;
-    if (tls) return tls.peerKeyHash === undefined ? 'stranger' : 'certificate';
-    return this.clusterHasUsers ? 'stranger' : 'anybody';
+    if (!tls) return this.clusterHasUsers ? 'stranger' : 'anybody';
+    if (tls.peerKeyHash === undefined) return 'stranger';
+    return tls.peerKeyHash === tls.ownKeyHash ? 'own-certificate' : 'certificate';
   }
 
   #become(identity: Identity, s3KeyId?: string): void {

@@ -36,6 +36,8 @@ export class Callers {
     this.#shared = {
       anybody: checkedOperations(node, new Grant('', 'admin', [], { principal: 'anybody' })),
       certificate: checkedOperations(node, new Grant('', 'admin', [], { principal: 'certificate', currency })),
+      // It could read the disk anyway, and must be able to reach the last copy standing.
+      'own-certificate': checkedOperations(node, new Grant('', 'admin', [], { principal: 'certificate' })),
       stranger: checkedOperations(node, STRANGER),
     };
     this.#reception = {
