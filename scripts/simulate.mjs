@@ -9,7 +9,7 @@ import { Command, InvalidArgumentError } from 'commander';
 import ts from 'typescript';
 
 const ROOT = path.join(import.meta.dirname, '..');
-/** A seed takes a fraction of a second. One that takes this long is in an endless loop. */
+/** A seed takes a fraction of a second. One that computes or waits for this long will never end. */
 const STUCK_MS = 120_000;
 /** A story leaves only the timing of background work to chance. */
 const STORY_SEEDS = 100;
@@ -70,17 +70,28 @@ async function startWorker() {
   return worker;
 }
 
-/** Hands seeds out in order, and stops doing so once `onResult` returns false. */
-async function runSeeds(onResult, { needs, story, from = first, before = first + count } = {}) {
+/** Time for which a busy machine kept the worker from running does not count. */
+async function resultOf(worker) {
+  const [processor, loop] = [process.cpuUsage(), worker.performance.eventLoopUtilization()];
+  const stuck = new AbortController();
+  const watchdog = setInterval(() => {
+    const computedMs = process.cpuUsage(processor).user / 1000;
+    if (computedMs + worker.performance.eventLoopUtilization(loop).idle > STUCK_MS) stuck.abort();
+  }, 1000);
+  return once(worker, 'message', { signal: stuck.signal }).finally(() => clearInterval(watchdog));
+}
+
+/** Hands seeds out in order, and stops doing so once `onResult` returns false. With `kept`, workers come from it and go back. */
+async function runSeeds(onResult, { needs, story, kept, from = first, before = first + count } = {}) {
   let next = from;
   let wanted = true;
   async function job() {
     let worker;
     while (wanted && next < before) {
       const seed = next++;
-      worker ??= await startWorker();
+      worker ??= kept?.pop() ?? (await startWorker());
       worker.postMessage({ seed, needs, story });
-      const [result] = await once(worker, 'message', { signal: AbortSignal.timeout(STUCK_MS) }).catch((error) => {
+      const [result] = await resultOf(worker).catch((error) => {
         void worker.terminate();
         worker = undefined;
         return [{ seed, failure: error.name === 'AbortError' ? 'It never ended.' : error.stack, operations: 0 }];
@@ -88,7 +99,8 @@ async function runSeeds(onResult, { needs, story, from = first, before = first +
       if (result.transcript) console.log(result.transcript);
       if (onResult(result) === false) wanted = false;
     }
-    await worker?.terminate();
+    if (worker && kept) kept.push(worker);
+    else await worker?.terminate();
   }
   await Promise.all(Array.from({ length: options.jobs }, job));
 }
@@ -151,13 +163,15 @@ async function firstCatch({ needs, story, seed }) {
 async function plant() {
   const { broken } = await import(inCopy('test/sim/breakages.ts'));
   let allCaught = true;
+  // A new worker costs more than a seed, so the one with the unbroken code serves all breakages.
+  const kept = [];
   for (const breakage of await breakagesNamed('--break', options.break)) {
     const { name, file, needs, story } = breakage;
     transpile(file, broken(name, sourceOf(file)));
     const caught = await firstCatch(breakage);
     transpile(file);
     const unbroken =
-      caught && options.seed === undefined && (await firstFailure({ needs, story, ...only(caught.seed) }));
+      caught && options.seed === undefined && (await firstFailure({ needs, story, kept, ...only(caught.seed) }));
     const catcher = story ? 'its story' : `seed ${caught?.seed}`;
     if (unbroken) {
       console.log(`${name}: ${catcher} fails without the breakage too: ${unbroken.failure}`);
@@ -171,6 +185,7 @@ async function plant() {
       : `NOT CAUGHT ${story ? 'by its story' : `in ${count} seeds`}`;
     console.log(`${name.padEnd(20)} ${verdict}`);
   }
+  await kept.pop()?.terminate();
   return allCaught;
 }
 
