@@ -106,7 +106,11 @@ const WITHOUT_A_RULE = {
     put: '&& false && mayHaveLost(',
   },
   // 9: the tombstone of an attempt leaves the sorted index before it is chosen.
-  'lost-delete-listed': { file: INDEX, find: ' || isAttempt(head)', put: '' },
+  'lost-delete-listed': {
+    file: INDEX,
+    find: [' || isAttempt(head)', 'if (!isDelete(head))'],
+    put: ['', 'if (!isDelete(head) || isAttempt(head))'],
+  },
   // 9: a scan shows a value that one replica lists, although the others have left out its tombstone.
   'listed-alone': { file: SCAN, find: 'row.expiry > 0 && !isLive(row, wall)', put: 'isLive(row, wall)' },
   // 9: a plain delete takes its key out of the sorted index before it is chosen.

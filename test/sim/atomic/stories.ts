@@ -7,6 +7,9 @@ import { withCallsTapped } from './call-tap.js';
 import { promisesOn, untilPromisesArePurged } from './history.js';
 import { NEWCOMERS, sceneOf } from './scene.js';
 
+/** By then the replicas have heard that a delete is chosen, and no longer list its key. */
+const UNLISTED_MS = 30;
+
 /** Holds a read at `x` before it writes back the attempt of `a`, which has died. The prepares of `b` then miss `x`. */
 async function readBeforeWriteBack({ a, b, x, run, hold, onlyAtX }) {
   await onlyAtX(a, { kind: 'increment', by: 1 });
@@ -26,6 +29,7 @@ async function readBeforeWriteBack({ a, b, x, run, hold, onlyAtX }) {
 /** `y` misses a put, and a plain delete of `b` reaches `x` alone. */
 async function deleteAtOneReplica({ world, a, b, x, y, z, run, hold }, isPutLate = false) {
   await run(x, { kind: 'delete', consistency: 'all' });
+  await world.pass(UNLISTED_MS);
   hold('write', a, [y]);
   const puts = hold('write', a, [x]);
   const put = run(a, { kind: 'put', value: '100' });
@@ -236,6 +240,7 @@ export const STORIES = {
   async 'lost-delete-listed'({ world, a, b, x, y, z, run, add, hold, onlyAtX }) {
     // `y` misses the value that the delete replaces at `x`, and the scan does not hear `z`.
     await run(x, { kind: 'delete', consistency: 'all' });
+    await world.pass(UNLISTED_MS);
     hold('write', a, [y]);
     const { version } = (await run(a, { kind: 'put', value: '100' })).answer;
     const erase = await onlyAtX(a, { kind: 'delete', ifVersion: version });
@@ -265,6 +270,7 @@ export const STORIES = {
   async 'listed-alone'({ world, a, x, y, z, run, hold }) {
     hold('write', a, [z]);
     await run(a, { kind: 'delete' });
+    await world.pass(UNLISTED_MS);
     world.network.cut(x, y);
     await run(x, { kind: 'scan' });
     world.network.heal();
