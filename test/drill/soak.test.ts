@@ -151,13 +151,9 @@ describe('the record of uploads', () => {
     };
     const roll = { completed: 0.2, aborted: 0.6, abandoned: 0.9 }[fate];
     const uploads = new Uploads();
-    await uploads.run(
-      { random: { float: () => roll }, use: (request) => request(s3) },
-      new History({ now: () => 0 }),
-      'k',
-      1,
-    );
-    return { open, uploads, check: () => uploads.check(s3) };
+    const client = { random: { float: () => roll }, use: (request) => request(s3) };
+    await uploads.run(client, new History({ now: () => 0 }), 'k', 1);
+    return { open, uploads, check: () => uploads.check(client) };
   }
   const unknown = () => Promise.reject(new StoreError('OUTCOME_UNKNOWN', 'no answer'));
 

@@ -152,7 +152,7 @@ export class SoakWorkload implements Clients {
     await this.watchers.check(store, hashSizes);
     await this.ledger.audit(store);
     await this.ledger.closeBooks(store);
-    await this.#steady('s3').use((api) => this.uploads.check(api as S3Api));
+    await this.uploads.check(this.#steady('s3'));
   }
 
   /** Reads through the library, or each field of a hash, while the clients are stopped. */

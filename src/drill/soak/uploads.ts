@@ -15,6 +15,11 @@ const LAST_PART_BYTES = 100_000;
 /** The half of it that is sent is enough for a node to begin a value file. */
 const BROKEN_PART_BYTES = 2_500_000;
 
+const asS3 =
+  (client: ApiClient) =>
+  <T>(request: (s3: S3Api) => Promise<T>): Promise<T> =>
+    client.use((api) => request(api as S3Api));
+
 interface Known {
   /** The parts that were acknowledged. It is `undefined` once a request has failed, after which anything may be there. */
   etags: string[] | undefined;
@@ -34,7 +39,7 @@ export class Uploads {
 
   /** Never rejects. A completion is a put in the history, so the bytes of any other upload would be a phantom. */
   async run(client: ApiClient, history: History, key: string, serial: number): Promise<void> {
-    const use = <T>(request: (s3: S3Api) => Promise<T>): Promise<T> => client.use((api) => request(api as S3Api));
+    const use = asS3(client);
     const fate = pick(client.random, FATES)!;
     const size = LAST_PART_BYTES + (client.random.float() < SECOND_PART_CHANCE ? PART_BYTES : 0);
     const value = `v${serial}/${size}`;
@@ -65,8 +70,9 @@ export class Uploads {
   }
 
   /** Throws unless the store lists the abandoned uploads with their parts, and none that has ended. None may be under way. */
-  async check(s3: Pick<S3Api, 'listUploads' | 'listParts' | 'abort'>): Promise<void> {
-    const listed = await s3.listUploads();
+  async check(client: ApiClient): Promise<void> {
+    const use = asS3(client);
+    const listed = await use((s3) => s3.listUploads());
     for (const [id, known] of this.#open) {
       if (listed.some((upload) => upload.id === id)) continue;
       if (known.etags) throw new Error(`the upload ${id} is gone, and nobody has ended it`);
@@ -76,11 +82,11 @@ export class Uploads {
       const { id } = upload;
       if (!this.#open.has(id) && this.#unnamed-- <= 0) throw new Error(`the upload ${id} has ended, and is listed`);
       const { etags, isOld } = this.#open.get(id) ?? {};
-      const found = etags && (await s3.listParts(upload)).join();
+      const found = etags && (await use((s3) => s3.listParts(upload))).join();
       if (found !== etags?.join())
         throw new Error(`the upload ${id} has the parts [${found}], and was given [${etags?.join()}]`);
       if (etags && !isOld) this.#open.set(id, { etags, isOld: true });
-      else await s3.abort(upload).then(() => this.#open.delete(id));
+      else await use((s3) => s3.abort(upload)).then(() => this.#open.delete(id));
     }
   }
 }
