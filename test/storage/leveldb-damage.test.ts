@@ -99,6 +99,9 @@ test('a scan that stops early still learns of a block that LevelDB stepped over'
   const folder = await store.reopen(() => store.spoil('.ldb', (bytes) => bytes.fill(0xff, 8000, 13_000)));
 
   const scan = folder.records.scans.section(1);
-  await expect(scan.next().then(() => scan.return(undefined))).rejects.toThrow(/Corruption/);
+  // The first page is short, and the second has the hole.
+  await scan.next();
+  await scan.next();
+  await expect(scan.return(undefined)).rejects.toThrow(/Corruption/);
   expect(folder.damage).toMatch(/Corruption/);
 });
