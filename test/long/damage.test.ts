@@ -187,7 +187,9 @@ test('a node restored from a snapshot stays outside, brings nothing back, and a 
 test('with --accept-rollback a cluster serves from snapshots that were taken at different times', async () => {
   const restores = [await snapshot(victim)];
   await beatsHeard();
-  for (const node of others) restores.push(await snapshot(node));
+  // Neither may hear the other after that one's snapshot, or it would rightly count as rolled back too.
+  await Promise.all(others.map((node) => node.stop()));
+  restores.push(...(await Promise.all(others.map(snapshot))));
   await putAll(await box.connect(nodes), KEYS, 'after the snapshots');
   await Promise.all(nodes.map((node) => node.kill()));
   for (const restore of restores) await restore();
