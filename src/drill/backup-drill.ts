@@ -61,7 +61,7 @@ async function through<T>(node: NodeProcess, use: (backups: Backups) => Promise<
 
 /** The drill's backups. In the history each name is a key, and the hash of the file its value. */
 export class BackupWorkload {
-  readonly #live = new Map<string, { id: string; chunks: number }>();
+  readonly #live = new Map<string, { id: string; size: number }>();
   /** Every name that was ever backed up, deleted or not. */
   readonly #names = new Set<string>();
 
@@ -81,7 +81,7 @@ export class BackupWorkload {
       const { id } = await cluster.until(`${name} is backed up`, () =>
         through(this.home, (backups) => backups.backup(path, DEGREE, { name, onProgress })),
       );
-      this.#live.set(name, { id, chunks: Math.floor(size / CHUNK_BYTES) + 1 });
+      this.#live.set(name, { id, size });
     });
   }
 
@@ -99,8 +99,11 @@ export class BackupWorkload {
   /** Throws unless the nodes hold exactly the chunks of the live backups, and the home node none. */
   async checkChunks(): Promise<true> {
     const missing = new Map<string, number>();
-    for (const { id, chunks } of this.#live.values()) {
-      for (let no = 0; no < chunks; no++) missing.set(`${no} of ${id}`, DEGREE);
+    // A backup that fell short of its degree, as when a holder died, keeps the one before it.
+    const listed = await through(this.home, (backups) => backups.list());
+    const kept = listed.filter(({ keptFor }) => keptFor !== undefined && this.#live.has(keptFor));
+    for (const { id, size } of [...this.#live.values(), ...kept]) {
+      for (let no = 0; no <= size / CHUNK_BYTES; no++) missing.set(`${no} of ${id}`, DEGREE);
     }
     for (const node of this.harness.members) {
       const { backup } = await node.control((control) => control.state());
