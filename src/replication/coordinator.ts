@@ -180,7 +180,7 @@ export class Coordinator implements KeyValues {
       throw new StoreError('MALFORMED', 'That cursor is not from this listing. Begin again without one.');
     }
     const range = { from: cursor ?? first, before, prefix, count: Math.max(1, Math.floor(count)), values };
-    const { rows, reached } = await this.parts.scan.page(range, consistency);
+    const { rows, reached } = await this.parts.scan.page(range, consistency, options.confirmsExpiry);
     const entries = rows.map((row) => ({
       key: row.key.subarray(SECTION_BYTES),
       ...(values && { value: this.#valueOf(row) }),

@@ -52,7 +52,12 @@ export interface ApplyOptions extends ReadOptions {
 /** A stream that throws stores nothing. Whoever makes it checks a declared length, and throws if it falls short. */
 export type Body = Buffer | AsyncIterable<Buffer>;
 
-export interface ScanOptions extends ReadOptions {
+export interface ExpiryOptions {
+  /** A get decides each value that has expired by this node's clock, so that no later read finds it. */
+  confirmsExpiry?: boolean | undefined;
+}
+
+export interface ScanOptions extends ReadOptions, ExpiryOptions {
   prefix?: Buffer;
   /** From the previous page. */
   cursor?: Buffer;
@@ -62,7 +67,7 @@ export interface ScanOptions extends ReadOptions {
   values?: boolean;
 }
 
-export interface ListOptions extends ReadOptions {
+export interface ListOptions extends ReadOptions, ExpiryOptions {
   prefix?: Buffer;
   /** The page has only keys that come after this one. */
   after?: Buffer;

@@ -43,7 +43,14 @@ export async function listFromIndex(
 async function rowsFromIndex(
   scan: Pick<Scan, 'sortedPage'>,
   keyspace: Keyspace,
-  { prefix = NOTHING, after = NOTHING, limit = DEFAULT_PAGE_KEYS, consistency = 'quorum', details }: ListOptions,
+  {
+    prefix = NOTHING,
+    after = NOTHING,
+    limit = DEFAULT_PAGE_KEYS,
+    consistency = 'quorum',
+    details,
+    confirmsExpiry,
+  }: ListOptions,
 ): Promise<{ rows: ScannedRow[]; next?: Buffer } | undefined> {
   const wanted = Math.min(limit, details === 'values' ? DEFAULT_PAGE_KEYS : MOST_PAGE_KEYS);
   const summaries = details && details !== 'values' ? { details } : {};
@@ -56,7 +63,7 @@ async function rowsFromIndex(
     // A node that stops short of the range's end has reached the place just after a key, which is that key and a zero.
     if (round === MOST_ROUNDS) return { rows, next: from.subarray(0, -1) };
     const count = (wanted + 1) * 4 ** round;
-    const found = await scan.sortedPage(keyspace, { from, before, count, ...summaries }, consistency);
+    const found = await scan.sortedPage(keyspace, { from, before, count, ...summaries }, consistency, confirmsExpiry);
     if (!found) return undefined;
     for (const row of found.rows) {
       if (rows.length === wanted || bytes >= PAGE_BYTES) return { rows, next: keyOf(rows.at(-1)!) };
@@ -72,13 +79,13 @@ const keyOf = ({ key }: ScannedRow): Buffer => key.subarray(SECTION_BYTES);
 
 export async function listByScanning(
   keyValues: Pick<KeyValues, 'scan' | 'get'>,
-  { prefix, after, limit = Infinity, consistency, details }: ListOptions,
+  { prefix, after, limit = Infinity, consistency, details, confirmsExpiry }: ListOptions,
 ): Promise<DetailedPage> {
   const most = details ? Math.min(limit, DEFAULT_PAGE_KEYS) : limit;
   const smallest = new SmallestKeys({ after, limit: most, bytes: SCANNED_PAGE_BYTES });
   let cursor: Buffer | undefined;
   do {
-    const page = await keyValues.scan({ prefix, cursor, consistency, count: MOST_PAGE_KEYS });
+    const page = await keyValues.scan({ prefix, cursor, consistency, count: MOST_PAGE_KEYS, confirmsExpiry });
     for (const { key } of page.entries) smallest.add(key);
     cursor = page.cursor;
   } while (cursor);

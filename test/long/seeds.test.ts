@@ -1,4 +1,5 @@
 import { expect, test } from 'vitest';
+import { EVERYTHING } from '../sim/plan.js';
 import { Simulation } from '../sim/simulation.js';
 
 /** test/sim/first-seeds.test.ts has the first eight. */
@@ -13,4 +14,9 @@ const ONCE_FAILED = [
 test.each([...SEEDS, ...ONCE_FAILED])('seed %i keeps the promises', async (seed) => {
   const { failure } = await new Simulation(seed).run();
   expect(failure, `Replay it with: npm run simulate -- --seed ${seed}`).toBeUndefined();
+});
+
+test('seed 8000040, in which a watch resumes at a node whose clock is ahead, keeps the promises', async () => {
+  const { failure } = await new Simulation(8000040, { needs: EVERYTHING }).run();
+  expect(failure, 'Replay it with: npm run simulate -- --everything --seed 8000040').toBeUndefined();
 });

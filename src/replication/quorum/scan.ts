@@ -64,6 +64,7 @@ export interface SortedRange {
 interface ScanPlan {
   readonly sorted: boolean;
   readonly needsSummaries: boolean;
+  readonly confirmsExpiry: boolean;
   readonly before: Buffer;
   readonly count: number;
   /** The first and the last section that can have keys of a page which ends at `reached`. */
@@ -114,11 +115,12 @@ export class Scan {
   }
 
   /** Reads a range of stored keys, which is in the order of partitions. */
-  async page(range: Omit<ScanRequest, 'fence'>, consistency: Consistency): Promise<MergedPage> {
+  async page(range: Omit<ScanRequest, 'fence'>, consistency: Consistency, confirmsExpiry = false): Promise<MergedPage> {
     const { from, before, count } = range;
     const plan: ScanPlan = {
       sorted: false,
       needsSummaries: false,
+      confirmsExpiry,
       before,
       count,
       sections: (reached) => [sectionOfKey(from), sectionOfKey(reached) - (reached.length === SECTION_BYTES ? 1 : 0)],
@@ -128,10 +130,16 @@ export class Scan {
   }
 
   /** Reads in byte order. Resolves to undefined until enough nodes have a complete index. */
-  async sortedPage(keyspace: Keyspace, range: SortedRange, consistency: Consistency): Promise<MergedPage | undefined> {
+  async sortedPage(
+    keyspace: Keyspace,
+    range: SortedRange,
+    consistency: Consistency,
+    confirmsExpiry = false,
+  ): Promise<MergedPage | undefined> {
     const plan: ScanPlan = {
       sorted: true,
       needsSummaries: range.details !== undefined,
+      confirmsExpiry,
       before: range.before,
       count: range.count,
       // Any range of users' keys may have keys in every partition.
@@ -155,6 +163,7 @@ export class Scan {
         const newest = merge(view, plan, pages, reached, consistency);
         const isDoubtful = (one: Newest): boolean =>
           one.row.hasIntent === true ||
+          (plan.confirmsExpiry && one.row.kind !== TOMBSTONE && !isLive(one.row, wall)) ||
           (consistency !== 'one' && mayHaveLost(view, one, consistency, wall)) ||
           (plan.needsSummaries && !one.row.summary && isLive(one.row, wall));
         const rows = await this.#liveRows(newest, isDoubtful, consistency, wall);

@@ -67,7 +67,8 @@ export class Listings {
   }
 
   #list(prefix: Buffer, after: Buffer | undefined, limit?: number): Promise<WatchedPage> {
-    return this.#queue.add(() => this.keys.list({ prefix, after, limit, details: 'sizes' }));
+    // A watcher that resumes takes a missing key for deleted, so it must not return at a node with a slower clock.
+    return this.#queue.add(() => this.keys.list({ prefix, after, limit, details: 'sizes', confirmsExpiry: true }));
   }
 }
 
