@@ -8,7 +8,7 @@ import { checkBound, endOfPrefix } from '../protocol/listing.js';
 import { encodeMetadata, type Metadata } from '../protocol/metadata.js';
 import { decodeRecord, formatVersion, shownVersionOf, TOMBSTONE } from '../protocol/record.js';
 import type { Consistency, LocateReport } from '../protocol/reports.js';
-import { DEFAULT_KEYSPACE, type Keyspace } from '../ring/keyspace.js';
+import type { Keyspace } from '../ring/keyspace.js';
 import { PARTITIONS } from '../ring/partition.js';
 import { StoreError } from '../runtime/errors.js';
 import { invariant } from '../runtime/invariant.js';
@@ -148,7 +148,6 @@ export class Coordinator implements KeyValues {
   }
 
   async transact<Result>(transaction: Transaction<Result>, { consistency }: ReadOptions = {}): Promise<Result> {
-    invariant(this.keyspace === DEFAULT_KEYSPACE, 'only the default keyspace has transactions');
     checkKeys(transaction.keys);
     const keys = transaction.keys.map((one) => ({ ...one, key: this.#storedKey(one.key) }));
     this.#requireAtomic(consistency);

@@ -30,6 +30,7 @@ export const DEFAULT_KEYSPACE: Keyspace = {
 export const BACKUP_KEYSPACE: Keyspace = {
   id: 1,
   sorted: false,
+  atomic: { promisesId: 3, feature: 'transactions' },
   partitionOf: (key) => partitionOfGroup(key) ?? partitionOf(key),
   partitionOfPrefix: partitionOfGroup,
 };

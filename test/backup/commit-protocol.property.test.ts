@@ -13,12 +13,13 @@ const file = (mtimeMs) => ({ name: 'notes', size: 5, mode: 0o644, mtimeMs, degre
 const hashes = Buffer.alloc(32);
 
 /** Linearizable records whose operations take any time. A write that fails may take effect much later. */
-function stage(seed) {
+function stage(seed, hasTransactions = true) {
   const world = new World(seed);
   const random = world.fork();
   const rows = new Map();
   const pause = () => sleep(world.clock, random.float() ** 4 * 200);
   const step = async (act, isWrite = false) => {
+    await scene.beforeStep?.(act);
     await pause();
     if (random.float() < scene.failureRate) {
       if (isWrite && random.float() < 0.5) world.clock.after(random.float() * 2000, act);
@@ -32,12 +33,30 @@ function stage(seed) {
   const records = {
     get: (key) => step(() => rows.get(String(key))),
     put: (key, bytes) => step(() => rows.set(String(key), { bytes, version: String(world.now) }), true),
-    delete: (key) => step(() => rows.delete(String(key)), true),
+    delete: (key) =>
+      step(function erase() {
+        rows.delete(String(key));
+      }, true),
+    allowsTransactions: () => hasTransactions,
+    transact: ({ keys, evaluate }) =>
+      step(() => {
+        const { writes } = evaluate(keys.map(({ key }) => ({ value: rows.get(String(key)) })));
+        for (const [at, write] of writes.entries())
+          if (write) rows.set(String(keys[at].key), { bytes: write.content, version: String(world.now) });
+      }, true),
     scan: ({ prefix }) =>
       step(() => ({ entries: under(String(prefix)).map((key) => ({ key: Buffer.from(key), value: rows.get(key) })) })),
   };
   const protocol = new CommitProtocol(new Catalog(records), world.clock, random, ABANDON_MS);
-  const scene = { world, protocol, rows, failureRate: 0, freed: new Set(), pause };
+  const scene = {
+    world,
+    protocol,
+    rows,
+    failureRate: 0,
+    freed: new Set(),
+    pause,
+    waitMs: hasTransactions ? 0 : ABANDON_MS,
+  };
   return scene;
 }
 
@@ -46,15 +65,15 @@ const orFailure = (work) =>
     if (!(error instanceof StoreError)) throw error;
   });
 
-/** A holder whose patience with uploads has run out. It waits as long as it must before any other step. */
-async function collectGarbage({ world, protocol, freed }, id) {
+/** A holder whose patience with uploads has run out. It waits `waitMs` before any other step. */
+async function collectGarbage({ world, protocol, freed, waitMs }, id) {
   for (let round = 0; round < 3; round++) {
     await orFailure(
       protocol.statusOf(id).then(async (status) => {
         if (!status) return void freed.add(id);
         if (!status.pending) return;
         if (!status.pending.startsWith('upload')) {
-          await sleep(world.clock, ABANDON_MS);
+          await sleep(world.clock, waitMs);
           if ((await protocol.statusOf(id))?.pending !== status.pending) return;
         }
         await protocol.takeOver(status);
@@ -69,46 +88,83 @@ async function backUp({ protocol }, mtimeMs) {
   return backup.id;
 }
 
-test('however uploads and sweeps interleave, what restores was never freed and is as new as any acknowledged', async () => {
-  const outcomes = new Set();
-  const uploads = fc.array(fc.constantFrom(1, 2), { minLength: 1, maxLength: 3 });
-  const property = fc.asyncProperty(
-    fc.nat(),
-    uploads,
-    fc.constantFrom(0, 0.05),
-    async (seed, versions, failureRate) => {
-      const scene = stage(seed);
-      const { world, protocol, freed } = scene;
-      const acknowledged = [await world.run(backUp(scene, 0))];
-      const ids = new Set(acknowledged);
-      scene.failureRate = failureRate;
-      const upload = async (version) => {
-        const { backup } = await protocol.begin(file(version), '10.0.0.1:9000', false);
-        ids.add(backup.id);
-        const sweeps = Promise.all([
-          collectGarbage(scene, backup.id),
-          collectGarbage(scene, backup.id),
-          collectGarbage(scene, acknowledged[0]),
-        ]);
-        await scene.pause();
-        const committed = await orFailure(protocol.commit({ backup, hashes }));
-        outcomes.add(committed);
-        if (committed) acknowledged.push(backup.id);
-        await sweeps;
-      };
-      await world.run(Promise.all(versions.map((version) => orFailure(upload(version)))));
+test.each([
+  ['with transactions and no wait', true],
+  ['with the wait alone', false],
+])(
+  'however uploads and sweeps interleave, what restores was never freed and is as new as any acknowledged: %s',
+  async (_, hasTransactions) => {
+    const outcomes = new Set();
+    const uploads = fc.array(fc.constantFrom(1, 2), { minLength: 1, maxLength: 3 });
+    const property = fc.asyncProperty(
+      fc.nat(),
+      uploads,
+      fc.constantFrom(0, 0.05),
+      async (seed, versions, failureRate) => {
+        const scene = stage(seed, hasTransactions);
+        const { world, protocol, freed } = scene;
+        const acknowledged = [await world.run(backUp(scene, 0))];
+        const ids = new Set(acknowledged);
+        scene.failureRate = failureRate;
+        const upload = async (version) => {
+          const { backup } = await protocol.begin(file(version), '10.0.0.1:9000', false);
+          ids.add(backup.id);
+          const sweeps = Promise.all([
+            collectGarbage(scene, backup.id),
+            collectGarbage(scene, backup.id),
+            collectGarbage(scene, acknowledged[0]),
+          ]);
+          await scene.pause();
+          const committed = await orFailure(protocol.commit({ backup, hashes }));
+          outcomes.add(committed);
+          if (committed) acknowledged.push(backup.id);
+          await sweeps;
+        };
+        await world.run(Promise.all(versions.map((version) => orFailure(upload(version)))));
 
-      scene.failureRate = 0;
-      await world.pass(2000);
-      for (let pass = 0; pass < 2; pass++)
-        await world.run(Promise.all([...ids].map((id) => collectGarbage(scene, id))));
-      const { id } = (await world.run(protocol.current('notes'))).backup;
-      expect(id >= acknowledged.sort().at(-1)).toBe(true);
-      expect([...ids].filter((other) => !freed.has(other))).toEqual([id]);
-    },
-  );
-  await fc.assert(property, fuzz(500));
-  expect(outcomes).toEqual(new Set([true, false, undefined]));
+        scene.failureRate = 0;
+        await world.pass(2000);
+        for (let pass = 0; pass < 2; pass++)
+          await world.run(Promise.all([...ids].map((id) => collectGarbage(scene, id))));
+        const { id } = (await world.run(protocol.current('notes'))).backup;
+        expect(id >= acknowledged.sort().at(-1)).toBe(true);
+        expect([...ids].filter((other) => !freed.has(other))).toEqual([id]);
+      },
+    );
+    await fc.assert(property, fuzz(500));
+    expect(outcomes).toEqual(new Set([true, false, undefined]));
+  },
+);
+
+test('an uploader that stands still at any step, however long, never has its backup acknowledged and freed', async () => {
+  const outcomes = new Set();
+  for (let steps = 0; steps < 12; steps++) {
+    const scene = stage(steps);
+    const { world, protocol, freed } = scene;
+    const previous = await world.run(backUp(scene, 0));
+    const { backup } = await world.run(protocol.begin(file(1), '10.0.0.1:9000', false));
+    // The sweep has found no manifest, and is about to give the upload up. The uploader's clock stands still with it.
+    const giveUp = () => scene.rows.delete([...scene.rows.keys()].find((key) => key.endsWith(`${backup.id} upload`)));
+    let left = steps;
+    scene.beforeStep = async () => {
+      if (left-- !== 0) return;
+      giveUp();
+      // The last thing that the sweep does waits until the uploader has its answer.
+      scene.beforeStep = (act) => (act.name === 'erase' && scene.isSweeping ? answered : undefined);
+      scene.isSweeping = true;
+      swept = collectGarbage(scene, backup.id);
+      await sleep(world.clock, 3000);
+      scene.isSweeping = false;
+    };
+    let swept;
+    const answered = protocol.commit({ backup, hashes });
+    const committed = await world.run(answered);
+    await world.run(Promise.resolve(swept));
+    outcomes.add(committed);
+    const { id } = (await world.run(protocol.current('notes'))).backup;
+    expect([id, freed.has(id)]).toEqual([committed ? backup.id : previous, false]);
+  }
+  expect(outcomes).toEqual(new Set([true, false]));
 });
 
 test('a backup that races a delete either restores with all its chunks, or is gone with all its records', async () => {

@@ -1,13 +1,14 @@
 // Rule 7 of docs/internals/transactions.md.
 import type { LocalNode } from '../../membership/state/local-node-state.js';
 import { hasIntent, TOMBSTONE, type Head } from '../../protocol/record.js';
-import { DECISION_KEYSPACE, DEFAULT_KEYSPACE } from '../../ring/keyspace.js';
+import { DECISION_KEYSPACE } from '../../ring/keyspace.js';
 import { PARTITIONS } from '../../ring/partition.js';
 import type { Clock } from '../../runtime/clock.js';
 import { forEachConcurrent } from '../../runtime/for-each-concurrent.js';
 import type { Progress, Scheduler, Worker } from '../../runtime/scheduler.js';
-import { keyInSection, keyspaceIdOfKey, sectionOf } from '../../storage/index/stored-key.js';
+import { isDecisionKey, keyInSection, sectionOf } from '../../storage/index/stored-key.js';
 import type { Records } from '../../storage/records/records.js';
+import { hasPromises } from '../local/promises.js';
 import type { VersionClock } from '../local/version-clock.js';
 import type { Router } from '../router.js';
 import { idOfDecisionKey } from './decision.js';
@@ -34,7 +35,6 @@ export interface RecoveryParts {
   readonly clock: Clock;
 }
 
-const isDecisionKey = (key: Buffer): boolean => keyspaceIdOfKey(key) === DECISION_KEYSPACE.id;
 const isUnfinished = (key: Buffer, head: Head): boolean =>
   hasIntent(head) || (isDecisionKey(key) && head.kind !== TOMBSTONE);
 
@@ -108,7 +108,7 @@ export class Recovery implements Worker {
     try {
       for await (const keys of records.scans.gcCandidates()) {
         for (const key of keys) {
-          const head = keyspaceIdOfKey(key) === DEFAULT_KEYSPACE.id && records.latest(key);
+          const head = hasPromises(key) && records.latest(key);
           if (head && hasIntent(head)) this.#note(key);
         }
         await scheduler.pace(keys.length * KEY_COST_BYTES);

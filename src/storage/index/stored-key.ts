@@ -1,6 +1,6 @@
 // A stored key is two bytes of section, then the user's key. A section is one keyspace's part of one partition:
 // four bits of keyspace and twelve of partition. So a section is one range scan.
-import type { Keyspace } from '../../ring/keyspace.js';
+import { DECISION_KEYSPACE, type Keyspace } from '../../ring/keyspace.js';
 import { PARTITIONS } from '../../ring/partition.js';
 
 export const SECTION_BYTES = 2;
@@ -30,6 +30,10 @@ export function sectionOfKey(stored: Buffer): number {
 
 export function keyspaceIdOfKey(stored: Buffer): number {
   return stored[0]! >> 4;
+}
+
+export function isDecisionKey(stored: Buffer): boolean {
+  return keyspaceIdOfKey(stored) === DECISION_KEYSPACE.id;
 }
 
 export function partitionOfKey(stored: Buffer): number {

@@ -58,6 +58,19 @@ export class Catalog {
     await this.records.put(keyOf(backup.id, kind), encodeRecord(kind === 'beat' ? {} : backup, hashes));
   }
 
+  /**
+   * Writes `confirmed` in one step with finding the upload record. Returns `undefined` while the cluster has nodes
+   * without transactions.
+   */
+  confirmIfUploading(backup: BackupSummary): Promise<void> | undefined {
+    if (!this.records.allowsTransactions()) return undefined;
+    const confirmed = { type: 'string', content: encodeRecord(backup), expiresAt: undefined } as const;
+    return this.records.transact({
+      keys: [{ key: keyOf(backup.id, 'upload') }, { key: keyOf(backup.id, 'confirmed'), mayWrite: true }],
+      evaluate: ([upload]) => ({ result: undefined, writes: [undefined, upload!.value && confirmed] }),
+    });
+  }
+
   /** `digest` is the SHA-256 of the hashes that the manifest is to have. */
   async claim(id: string, claim: Claim, digest: string): Promise<void> {
     await this.records.put(keyOf(id, claim), encodeRecord({ digest }));

@@ -1,7 +1,7 @@
-// A backup from its first record to its last. There is no compare-and-set, so the race between an uploader and the
-// garbage collector is decided by order alone. Each writes its intent and then reads the other's:
+// A backup from its first record to its last. The upload record decides the race between an uploader and the garbage
+// collector:
 //
-//   the uploader   writes the manifest,        then looks for the upload record, and confirms only if it is there
+//   the uploader   writes the manifest,        then confirms it, in a transaction that must find the upload record
 //   the collector  deletes the upload record,  then looks for the manifest,      and frees only if it is not there
 //
 // Reads are linearizable, so at least one of them sees the other. The upload record is written once and an id is never
@@ -202,8 +202,7 @@ export class CommitProtocol {
       const manifest = newest && (await this.#finished(newest.id));
       if (manifest) await this.#tidy(manifest.backup);
     } else if (pending === 'confirmation') {
-      // The manifest was written after the upload was abandoned, so some chunks may have been freed. An uploader that
-      // still saw the upload record has passed its deadline in `#confirm` by now.
+      // The upload was abandoned, so nobody can confirm the manifest any more.
       if (!(await this.catalog.read(id, 'confirmed'))) await this.#remove({ id }, backup);
     } else {
       // Only the manifest has the size of a stream.
@@ -236,6 +235,9 @@ export class CommitProtocol {
 
   /** Confirms a backup whose manifest is written, unless its upload was abandoned. */
   async #confirm(backup: BackupSummary): Promise<void> {
+    const transaction = this.catalog.confirmIfUploading(backup);
+    if (transaction) return transaction;
+    // Until the last node of 1.1.0 is upgraded, a deadline takes the place of the transaction.
     const lookedAt = this.clock.now();
     if (!(await this.catalog.read(backup.id, 'upload'))) return;
     await this.catalog.write('confirmed', backup);
