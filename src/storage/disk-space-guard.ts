@@ -35,6 +35,8 @@ export class DiskSpaceGuard implements Worker {
   #compacting = false;
   /** Taken by reads since the disk became full. */
   #bytesForReads = 0;
+  /** Allowed to intents since the free space was measured. */
+  #bytesForIntents = 0;
   #unmeasuredBytes = 0;
 
   constructor(
@@ -66,7 +68,7 @@ export class DiskSpaceGuard implements Worker {
 
   /** A write that leads to deletes may use half the headroom. */
   isFullFor(bytes: number, key?: Buffer): boolean {
-    return this.full && !(key !== undefined && this.precedesDeletes(key) && this.#fitsHeadroom(bytes));
+    return this.full && !(key !== undefined && this.precedesDeletes(key) && this.#leavesHeadroom(bytes, 1 / 2));
   }
 
   /** Throws NO_ROOM unless a value of this size may be stored. */
@@ -77,15 +79,26 @@ export class DiskSpaceGuard implements Worker {
 
   /** Like `require`, for a record that a read must write back before it may answer. A full disk has a little for those. */
   requireForRead(bytes: number): void {
-    if (!this.full) return;
+    if (!this.full || this.#leavesHeadroom(bytes, 3 / 4)) return;
     // A record that is refused takes nothing, or one large value would use up the room of all other keys.
     if (this.#bytesForReads + bytes > this.#reserveBytes / 8) this.require(bytes);
     this.#bytesForReads += bytes;
   }
 
-  /** The release of an intent leads to the delete of its decision. A full disk takes no new intents, so releases are few. */
-  requireForRelease(bytes: number): void {
-    if (!this.#fitsHeadroom(bytes)) this.requireForRead(bytes);
+  /**
+   * Throws NO_ROOM unless a transaction that only deletes may put an intent on a record of this size. That stores the
+   * record again, and an abort does so once more, so it stops well short of the room that `requireForTransaction` gives.
+   */
+  requireForIntent(bytesOfRecord: () => number): void {
+    if (!this.full) return;
+    const taken = this.#bytesForIntents + bytesOfRecord();
+    if (taken > this.#headroom / 16 || !this.#leavesHeadroom(taken, 3 / 4)) this.require(0);
+    this.#bytesForIntents = taken;
+  }
+
+  /** For the intents, decision and releases of a transaction that is under way. A full disk lets few begin. */
+  requireForTransaction(bytes: number): void {
+    if (!this.#leavesHeadroom(bytes, 1 / 2)) this.requireForRead(bytes);
   }
 
   async freeBytes(): Promise<number> {
@@ -117,6 +130,7 @@ export class DiskSpaceGuard implements Worker {
 
   async run(): Promise<void> {
     this.space = await this.disk.space(this.folder.path);
+    this.#bytesForIntents = 0;
     const spare = this.space.free + (await this.#reserve.size()) - this.#reserveBytes;
     const wasFull = this.full;
     this.full = spare < this.#headroom * (wasFull ? 1.25 : 1);
@@ -141,8 +155,8 @@ export class DiskSpaceGuard implements Worker {
     await this.open();
   }
 
-  #fitsHeadroom(bytes: number): boolean {
-    return this.space.free - bytes > this.#headroom / 2;
+  #leavesHeadroom(bytes: number, share: number): boolean {
+    return this.space.free - bytes > this.#headroom * share;
   }
 
   get #reserveBytes(): number {

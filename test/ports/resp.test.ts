@@ -162,11 +162,12 @@ describe('the order of a pipeline', () => {
     expect(callsOf(memory)).not.toMatch(/transact/);
   });
 
-  test('on a full disk DEL goes key by key, and MSET changes nothing', async () => {
+  test('MSET and DEL of several keys change nothing if their transaction finds no room', async () => {
     const { replies, memory } = await opened();
     await replies('MSET a 1 b 1');
     memory.before = (operation) => operation === 'transact' && Promise.reject(new StoreError('NO_ROOM', 'Full.'));
-    expect(await replies('MSET c 1 d 1', 'DEL a b c')).toEqual([expect.stringMatching(/Full/), ':2']);
+    const refusal = expect.stringMatching(/Full/);
+    expect(await replies('MSET c 1 d 1', 'DEL a b c', 'EXISTS b', 'DEL a')).toEqual([refusal, refusal, ':1', ':1']);
   });
 
   test('MSET and DEL of several keys change nothing if one is damaged', async () => {

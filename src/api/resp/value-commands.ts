@@ -5,7 +5,7 @@ import { encode, weightOf, type RespValue } from '../../protocol/resp-value.js';
 import { sizeOf, type TypedValue } from '../../replication/atomic/operation.js';
 import type { Value } from '../../replication/key-values.js';
 import type { Clock } from '../../runtime/clock.js';
-import { codeOf, StoreError } from '../../runtime/errors.js';
+import { StoreError } from '../../runtime/errors.js';
 import { LIMITS } from '../../runtime/limits.js';
 import { systemRandom } from '../../runtime/random.js';
 import type { Reply } from '../connection/pipeline.js';
@@ -108,16 +108,8 @@ class CommandServer {
 
   async #writeSeveral(operands: Buffer[], client: Client): Promise<RespValue[]> {
     const parts = partsOf(this.command, operands);
-    const keyByKey = (): Promise<RespValue[]> => writeEach(parts, (part) => this.#writePlainly(part, client)!);
-    if (!isAtomic(parts, client)) return keyByKey();
-    const room = client.room();
-    try {
-      return (await applySteps(client, stepsOf(this.command, operands))) as RespValue[];
-    } catch (error) {
-      // A plain delete is the way to make room.
-      if (codeOf(error) === 'NO_ROOM' && this.command.isDelete) return room.resume(keyByKey);
-      throw error;
-    }
+    if (isAtomic(parts, client)) return (await applySteps(client, stepsOf(this.command, operands))) as RespValue[];
+    return writeEach(parts, (part) => this.#writePlainly(part, client)!);
   }
 
   async *#lookAtSeveral(parts: Buffer[][], client: Client): AsyncGenerator<(RespValue | Stream)[]> {

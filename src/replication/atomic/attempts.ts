@@ -183,7 +183,7 @@ export class Attempts {
         key: this.#key,
         ballot,
         all: this.#all,
-        needsRoom: this.#grows,
+        needsRoom: this.#grows || (this.batch.calls.some(({ operation }) => operation.needsHeadroom) && 'headroom'),
         // Rule 12: a batch undoes a rival's prepare only in its turn, and once the rival's attempt is overdue.
         yieldMs: Math.ceil(this.endTurn ? waits.overdueMs : waits.lineMs),
         onRival: () => turns.contended.add(this.#key),

@@ -67,6 +67,8 @@ export interface Operation<Args, Result> {
   mayLoad?(size: number): boolean;
   /** It only reads or deletes, so it may run on a full disk. */
   readonly neverGrows?: boolean;
+  /** With `neverGrows`: it stores the value again in order to delete it later, so a full disk may refuse it at the start. */
+  readonly needsHeadroom?: boolean;
   /** It is evaluated also while a transaction holds the key. Any other waits for the release. */
   readonly handlesIntents?: boolean;
   /** The bytes that it may write from memory, if that is not 1 MiB. */

@@ -61,6 +61,9 @@ export type Write = [
 /** `newer` is the time of a version that the replica keeps in place of the one that it was sent. */
 export type WriteReply = readonly [storeId: string, newer?: number, ...PromiseFields];
 
+/** `headroom` is for the intent of a transaction that only deletes, which a full disk may still take. */
+export type RoomNeed = boolean | 'headroom';
+
 /**
  * Stores the ballot as a promise, and then reads the key. With `needsRoom`, a full disk refuses before it promises. A
  * replica that has awaited a rival's attempt for less than `yieldMs` promises nothing.
@@ -70,7 +73,7 @@ export type Prepare = [
   key: Buffer,
   ballotTime: number,
   ballotWriter: number,
-  needsRoom: boolean,
+  needsRoom: RoomNeed,
   yieldMs?: number,
 ];
 /** The replica takes no attempt below `floor`. `hasRival` says that it knows of another node at work on the key. */

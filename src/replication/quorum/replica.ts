@@ -9,7 +9,7 @@ import { messageOf, StoreError } from '../../runtime/errors.js';
 import type { Scheduler } from '../../runtime/scheduler.js';
 import type { DiskSpaceGuard } from '../../storage/disk-space-guard.js';
 import { DAMAGED, type StoredRecord, type Records } from '../../storage/records/records.js';
-import { partitionOfKey, sectionOfKey } from '../../storage/index/stored-key.js';
+import { isDecisionKey, partitionOfKey, sectionOfKey } from '../../storage/index/stored-key.js';
 import type { Calls } from '../../transport/method.js';
 import type { PurgeMarkPoll } from '../local/purge-mark-poll.js';
 import type { PurgeGuard } from '../local/purge-guard.js';
@@ -126,7 +126,8 @@ export class Replica {
     const { records, purgeGuard, diskSpace } = this.parts;
     if (records.reopening) await records.reopening;
     if (!this.#serves(fence)) return FENCED;
-    if (needsRoom) diskSpace.require(0, key);
+    if (needsRoom === 'headroom') diskSpace.requireForIntent(() => this.#storedBytes(key));
+    else if (needsRoom) diskSpace.require(0, key);
     const ballot = { time, writer };
     if (!this.#awaited.begin(key, ballot, yieldMs)) return [0, this.#look(key, FOR_PUT, NO_VALUE), true, true];
     await records.keep(promiseRecord(key, ballot));
@@ -202,9 +203,15 @@ export class Replica {
     const held = this.parts.records.latest(key);
     if (held && compareStamps(held, head) === 0) return;
     const { diskSpace } = this.parts;
+    const isOfTransaction = hasIntent(head) || (held && hasIntent(held)) || isDecisionKey(key);
     if (!forRead) diskSpace.require(0, key);
-    else if (held && hasIntent(held) && !hasIntent(head)) diskSpace.requireForRelease(record.length);
+    else if (isOfTransaction) diskSpace.requireForTransaction(record.length);
     else diskSpace.requireForRead(record.length);
+  }
+
+  #storedBytes(key: Buffer): number {
+    const held = this.parts.records.read(key);
+    return key.length + (held && held !== DAMAGED ? held.record.length : 0);
   }
 
   #keep(entry: StoredRecord, horizon: number, intent: Intent): Promise<WriteReply> {

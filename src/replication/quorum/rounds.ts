@@ -22,7 +22,7 @@ import {
   WITHDRAW,
   WRITE,
 } from './replica-rpc.js';
-import type { Intent, PrepareVote, Purpose, Query, QueryVote, Write, WriteVote } from './replica-rpc.js';
+import type { Intent, PrepareVote, Purpose, Query, QueryVote, RoomNeed, Write, WriteVote } from './replica-rpc.js';
 import { NO_VOTE } from './vote-count.js';
 
 const ROUND_MS = 5000;
@@ -59,7 +59,7 @@ export interface PrepareRequest {
   readonly key: Buffer;
   readonly ballot: Version;
   readonly all: boolean;
-  readonly needsRoom: boolean;
+  readonly needsRoom: RoomNeed;
   readonly yieldMs: number;
   /** A replica knows of another node at work on the key. This may come after the round has its quorum. */
   readonly onRival: () => void;

@@ -31,7 +31,8 @@ const DECIDE: Operation<{ id: string; decision?: Buffer }, Fate> = {
     return { result: { is: 'committed', found: undefined }, write };
   },
 };
-const ABORT: typeof DECIDE = { ...DECIDE, neverGrows: true };
+/** An abort, or the commit of a transaction that only deletes. */
+const DECIDE_IF_FULL: typeof DECIDE = { ...DECIDE, neverGrows: true };
 
 export interface DecisionsParts {
   readonly router: Pick<Router, 'look'>;
@@ -53,17 +54,18 @@ export class Decisions {
    */
   async commit(id: Version, decision: Decision, all: boolean): Promise<boolean | StoreError> {
     const [key, content] = [decisionKeyOf(id), encodeDecision(decision)];
+    const onlyDeletes = decision.every(({ write }) => !write);
     if (content.length <= LARGEST_SMALL_VALUE) {
       // Whoever aborts does so above the id, so the id is the key's first ballot, and needs no prepare.
       const value = { type: 'string', content, expiresAt: undefined } as const;
       const record = recordOf(key, id, { value, shown: id, origin: NEVER, receipts: [] });
-      if (await this.parts.shortcuts.attempt(key, record, id, { all, mayUseReserve: false })) return true;
+      if (await this.parts.shortcuts.attempt(key, record, id, { all, mayUseReserve: onlyDeletes })) return true;
     }
     let failure: StoreError | undefined;
-    const fate = await this.#decide(DECIDE, id, content, all)
+    const fate = await this.#decide(onlyDeletes ? DECIDE_IF_FULL : DECIDE, id, content, all)
       .catch((error: StoreError) => {
         failure = error;
-        return this.#decide(ABORT, id);
+        return this.#decide(DECIDE_IF_FULL, id);
       })
       .catch((error: unknown) => Promise.reject(unknownOutcome(`its commit was not confirmed (${messageOf(error)})`)));
     if (fate.is === 'gone') throw unknownOutcome('this node stood still, and others have finished or undone it');
@@ -95,7 +97,7 @@ export class Decisions {
     // An atomic operation would store the decision once more, and a full disk may have no room for that.
     const chosen = await this.parts.router.look(decisionKeyOf(id), false);
     if (typeof chosen !== 'number' && chosen.head.kind !== TOMBSTONE) return this.open(chosen);
-    const fate = await this.#decide(ABORT, id);
+    const fate = await this.#decide(DECIDE_IF_FULL, id);
     if (fate.is !== 'committed') return undefined;
     // This node's own commit was in the same batch.
     return fate.found ? this.open(fate.found) : this.#settle(id);

@@ -27,6 +27,8 @@ export const TAKE: Operation<Claim, TransactionIntent | undefined> = {
   },
 };
 
+export const TAKE_TO_DELETE: typeof TAKE = { ...TAKE, neverGrows: true, needsHeadroom: true };
+
 /** It may run on a full disk, since nobody can read the key until it has. */
 export const RELEASE: Operation<{ id: Version; write: DecidedWrite }, null> = {
   handlesIntents: true,

@@ -35,7 +35,7 @@ export interface TransactionOutput<Result> {
 export interface Transaction<Result> {
   /** No key may appear twice. */
   readonly keys: readonly TransactionKey[];
-  /** It only deletes, so on one key it runs on a full disk. On several it does not: the room that is left is for releases. */
+  /** It only deletes, so it runs on a full disk. On several keys it needs some of the headroom for its intents. */
   readonly neverGrows?: boolean | undefined;
   /** Whether a condition fails, so that `evaluate` would write nothing and need no bytes. It only saves work. */
   readonly isFutile?: ((inputs: readonly KeyInput[]) => boolean) | undefined;

@@ -70,7 +70,7 @@ export class Transactions {
     levels.require('transactions');
     return this.#untilDone(transaction, all).catch((error: unknown) => {
       if (codeOf(error) !== 'NO_ROOM' || !transaction.neverGrows) throw error;
-      const advice = 'A transaction on several keys needs room even to delete them, so delete them one by one.';
+      const advice = 'There is no room left to delete these keys in one step, so delete them one by one.';
       throw new StoreError('NO_ROOM', `${messageOf(error)} ${advice}`);
     });
   }

@@ -18,7 +18,7 @@ import type { Decision } from './decision.js';
 import type { Decisions } from './decisions.js';
 import { evaluate, type EvaluationParts, type Reading } from './evaluation.js';
 import { forEachKey } from './for-each-key.js';
-import { intentOf, isIntentOf, TAKE } from './intent.js';
+import { intentOf, isIntentOf, TAKE, TAKE_TO_DELETE } from './intent.js';
 import type { KeyLines } from './key-lines.js';
 import type { Resolver } from './resolver.js';
 import type { RunningTries, RunningTry } from './running-tries.js';
@@ -60,9 +60,10 @@ type Seen = KeyState & { readonly found: Found | undefined };
 /** One key in one try. */
 interface Slot {
   readonly key: Buffer;
+  readonly mayWrite: boolean;
   readonly isHeld: boolean;
   /** Some replica may have this try's intent. */
-  isClaimed?: true;
+  isClaimed?: boolean;
   /** Its latest reading. */
   seen?: Seen;
   /** A key that is only read is read through an intent that could not be taken off. */
@@ -92,7 +93,11 @@ export class Try<Result> implements RunningTry {
     this.#floor = new FloorHold(versions, localNode);
     this.id = { time: versions.next(), writer: versions.writer };
     this.firstTry = plan.firstTry;
-    this.#slots = plan.transaction.keys.map(({ key, mayWrite }) => ({ key, isHeld: plan.holdsAll || !!mayWrite }));
+    this.#slots = plan.transaction.keys.map(({ key, mayWrite = false }) => ({
+      key,
+      mayWrite,
+      isHeld: plan.holdsAll || mayWrite,
+    }));
     this.ended = new Promise((resolve) => (this.#end = resolve));
     running.add(this);
   }
@@ -158,15 +163,19 @@ export class Try<Result> implements RunningTry {
   /** Rule 2. */
   async #take(slot: Slot): Promise<boolean> {
     const { queues, localNode } = this.parts;
-    const { all } = this.plan;
+    const { all, transaction } = this.plan;
     const { key } = slot;
+    const operation = transaction.neverGrows && slot.mayWrite ? TAKE_TO_DELETE : TAKE;
     const args = { transaction: this.id, firstTry: this.firstTry, coordinator: localNode.self };
     // A prepare that finds an intent would only get in the way of its validation and its release.
     for (let other = this.#localIntent(key); ;) {
       if (other && !(await this.#waitFor(key, other))) return false;
-      slot.isClaimed = true;
-      other = await queues.run({ key, operation: TAKE, args, all });
-      if (!other) return true;
+      other = await queues.run({ key, operation, args, all }).catch((error: unknown) => {
+        // A needless release would store the value again. On a full disk that fails, and its promise then blocks reads.
+        slot.isClaimed = codeOf(error) === 'OUTCOME_UNKNOWN';
+        throw error;
+      });
+      if (!other) return (slot.isClaimed = true);
     }
   }
 

@@ -61,7 +61,7 @@ const WITHOUT_A_RULE = {
   // 5: a missing decision is taken for an abort.
   'abort-unwritten': {
     file: DECISIONS,
-    find: 'const fate = await this.#decide(ABORT, id);',
+    find: 'const fate = await this.#decide(DECIDE_IF_FULL, id);',
     put: 'const fate = await this.#decide({ ...ABORT, evaluate: (args, input) => ({ result: ABORT.evaluate(args, input).result }) }, id);',
     story: 'commit after an abort',
   },
