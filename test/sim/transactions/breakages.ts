@@ -62,7 +62,7 @@ const WITHOUT_A_RULE = {
   'abort-unwritten': {
     file: DECISIONS,
     find: 'const fate = await this.#decide(DECIDE_IF_FULL, id);',
-    put: 'const fate = await this.#decide({ ...ABORT, evaluate: (args, input) => ({ result: ABORT.evaluate(args, input).result }) }, id);',
+    put: 'const fate = await this.#decide({ ...DECIDE_IF_FULL, evaluate: (args, input) => ({ result: DECIDE.evaluate(args, input).result }) }, id);',
     story: 'commit after an abort',
   },
   // 5: a get answers with the value beneath an intent.
