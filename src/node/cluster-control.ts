@@ -58,9 +58,12 @@ export class Control implements ClusterControl {
 
   async join({ force }: { force: boolean }): Promise<ChangeReport> {
     const { localNode, join } = this.parts.membership;
-    const replacesDisk = localNode.diskProblem !== undefined && !force;
+    const lacksDisk = localNode.diskProblem !== undefined;
     const report = await join.run(force ? 'force' : 'operator');
-    this.parts.backups.refill.request({ replacesDisk });
+    // A repeated join must not pass while the copies are still missing, also after a restart. The log tells only that
+    // the node has joined more than once, so that stands for a replaced disk.
+    const isRepeated = !report.changed && (localNode.entry?.counter ?? 0) > 0;
+    this.parts.backups.refill.request({ replacesDisk: !force && (lacksDisk || isRepeated) });
     return report;
   }
 
@@ -70,7 +73,7 @@ export class Control implements ClusterControl {
 
   async evict(node: AccessPoint, { force }: { force: boolean }): Promise<ChangeReport> {
     const report = await this.parts.membership.leaveAndEvict.evict(node, force);
-    this.parts.backups.refill.request({ replacesDisk: report.changed && !force });
+    this.parts.backups.refill.request({ replacesDisk: !force });
     return report;
   }
 

@@ -108,6 +108,25 @@ describe('a join in place of a lost disk', () => {
     expect([await finished(holders[0]), holders[0].movement.incomplete]).toEqual([null, false]);
   });
 
+  test('stays incomplete when it is repeated, also after a restart, unless it is forced', async () => {
+    const { home, holders, wipe, crash, finished } = await backedUp(4, 2);
+    async function isIncomplete(host, options?) {
+      await host.join(options);
+      expect(await finished(host)).toContain('below their degree');
+      return host.movement.incomplete;
+    }
+    await wipe(holders[0]);
+    await reclaim(holders[0], 0);
+    expect(await isIncomplete(holders[0])).toBe(true);
+    expect(await isIncomplete(holders[0])).toBe(true);
+    await crash(holders[0]);
+    await holders[0].start();
+    expect(await isIncomplete(holders[0])).toBe(true);
+    expect(await isIncomplete(holders[0], { force: true })).toBe(false);
+    // This member has replaced no disk.
+    expect(await isIncomplete(home)).toBe(false);
+  });
+
   test('needs force to give up a last copy', async () => {
     const { holders, others, wipe, finished } = await backedUp(4, 1);
     await wipe(holders[0]);
@@ -133,6 +152,12 @@ describe('an eviction', () => {
     await home.evict(holders[0], { force });
     expect(await finished(home)).toContain('below their degree');
     expect(home.movement.incomplete).toBe(incomplete);
+    // Repeating it gives the same answer, at any member.
+    for (const host of [home, holders[1]]) {
+      expect(await host.evict(holders[0], { force })).toMatchObject({ changed: false });
+      expect(await finished(host)).toContain('below their degree');
+      expect(host.movement.incomplete).toBe(incomplete);
+    }
   });
 
   test('ends when the backups have their copies again', async () => {
