@@ -4,7 +4,7 @@ import type { LocateReport } from '../protocol/reports.js';
 import { encodeOptions, encodeWord, type RequestOptions } from '../protocol/request.js';
 import { partitionOf } from '../ring/partition.js';
 import { abortable, onAbort } from '../runtime/abort.js';
-import { StoreError } from '../runtime/errors.js';
+import { rethrowWithoutConsistencyAdvice, StoreError } from '../runtime/errors.js';
 import { checkKeyArgument, checkOptions, checkSize, conditionOf, toBytes, toRange, toStep } from './arguments.js';
 import { CommitLines, type Place } from './commit-lines.js';
 import { clientClosed, collect, parseJson, refusalOf } from './connection/connection-pool.js';
@@ -145,7 +145,7 @@ export class Keys {
     let runs = 0;
     const attempt = async (place: Place): Promise<Updated | undefined | typeof LOST> => {
       if (runs++ > 0) await place.take([encodeWord(key)]);
-      const old = await this.getEntry(key, { consistency, signal });
+      const old = await this.getEntry(key, { consistency, signal }).catch(rethrowWithoutConsistencyAdvice);
       const next = await place.during(change(old?.value));
       if (next === undefined) return old && { value: old.value, version: old.version };
       if (next === null) {

@@ -1,5 +1,5 @@
 import { sleep, type Clock, type Timer } from '../runtime/clock.js';
-import { codeOf, messageOf, StoreError } from '../runtime/errors.js';
+import { codeOf, messageOf, rethrowWithoutConsistencyAdvice, StoreError } from '../runtime/errors.js';
 import type { Random } from '../runtime/random.js';
 import type { Keys } from './keys.js';
 import type { Bytes } from './options.js';
@@ -150,7 +150,7 @@ export class Lease {
 
   /** Resolves to whether the key still holds this lease, and learns the version of a renewal that went unanswered. */
   async #readBack(): Promise<boolean> {
-    const entry = await this.parts.keys.getEntry(this.grant.key);
+    const entry = await this.parts.keys.getEntry(this.grant.key).catch(rethrowWithoutConsistencyAdvice);
     if (!entry) return false;
     if (entry.version !== this.grant.version && !entry.value.equals(Buffer.from(this.grant.renewal))) return false;
     this.#version = entry.version;

@@ -1,6 +1,6 @@
 // A lock is a key with a time to live, taken by a conditional put. This file waits for it, and lease.ts keeps it.
 import { parseVersion } from '../protocol/record.js';
-import { codeOf, StoreError, toStoreError } from '../runtime/errors.js';
+import { codeOf, rethrowWithoutConsistencyAdvice, StoreError, toStoreError } from '../runtime/errors.js';
 import { LIMITS } from '../runtime/limits.js';
 import { checkKeyArgument, checkOptions } from './arguments.js';
 import { clientClosed } from './connection/connection-pool.js';
@@ -178,7 +178,7 @@ class Claim {
 
   /** It reads first, because a conditional write costs the cluster two syncs even when it fails. */
   async #try(): Promise<Grant | undefined> {
-    const entry = await this.parts.keys.getEntry(this.key);
+    const entry = await this.parts.keys.getEntry(this.key).catch(rethrowWithoutConsistencyAdvice);
     if (this.isCancelled) return undefined;
     if (!entry) return this.#write({ ifAbsent: true });
     // This is an earlier write of this claim. How much of its lease is left is not known, so it is made once more.

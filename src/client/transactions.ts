@@ -2,7 +2,7 @@
 import { fromJsonValue, type JsonEntry } from '../protocol/json-value.js';
 import { decodeWord, encodeWord } from '../protocol/request.js';
 import { partitionOf } from '../ring/partition.js';
-import { StoreError } from '../runtime/errors.js';
+import { rethrowWithoutConsistencyAdvice, StoreError } from '../runtime/errors.js';
 import { LIMITS } from '../runtime/limits.js';
 import { checkKeyArgument, checkOptions } from './arguments.js';
 import type { CommitLines, Place } from './commit-lines.js';
@@ -37,13 +37,13 @@ export class Transactions {
   async run<T>(work: (tx: Transaction) => T | Promise<T>, options: TransactionOptions): Promise<T> {
     this.#admit('transaction', options, ['attempts']);
     if (typeof work !== 'function') throw new StoreError('MALFORMED', 'transaction needs a function.');
-    const { router, keys, lines } = this.parts;
-    const { consistency, signal } = options;
+    const { router, lines } = this.parts;
+    const { signal } = options;
     let readAhead: string[] = [];
     const attempt = async (place: Place): Promise<T | typeof LOST> => {
       const snapshot = await this.#snapshot(readAhead, options);
       if (snapshot === LOST) return LOST;
-      const run = new TransactionRun((key) => keys.getEntry(key, { consistency, signal }), snapshot);
+      const run = new TransactionRun((key) => this.#getEntry(key, options), snapshot);
       let outcome: { result: T } | { error: unknown };
       try {
         outcome = { result: await place.during(work(run)) };
@@ -82,7 +82,7 @@ export class Transactions {
   async #snapshot(names: string[], { consistency, signal }: ReadOptions): Promise<Snapshot | typeof LOST> {
     const snapshot = new Map<string, Entry | undefined>();
     if (names.length === 0) return snapshot;
-    const { router, keys, checkOpen } = this.parts;
+    const { router, checkOpen } = this.parts;
     checkOpen();
     const request = { gets: names.map((key) => ({ key })) };
     const { gets } = await sendReads(router, request, partitionOfFirst(names), { consistency, signal });
@@ -90,12 +90,16 @@ export class Transactions {
       const listed = gets[at];
       // A value for which the answer had no room belongs to the same instant for as long as its version is the same.
       const entry = listed
-        ? (entryOf(listed) ?? (await keys.getEntry(decodeWord(name), { consistency, signal })))
+        ? (entryOf(listed) ?? (await this.#getEntry(decodeWord(name), { consistency, signal })))
         : undefined;
       if (entry?.version !== listed?.version) return LOST;
       snapshot.set(name, entry);
     }
     return snapshot;
+  }
+
+  #getEntry(key: Bytes, { consistency, signal }: ReadOptions): Promise<Entry | undefined> {
+    return this.parts.keys.getEntry(key, { consistency, signal }).catch(rethrowWithoutConsistencyAdvice);
   }
 
   #admit(method: string, options: ReadOptions, more: string[]): void {

@@ -10,7 +10,7 @@ import { decodeRecord, formatVersion, shownVersionOf, TOMBSTONE } from '../proto
 import type { Consistency, LocateReport } from '../protocol/reports.js';
 import type { Keyspace } from '../ring/keyspace.js';
 import { PARTITIONS } from '../ring/partition.js';
-import { StoreError } from '../runtime/errors.js';
+import { rethrowWithoutConsistencyAdvice, StoreError } from '../runtime/errors.js';
 import { invariant } from '../runtime/invariant.js';
 import { LIMITS } from '../runtime/limits.js';
 import { keyInSection, partitionOfKey, SECTION_BYTES, sectionOf } from '../storage/index/stored-key.js';
@@ -96,7 +96,8 @@ export class Coordinator implements KeyValues {
     if (Buffer.isBuffer(body) && body.length <= this.parts.largeRecords.largestValue)
       return (await this.#put(stored, body, options)).version;
     const target = { key: stored, consistency: options.consistency ?? 'quorum' };
-    return (await this.#withContent(body, (content) => this.#put(stored, content, options), target)).version;
+    const written = this.#withContent(body, (content) => this.#put(stored, content, options), target);
+    return (await (isAtomic(options) ? written.catch(rethrowWithoutConsistencyAdvice) : written)).version;
   }
 
   async putUnderHash(body: Body, options: WriteOptions = {}): Promise<{ key: string; version: string }> {
@@ -153,7 +154,9 @@ export class Coordinator implements KeyValues {
     this.#requireAtomic(consistency);
     const evaluate: Transaction<Result>['evaluate'] = (inputs, now) => transaction.evaluate(inputs, now);
     const { neverGrows, isFutile } = transaction;
-    return this.parts.transactions.run({ keys, neverGrows, isFutile, evaluate }, consistency === 'all');
+    return this.parts.transactions
+      .run({ keys, neverGrows, isFutile, evaluate }, consistency === 'all')
+      .catch(rethrowWithoutConsistencyAdvice);
   }
 
   allowsTransactions(): boolean {

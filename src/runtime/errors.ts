@@ -33,6 +33,12 @@ export const OR_CONSISTENCY_ONE = ', or use --consistency one if your client has
 /** For a port that has no consistency levels. */
 export const withoutConsistencyAdvice = (message: string): string => message.replace(OR_CONSISTENCY_ONE, '');
 
+/** For the reads within an operation that refuses consistency `one`, such as a lock or a transaction. */
+export function rethrowWithoutConsistencyAdvice(error: unknown): never {
+  if (!(error instanceof StoreError && error.message.includes(OR_CONSISTENCY_ONE))) throw error;
+  throw new StoreError(error.code, withoutConsistencyAdvice(error.message), { cause: error.cause });
+}
+
 /** The one error class. `code` is stable; the message names the cause and the next step. */
 export class StoreError extends Error {
   override readonly name = 'StoreError';

@@ -15,7 +15,7 @@ import {
 } from '../../protocol/backup-chunks.js';
 import { wholeNumber } from '../../protocol/request.js';
 import type { Clock } from '../../runtime/clock.js';
-import { StoreError } from '../../runtime/errors.js';
+import { rethrowWithoutConsistencyAdvice, StoreError } from '../../runtime/errors.js';
 import type { Random } from '../../runtime/random.js';
 import type { Progress } from '../../runtime/scheduler.js';
 import { decodeName } from '../../runtime/text.js';
@@ -46,11 +46,13 @@ export function backupCommands(
       bodyBytes: NAME_BYTES,
       async run(request) {
         const file = await descriptionIn(request);
-        const upload = await backups.backup(file, {
-          fresh: request.flag('fresh'),
-          force: request.flag('force'),
-          enhanced: request.flag('enhanced'),
-        });
+        const upload = await backups
+          .backup(file, {
+            fresh: request.flag('fresh'),
+            force: request.flag('force'),
+            enhanced: request.flag('enhanced'),
+          })
+          .catch(rethrowWithoutConsistencyAdvice);
         const session = uploads.add({ upload, file, progress: noProgress() });
         return jsonReply({ session, id: upload.id, resumed: upload.resumed, mounts: upload.mounts });
       },
@@ -59,7 +61,9 @@ export function backupCommands(
       operands: ['session', 'run', 'hash'],
       async run(request) {
         const { upload, file } = uploads.get(sessionIn(request));
-        return jsonReply(await upload.offer(runIn(request, file), hashIn(request)));
+        return jsonReply(
+          await upload.offer(runIn(request, file), hashIn(request)).catch(rethrowWithoutConsistencyAdvice),
+        );
       },
     },
     'BACKUP-PUT': {
@@ -70,7 +74,7 @@ export function backupCommands(
         const index = indexIn(request);
         const expected = file.kind ? request.length : runAt(file, index).size;
         if (request.length !== expected) throw new StoreError('MALFORMED', `Run ${index} has ${expected} bytes.`);
-        await upload.put(index, hashIn(request), await whole(request.body));
+        await upload.put(index, hashIn(request), await whole(request.body)).catch(rethrowWithoutConsistencyAdvice);
         return doneReply;
       },
     },
@@ -79,7 +83,9 @@ export function backupCommands(
       options: ['size', 'missed', 'files', 'mounts', 'force'],
       async run(request) {
         const { upload, progress } = uploads.get(sessionIn(request));
-        return jsonReply((await upload.finish(progress, endIn(request))) ?? null);
+        return jsonReply(
+          (await upload.finish(progress, endIn(request)).catch(rethrowWithoutConsistencyAdvice)) ?? null,
+        );
       },
     },
     RESTORE: {
@@ -129,7 +135,9 @@ export function backupCommands(
       options: ['enhanced'],
       bodyBytes: NAME_BYTES,
       async run(request) {
-        await backups.delete(await nameIn(request), { enhanced: request.flag('enhanced') });
+        await backups
+          .delete(await nameIn(request), { enhanced: request.flag('enhanced') })
+          .catch(rethrowWithoutConsistencyAdvice);
         return doneReply;
       },
     },
@@ -144,7 +152,11 @@ export function backupCommands(
         const capacity = wholeNumber(request.operand(0).toString());
         checkCapacity(capacity);
         const options = { force: request.flag('force'), enhanced: request.flag('enhanced') };
-        return jsonReply(await backups.reclaim(capacity, { ...options, progress: (reclaiming = noProgress()) }));
+        return jsonReply(
+          await backups
+            .reclaim(capacity, { ...options, progress: (reclaiming = noProgress()) })
+            .catch(rethrowWithoutConsistencyAdvice),
+        );
       },
     },
     'RECLAIM-PROGRESS': { run: () => jsonReply(reclaiming) },

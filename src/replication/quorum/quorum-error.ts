@@ -6,9 +6,13 @@ const NO_ROOM_TO_AGREE = new Error('the replicas have no room to agree');
 /** Whether a get found a value, and failed because full disks could not take its write-back. */
 export const lacksRoom = (error: unknown): boolean => error instanceof Error && error.cause === NO_ROOM_TO_AGREE;
 
+/** Whoever asked for all replicas can have a quorum, which keeps the order that `one` gives up. */
+export const orLowerConsistency = (all: boolean): string => (all ? ', or use consistency quorum' : OR_CONSISTENCY_ONE);
+
 /** A round that did not get its quorum, and why not. */
 export class QuorumError extends Error {
   readonly #codes: (ErrorCode | undefined)[];
+  readonly #orLower: string;
 
   /** `troubles` has, by index in the outcome's nodes, what to say of each if its vote is missing. */
   constructor(outcome: Outcome<Vote>, all: boolean, troubles: (StoreError | string)[]) {
@@ -23,14 +27,15 @@ export class QuorumError extends Error {
         : 'no replica is left',
     );
     this.#codes = reasons.map((reason) => (typeof reason === 'string' ? undefined : reason.code));
+    this.#orLower = orLowerConsistency(all);
   }
 
   /** For a round that has changed nothing. */
-  asRefusal(operation: string, ifUnavailable = `Start one of them${OR_CONSISTENCY_ONE}.`): StoreError {
+  asRefusal(operation: string, ifUnavailable = `Start one of them${this.#orLower}.`): StoreError {
     const failed = `${operation} failed${operation === 'get' ? '' : ', nothing was written'}: ${this.message}.`;
     const all = (code: ErrorCode): boolean => this.#codes.length > 0 && this.#codes.every((one) => one === code);
     if (all('NO_ROOM') && operation === 'get') {
-      const advice = `The replicas differ, and have no room to agree. Free space there${OR_CONSISTENCY_ONE}.`;
+      const advice = `The replicas differ, and have no room to agree. Free space there${this.#orLower}.`;
       return new StoreError('UNAVAILABLE', `${failed} ${advice}`, { cause: NO_ROOM_TO_AGREE });
     }
     if (all('NO_ROOM'))

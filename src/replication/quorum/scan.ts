@@ -23,7 +23,7 @@ import type { Done } from '../../transport/method.js';
 import type { Peers } from '../../transport/peers.js';
 import { FanOut, NOT_READY, type FanOutParts } from './fan-out.js';
 import type { Found } from './newest-vote.js';
-import { lacksRoom } from './quorum-error.js';
+import { lacksRoom, orLowerConsistency } from './quorum-error.js';
 import {
   CANNOT_SORT,
   CHOSEN,
@@ -172,7 +172,7 @@ export class Scan {
         return { rows: rows.filter((row) => row !== undefined), reached };
       }
       if (!passing || clock.now() > deadline) {
-        const advice = 'Start one of them, or use --consistency one if your client has it.';
+        const advice = `Start one of them${orLowerConsistency(consistency === 'all')}.`;
         throw new StoreError(
           'UNAVAILABLE',
           `list failed: some keys have too few replicas (${failures.slice(0, 3).join(', ')}). ${advice}`,
