@@ -58,12 +58,10 @@ export class Control implements ClusterControl {
 
   async join({ force }: { force: boolean }): Promise<ChangeReport> {
     const { localNode, join } = this.parts.membership;
-    const lacksDisk = localNode.diskProblem !== undefined;
     const report = await join.run(force ? 'force' : 'operator');
-    // A repeated join must not pass while the copies are still missing, also after a restart. The log tells only that
-    // the node has joined more than once, so that stands for a replaced disk.
-    const isRepeated = !report.changed && (localNode.entry?.counter ?? 0) > 0;
-    this.parts.backups.refill.request({ replacesDisk: !force && (lacksDisk || isRepeated) });
+    // Only the log still knows of an earlier disk when the join is repeated, or when the node has come up empty.
+    const wasInBefore = (localNode.entry?.counter ?? 0) > 0;
+    this.parts.backups.refill.request({ replacesDisk: wasInBefore && !force });
     return report;
   }
 

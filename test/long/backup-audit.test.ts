@@ -108,6 +108,19 @@ describe('a join in place of a lost disk', () => {
     expect([await finished(holders[0]), holders[0].movement.incomplete]).toEqual([null, false]);
   });
 
+  test('is incomplete also if the node learns only in the join that it had another disk', async () => {
+    const { holders, crash, finished } = await backedUp(4, 2);
+    const [host] = holders;
+    await crash(host);
+    host.machine.drive.wipe();
+    await host.start();
+    await reclaim(host, 0);
+    expect(host.report.counter).toBe(-1);
+    await host.join();
+    expect(await finished(host)).toContain('below their degree');
+    expect(host.movement.incomplete).toBe(true);
+  });
+
   test('stays incomplete when it is repeated, also after a restart, unless it is forced', async () => {
     const { home, holders, wipe, crash, finished } = await backedUp(4, 2);
     async function isIncomplete(host, options?) {
