@@ -7,6 +7,7 @@
 // when members change, and they purge what was deleted. `local/` has what all of them need from this node: its version
 // clock, its value files, its promises, and the guard that keeps purged records from coming back.
 import type { Membership } from '../membership/membership.js';
+import type { AccessPoint } from '../protocol/access-point.js';
 import type { ViewStore } from '../membership/state/view-store.js';
 import type { Stamp } from '../protocol/record.js';
 import { LARGEST_INLINE_VALUE } from '../protocol/record.js';
@@ -140,7 +141,9 @@ export function startReplication(parts: ReplicationParts): Replication {
     clock,
   });
   const quorumCalls = new QuorumCalls({ localNode, liveness, gossip, clock });
-  const rounds = new Rounds({ localNode, liveness, heartbeats, peers, clock });
+  const isFull = (node: AccessPoint): boolean =>
+    node === localNode.self ? diskSpace.full : membership.vitals.saidFull(node);
+  const rounds = new Rounds({ localNode, liveness, heartbeats, peers, isFull, clock });
   const register = new Register({
     largeRecords,
     localNode,

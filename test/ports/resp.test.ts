@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { setImmediate } from 'node:timers/promises';
 import Redis from 'ioredis';
-import { describe, expect, onTestFinished, test } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { until } from '../../src/drill/until.js';
 import { OR_CONSISTENCY_ONE, StoreError } from '../../src/runtime/errors.js';
 import { LIMITS } from '../../src/runtime/limits.js';
@@ -168,6 +168,14 @@ describe('the order of a pipeline', () => {
     memory.before = (operation) => operation === 'transact' && Promise.reject(new StoreError('NO_ROOM', 'Full.'));
     const refusal = expect.stringMatching(/Full/);
     expect(await replies('MSET c 1 d 1', 'DEL a b c', 'EXISTS b', 'DEL a')).toEqual([refusal, refusal, ':1', ':1']);
+  });
+
+  test('only a DEL that must be atomic asks for the headroom of a full disk', async () => {
+    const { replies, memory } = await opened();
+    const transact = vi.spyOn(memory.keys, 'transact');
+    await replies(...[...'abcdef'].map((key) => `DEL ${key}`));
+    await replies('DEL a b');
+    expect(transact.mock.calls.map(([{ neverGrows }]) => neverGrows)).toEqual([false, true]);
   });
 
   test('MSET and DEL of several keys change nothing if one is damaged', async () => {

@@ -126,6 +126,7 @@ export class CommandOrder {
         applySteps(
           client,
           run.flatMap(({ plan }) => plan!.steps),
+          { canGoSingly: true },
         ),
       );
       if (Array.isArray(outcome)) replies = outcome;

@@ -30,6 +30,8 @@ export type Outcome = RespValue[] | { readonly error: string } | null;
 export interface StepOptions {
   readonly watched?: readonly Watched[];
   readonly weigh?: (outcome: Outcome) => number;
+  /** The steps go together only for speed, so a full disk should refuse them before they take any room. */
+  readonly canGoSingly?: boolean;
 }
 
 export const writes = (step: Step): boolean => ('script' in step ? !step.script.readOnly : !!step.command.writes);
@@ -44,12 +46,15 @@ export function readsBytes(step: Step): boolean {
 export function applySteps(
   client: Client,
   steps: readonly Step[],
-  { watched = [], weigh = weightOf }: StepOptions = {},
+  { watched = [], weigh = weightOf, canGoSingly = false }: StepOptions = {},
 ): Promise<Outcome> {
   const keys = keysOf(steps, watched);
   const prepare = steps.some((step) => 'script' in step) ? luaIsReady : undefined;
   if (keys.length !== 1)
-    return client.keys.transact(keys, (fits) => onKeys(keys, { steps, watched, fits }), { prepare, weigh });
+    return client.keys.transact(keys, (fits) => onKeys(keys, { steps, watched, fits }, canGoSingly), {
+      prepare,
+      weigh,
+    });
 
   const { key } = keys[0]!;
   // The last value that is too large to compute on is taken out, and goes to a file as the call's body.
@@ -93,7 +98,7 @@ const ON_ONE_KEY: Operation<OneKeyWork, Outcome> = {
 };
 
 /** `keys` begin with the watched ones. */
-function onKeys(keys: readonly TransactionKey[], work: Work): Omit<Transaction<Outcome>, 'keys'> {
+function onKeys(keys: readonly TransactionKey[], work: Work, canGoSingly: boolean): Omit<Transaction<Outcome>, 'keys'> {
   const { steps, watched } = work;
   const bodies = steps.flatMap((step) => ('command' in step ? step.operands.filter(isTooLargeToCompute) : []));
   const seed = randomUUID();
@@ -101,7 +106,8 @@ function onKeys(keys: readonly TransactionKey[], work: Work): Omit<Transaction<O
     watched.some(({ hasChanged }, at) => hasChanged(inputs[at]!));
   return {
     isFutile: watched.length > 0 ? isFutile : undefined,
-    neverGrows: steps.every((step) => !writes(step) || ('command' in step && 'isDelete' in step.command)),
+    neverGrows:
+      !canGoSingly && steps.every((step) => !writes(step) || ('command' in step && 'isDelete' in step.command)),
     async evaluate(inputs, now) {
       if (isFutile(inputs)) return { result: null };
       const start: DraftStart = { values: keys.map(({ key }, at) => [key, inputs[at]!.value]), now, seed };

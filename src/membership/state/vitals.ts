@@ -17,7 +17,7 @@ export interface NodeVitals extends OwnVitals {
   clockOffsetMs: number;
 }
 
-/** What only a node itself can know of its health. It comes with the answers to probes, and serves reports alone. */
+/** What only a node itself can know of its health. It comes with the answers to probes, so it may be out of date. */
 export class Vitals {
   /** The layers that know the disk and the certificate set this. */
   own: () => OwnVitals = () => ({ diskFull: false });
@@ -38,6 +38,10 @@ export class Vitals {
 
   forget(node: NodeName): void {
     this.#heard.delete(node);
+  }
+
+  saidFull(node: NodeName): boolean {
+    return this.#heard.get(node)?.vitals.diskFull === true;
   }
 
   of(node: NodeName): NodeVitals | undefined {

@@ -14,7 +14,14 @@ import { isContested, newestOf, openVote, type Found } from '../quorum/newest-vo
 import type { KnownAtStart, Rounds } from '../quorum/rounds.js';
 import type { QuorumCalls } from '../quorum/quorum-call.js';
 import { QuorumError } from '../quorum/quorum-error.js';
-import { ATTEMPT, type PrepareVote, type WriteVote } from '../quorum/replica-rpc.js';
+import {
+  ATTEMPT,
+  FOR_ATTEMPT,
+  FOR_INTENT,
+  type PrepareVote,
+  type RoomNeed,
+  type WriteVote,
+} from '../quorum/replica-rpc.js';
 import { hasQuorum } from '../quorum/vote-count.js';
 import { refusalOf, type Answer, type Batch, type Proposal } from './batch.js';
 import { FloorHold } from './floor-hold.js';
@@ -44,7 +51,7 @@ export interface AttemptsParts {
 export class Attempts {
   readonly #key: Buffer;
   readonly #all: boolean;
-  readonly #grows: boolean;
+  readonly #needsRoom: RoomNeed;
   readonly #floor: FloorHold;
   #tries = 0;
   /** That of the latest try. */
@@ -57,7 +64,9 @@ export class Attempts {
     private endTurn: EndTurn | undefined,
   ) {
     ({ key: this.#key, all: this.#all } = batch.calls[0]!);
-    this.#grows = batch.calls.some(({ operation }) => !operation.neverGrows);
+    this.#needsRoom =
+      batch.calls.some(({ operation }) => !operation.neverGrows) ||
+      (batch.calls.some(({ operation }) => operation.needsHeadroom) && 'headroom');
     this.#floor = new FloorHold(parts.versions, parts.localNode);
   }
 
@@ -130,7 +139,10 @@ export class Attempts {
 
   /** Resolves to `undefined` if a rival got in the way. */
   async #try(): Promise<readonly Answer[] | undefined> {
-    const { rounds } = this.parts;
+    const { quorumCalls, rounds } = this.parts;
+    // If full replicas refused the prepare and another promised, every read would need room to clear that promise.
+    if (this.#needsRoom && rounds.hasFullReplica(this.#key))
+      await quorumCalls.run(rounds.query(this.#key, this.#needsRoom === true ? FOR_ATTEMPT : FOR_INTENT, this.#all));
     const knownAtStart = rounds.knownAtStart();
     const versions = this.#drawVersions(knownAtStart.horizon);
     this.#ballot = versions.at(-1)!;
@@ -183,7 +195,7 @@ export class Attempts {
         key: this.#key,
         ballot,
         all: this.#all,
-        needsRoom: this.#grows || (this.batch.calls.some(({ operation }) => operation.needsHeadroom) && 'headroom'),
+        needsRoom: this.#needsRoom,
         // Rule 12: a batch undoes a rival's prepare only in its turn, and once the rival's attempt is overdue.
         yieldMs: Math.ceil(this.endTurn ? waits.overdueMs : waits.lineMs),
         onRival: () => turns.contended.add(this.#key),
@@ -240,7 +252,7 @@ export class Attempts {
         knownAtStart,
         file,
         holder: file?.holder,
-        mayUseReserve: !this.#grows,
+        mayUseReserve: this.#needsRoom !== true,
       }),
     });
     for (const vote of outcome.votes) versions.observe(vote?.promise?.time ?? 0);

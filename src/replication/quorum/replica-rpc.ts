@@ -13,7 +13,10 @@ import { FENCED, type Vote } from './vote-count.js';
 export const FOR_READ = 0;
 export const FOR_PUT = 1;
 export const FOR_DELETE = 2;
-export type Purpose = typeof FOR_READ | typeof FOR_PUT | typeof FOR_DELETE;
+/** These two only ask for the room that a prepare would, with `needsRoom` true or `headroom`. */
+export const FOR_ATTEMPT = 3;
+export const FOR_INTENT = 4;
+export type Purpose = typeof FOR_READ | typeof FOR_PUT | typeof FOR_DELETE | typeof FOR_ATTEMPT | typeof FOR_INTENT;
 
 /** `valueFrom`: send the record too if its time is at least this. */
 export type Query = [fence: number, key: Buffer, purpose: Purpose, valueFrom: number];

@@ -19,6 +19,9 @@ import { CANNOT_VOUCH, promiseAbove, promiseRecord } from '../local/promises.js'
 import {
   ABSENT,
   ATTEMPT,
+  FOR_ATTEMPT,
+  FOR_DELETE,
+  FOR_INTENT,
   FOR_PUT,
   FOR_READ,
   MAY_BE_LOST,
@@ -105,7 +108,7 @@ export class Replica {
   /** A query that waits is one that arrived later: all of its checks come after the wait. */
   #untilReadable([fence, key, purpose, valueFrom]: Query): Promise<void> | undefined {
     const { records, reservationOf } = this.parts;
-    const reservation = purpose === FOR_READ ? undefined : reservationOf(key);
+    const reservation = purpose === FOR_PUT || purpose === FOR_DELETE ? reservationOf(key) : undefined;
     if (reservation) return reservation.then(() => records.reopening);
     if (records.reopening || valueFrom !== 0 || !this.#serves(fence)) return records.reopening;
     return records.prefetch(key)?.then(() => records.reopening);
@@ -113,7 +116,8 @@ export class Replica {
 
   #query([fence, key, purpose, valueFrom]: Query, from: AccessPoint): QueryReply | typeof FENCED {
     if (!this.#serves(fence)) return FENCED;
-    if (purpose === FOR_PUT) this.parts.diskSpace.require(0, key);
+    if (purpose === FOR_PUT || purpose === FOR_ATTEMPT) this.parts.diskSpace.require(0, key);
+    if (purpose === FOR_INTENT) this.parts.diskSpace.requireForIntent(() => 0);
     if (purpose !== FOR_READ) this.#backlog.requirePlace(from);
     return this.#look(key, purpose, valueFrom, true);
   }

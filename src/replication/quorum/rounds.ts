@@ -40,6 +40,7 @@ export interface KnownAtStart {
 export interface RoundsParts extends Pick<FanOutParts, 'localNode' | 'liveness' | 'clock'> {
   readonly heartbeats: Pick<Heartbeats, 'marks'>;
   readonly peers: Peers;
+  readonly isFull: (node: AccessPoint) => boolean;
 }
 
 export interface StoreRequest {
@@ -75,6 +76,10 @@ export class Rounds {
 
   knownAtStart(): KnownAtStart {
     return { horizon: this.parts.heartbeats.marks.horizon, fence: this.parts.localNode.view.fence };
+  }
+
+  hasFullReplica(key: Buffer): boolean {
+    return this.parts.localNode.view.placement(partitionOfKey(key)).nodes.some(this.parts.isFull);
   }
 
   /** For a read, the first replica asked sends the record: this node, if it is one. The others do only if theirs is newer. */

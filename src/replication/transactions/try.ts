@@ -62,7 +62,7 @@ interface Slot {
   readonly key: Buffer;
   readonly mayWrite: boolean;
   readonly isHeld: boolean;
-  /** Some replica may have this try's intent. */
+  /** It is to be released. An intent that some replica has all the same is left to its readers. */
   isClaimed?: boolean;
   /** Its latest reading. */
   seen?: Seen;
@@ -172,7 +172,7 @@ export class Try<Result> implements RunningTry {
       if (other && !(await this.#waitFor(key, other))) return false;
       other = await queues.run({ key, operation, args, all }).catch((error: unknown) => {
         // A needless release would store the value again. On a full disk that fails, and its promise then blocks reads.
-        slot.isClaimed = codeOf(error) === 'OUTCOME_UNKNOWN';
+        slot.isClaimed = codeOf(error) !== 'NO_ROOM';
         throw error;
       });
       if (!other) return (slot.isClaimed = true);

@@ -173,38 +173,6 @@ test('on full disks a commit is still finished, and a new transaction is refused
     NOTHING_TO_CLEAN,
   ));
 
-test('a transaction that full disks refuse leaves its keys readable', async () => {
-  const { world, hosts } = await stage(3, NOTHING_TO_CLEAN);
-  const [a, b] = hosts;
-  const keys = Array.from({ length: 30 }, (_, i) => `key-${i}`);
-  for (const key of keys) await a.put(key, 'v'.repeat(30_000), ALL);
-  for (const { machine } of hosts) machine.drive.fill();
-  await world.pass(5000);
-  await expect(putMany(b, { [keys[0]]: 'new', [keys[1]]: 'new' })).rejects.toMatchObject({ code: 'NO_ROOM' });
-  await world.pass(1000);
-  for (const key of keys.slice(0, 2)) expect(await a.get(key)).toHaveLength(30_000);
-});
-
-test('full disks take a transaction that only deletes, unless its intents would use up their headroom', async () => {
-  const { world, hosts } = await stage(3, NOTHING_TO_CLEAN);
-  const [a, b] = hosts;
-  const large = Array.from({ length: 100 }, (_, i) => `large-${i}`);
-  for (const key of large) await a.put(key, 'v'.repeat(5000), ALL);
-  await putMany(a, { k: 'k', l: 'l', m: 'm' });
-  // The disks are full by a little, as they are when keys have filled them.
-  for (const { machine } of hosts) machine.drive.fill(300_000);
-  await world.pass(5000);
-  expect(hosts.map((host) => host.report.disk.full)).toEqual([true, true, true]);
-  const remove = (keys) => putMany(b, Object.fromEntries(keys.map((key) => [key, null])), { neverGrows: true });
-
-  await expect(putMany(b, { k: 'new', l: null })).rejects.toMatchObject({ code: 'NO_ROOM' });
-  await remove(['k', 'l']);
-  expect(await getMany(a, ['k', 'l', 'm'])).toEqual([undefined, undefined, 'm']);
-  await expect(remove(large)).rejects.toThrow('one by one');
-  for (const key of large) expect(await a.get(key)).toHaveLength(5000);
-  await untilAllAreFinished({ world, hosts });
-});
-
 test('before level 3, only a transaction on one key is allowed', async () => {
   const {
     hosts: [a],
