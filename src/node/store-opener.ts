@@ -1,6 +1,5 @@
 // Opens the store that a node runs on. With --moved-from that may be the store of an earlier address.
 import { join } from 'node:path';
-import { isResticBookkeeping } from '../api/http/restic-path.js';
 import { changeAddress } from '../membership/changes/change-of-address.js';
 import { SERVES } from '../membership/gossip/reachability.js';
 import { LogFile } from '../membership/state/log-file.js';
@@ -14,6 +13,7 @@ import { DataFolder } from '../storage/data-folder.js';
 import { DiskSpaceGuard } from '../storage/disk-space-guard.js';
 import { Peers } from '../transport/peers.js';
 import type { Environment } from './environment.js';
+import { precedesDeletes } from './precedes-deletes.js';
 import type { Settings } from './settings.js';
 
 export interface LocalStore {
@@ -109,7 +109,7 @@ export class StoreOpener {
     const { dataDir, segmentBytes, reserveBytes } = this.settings;
     const { disk, clock, random, logger } = this.environment;
     const folder = new DataFolder({ path: join(dataDir, fileNameOf(node)), disk, clock, random, segmentBytes });
-    const diskSpace = new DiskSpaceGuard(this.#own, folder, disk, logger, isResticBookkeeping, reserveBytes);
+    const diskSpace = new DiskSpaceGuard(this.#own, folder, disk, logger, precedesDeletes, reserveBytes);
     this.#folder = folder;
     await diskSpace.open();
     const address = new StoreAddress(this.#own, folder, disk);

@@ -4,6 +4,7 @@ import { ClusterBackups } from '../../src/backup/cluster/cluster-backups.js';
 import { Catalog } from '../../src/backup/cluster/catalog/catalog.js';
 import { CommitProtocol } from '../../src/backup/cluster/catalog/commit-protocol.js';
 import { sha256 } from '../../src/backup/cluster/catalog/record-codec.js';
+import { fillDisk } from '../sim/faults/stage.js';
 import {
   backUp,
   begin,
@@ -359,6 +360,25 @@ describe('reclaim and leave', () => {
     holder.machine.drive.fill(0);
     expect(await reclaim(holder, 0)).toEqual({ capacity: 0, used: 0, warning: null });
     expect([counts(id), (await stateOf(holder)).capacity]).toEqual([[2, 2, 2, 2], 0]);
+  });
+
+  test('so can a node of a cluster whose disks are all full, which still takes no new backup', async () => {
+    const { hosts, counts, soon } = await stage(3);
+    const file = fileOf('f', SIZE, 2);
+    const { id } = await backUp(hosts[0], file);
+    for (const host of hosts) {
+      fillDisk(host);
+      // This is below the headroom and above half of it, as after puts that have filled the disk.
+      host.machine.drive.fill(280_000);
+    }
+    await soon('the disks are full', () => hosts.every(({ report }) => report.disk.full));
+    await expect(backUp(hosts[0], fileOf('g', SIZE, 1))).rejects.toMatchObject({ code: 'NO_ROOM' });
+    expect(await reclaim(hosts[1], 0)).toMatchObject({
+      used: 0,
+      warning: expect.stringContaining('below their degree'),
+    });
+    expect(counts(id)).toEqual([1, 1, 1, 1]);
+    await expectRestores(hosts[0], file);
   });
 
   test('surplus copies go first, and in the end by themselves', async () => {
