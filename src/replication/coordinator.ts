@@ -26,7 +26,7 @@ import {
 } from './atomic/built-in-operations.js';
 import type { Content, Operation } from './atomic/operation.js';
 import { FoundValue } from './found-value.js';
-import { peek } from './peek-body.js';
+import { withPeeked } from './peek-body.js';
 import type {
   ApplyOptions,
   Body,
@@ -240,16 +240,16 @@ export class Coordinator implements KeyValues {
   }
 
   /** Reads the whole body, into a file if it is large. That file is kept for as long as `use` runs. */
-  async #withContent<T>(
+  #withContent<T>(
     body: Body,
     use: (content: Content) => Promise<T>,
     target?: { key: Buffer; consistency: Consistency },
   ): Promise<T> {
     const { spools, register } = this.parts;
     const beforeFile = target && ((): Promise<void> => register.checkWritable(target.key, target.consistency));
-    const content = await peek(body, this.parts.largeRecords.largestValue, beforeFile);
-    if (Buffer.isBuffer(content)) return use(content);
-    return spools.withFile(content, use, target?.key);
+    const keep = (content: Body): Promise<T> =>
+      Buffer.isBuffer(content) ? use(content) : spools.withFile(content, use, target?.key);
+    return withPeeked(body, this.parts.largeRecords.largestValue, keep, beforeFile);
   }
 
   /** Returns the options to write with. */

@@ -52,6 +52,16 @@ test('a config is never replaced', async () => {
   expect(await (await ask('GET', 'r/config')).text()).toBe('first');
 });
 
+test('a config that is too large is refused, and the connection serves on', async () => {
+  const { httpPort, memory } = await opened();
+  const size = 4 * 1024 * 1024;
+  const upload = `POST /v1/restic/r/config HTTP/1.1\r\nHost: 127.0.0.1\r\nContent-Length: ${size}\r\n\r\n`;
+  const next = 'GET /healthz HTTP/1.1\r\nHost: 127.0.0.1\r\n\r\n';
+  const answers = await exchange(httpPort, upload + 'x'.repeat(size) + next);
+  expect(answers.match(/HTTP\/1\.1 \d+/g)).toEqual(['HTTP/1.1 413', 'HTTP/1.1 200']);
+  expect(memory.records.size).toBe(0);
+});
+
 test('of two inits only one gets as far as its key file', async () => {
   const { status, save, memory } = await opened();
   const create = () => status('POST', 'r/?create=true');

@@ -1,7 +1,7 @@
 // `restic init` is three requests: create, a key file and the config. A key file from a second init holds another master
 // key, and restic takes the first that its password opens. So only one init may get as far as its key file.
 import type { Body, KeyValues } from '../../replication/key-values.js';
-import { peek } from '../../replication/peek-body.js';
+import { withPeeked } from '../../replication/peek-body.js';
 import { codeOf, StoreError } from '../../runtime/errors.js';
 
 /** An init takes seconds. One that was cut off holds up the next for this long. */
@@ -37,8 +37,11 @@ export async function checkNewKeyFile(keys: KeyValues, repository: Buffer, key: 
 
 /** A new config would make all that the repository holds unreadable, so it never replaces one. */
 export async function finishInit(keys: KeyValues, repository: Buffer, body: Body): Promise<void> {
-  const [key, config] = [keyIn(repository, CONFIG), await peek(body, CONFIG_BYTES)];
-  if (!Buffer.isBuffer(config)) throw new StoreError('TOO_LARGE', `A config has at most ${CONFIG_BYTES} bytes.`);
+  const key = keyIn(repository, CONFIG);
+  const config = await withPeeked(body, CONFIG_BYTES, (content) => {
+    if (Buffer.isBuffer(content)) return Promise.resolve(content);
+    throw new StoreError('TOO_LARGE', `A config has at most ${CONFIG_BYTES} bytes.`);
+  });
   await keys.put(key, config, { ifAbsent: true }).catch(async (error: unknown) => {
     if (codeOf(error) !== 'CONFLICT') throw error;
     // restic repeats an upload whose answer it did not get.
