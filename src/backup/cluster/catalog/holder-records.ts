@@ -67,8 +67,12 @@ export class HolderRecords {
   }
 }
 
+const PREFIX = 'r';
+
+export const isHolderKey = (key: Buffer): boolean => key.toString('latin1', 0, PREFIX.length) === PREFIX;
+
 function groupOf(run: FileRun): string {
-  return `r${runKey(run)}\0`;
+  return `${PREFIX}${runKey(run)}\0`;
 }
 
 function keyOf(run: FileRun, { node, storeId }: Pick<Holder, 'node' | 'storeId'>): Buffer {
