@@ -116,6 +116,11 @@ export class Attempts {
       const mayPass = !failure || (isPassing && (this.#hasSentAttempt || this.batch.mayHaveWritten));
       if (!mayPass) return this.#giveUp(failure);
       if (!failure) turns.contended.add(this.#key);
+      if (!failure && this.endTurn && turns.isOrphaned(this.endTurn)) {
+        // The rival may have a turn from the next giver, and two who both have one would duel until they give up.
+        this.endTurn();
+        [this.endTurn, hasLost] = [undefined, false];
+      }
       if (failure || hasLost) await sleep(clock, waits.backOffMs(this.#tries));
       else {
         hasLost = true;

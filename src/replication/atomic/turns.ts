@@ -13,6 +13,13 @@ import type { WatchedCalls } from './watched-calls.js';
 export type EndTurn = () => void;
 type Taker = (end: EndTurn) => void;
 
+/** One turn of this node, from when it is asked for. */
+interface Turn {
+  readonly takers: Taker[];
+  /** Its giver has fallen silent, so the next one may give a rival a turn at the same time. */
+  isOrphaned: boolean;
+}
+
 export interface TurnsParts {
   readonly localNode: LocalNode;
   readonly liveness: Pick<Liveness, 'isUp'>;
@@ -27,7 +34,8 @@ export class Turns {
   /** The keys on which this node has lately met a rival. */
   readonly contended: RecentKeys;
   /** All who wait on this node for one key share its next turn. */
-  readonly #takers = new Map<string, Taker[]>();
+  readonly #next = new Map<string, Turn>();
+  readonly #held = new WeakMap<EndTurn, Turn>();
 
   constructor(private readonly parts: TurnsParts) {
     this.contended = new RecentKeys(parts.clock, () => parts.waits.contendedMs);
@@ -38,21 +46,27 @@ export class Turns {
   take(key: Buffer): Promise<EndTurn> {
     return new Promise((taker) => {
       const name = key.toString('latin1');
-      const takers = this.#takers.get(name);
-      if (takers) takers.push(taker);
-      else void this.#ask(key, name, [taker]);
+      const turn = this.#next.get(name);
+      if (turn) turn.takers.push(taker);
+      else void this.#ask(key, name, { takers: [taker], isOrphaned: false });
     });
   }
 
-  async #ask(key: Buffer, name: string, takers: Taker[]): Promise<void> {
+  isOrphaned(end: EndTurn): boolean {
+    return this.#held.get(end)?.isOrphaned === true;
+  }
+
+  /** The call stays open for as long as the turn lasts. */
+  async #ask(key: Buffer, name: string, turn: Turn): Promise<void> {
     const { localNode, liveness, watched, waits, clock } = this.parts;
-    this.#takers.set(name, takers);
-    const isWaiting = (): boolean => this.#takers.get(name) === takers;
+    this.#next.set(name, turn);
+    const isWaiting = (): boolean => this.#next.get(name) === turn;
     const until = clock.now() + waits.lineMs;
     for (const giver of preferredReplicas(localNode.view, partitionOfKey(key))) {
       if (!liveness.isUp(giver)) continue;
       const wasShared = await watched.call(giver, ASK_TURN, key, until - clock.now());
       if (wasShared) this.contended.add(key);
+      turn.isOrphaned = wasShared === undefined && !isWaiting() && clock.now() < until;
       if (wasShared !== undefined || !isWaiting() || clock.now() >= until) break;
     }
     if (isWaiting()) void this.#begin(name);
@@ -60,9 +74,15 @@ export class Turns {
 
   /** Resolves when every taker has ended its turn. */
   async #begin(name: string): Promise<null> {
-    const takers = this.#takers.get(name) ?? [];
-    this.#takers.delete(name);
-    await Promise.all(takers.map((taker) => new Promise<void>(taker)));
+    const turn = this.#next.get(name);
+    if (!turn) return null;
+    this.#next.delete(name);
+    const hold = (taker: Taker): Promise<void> =>
+      new Promise((end) => {
+        this.#held.set(end, turn);
+        taker(end);
+      });
+    await Promise.all(turn.takers.map(hold));
     return null;
   }
 }
