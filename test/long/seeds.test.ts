@@ -10,13 +10,14 @@ const ONCE_FAILED = [
   100252, 300289, 300459, 300606, 400714, 401094, 401438, 401448, 401960, 402014, 502513, 504966, 501530, 507190,
   508203, 508408, 603219, 611016, 612068, 615575, 615996,
 ];
+const ONCE_FAILED_WITH_EVERYTHING = [8000040, 8002200];
 
 test.each([...SEEDS, ...ONCE_FAILED])('seed %i keeps the promises', async (seed) => {
   const { failure } = await new Simulation(seed).run();
   expect(failure, `Replay it with: npm run simulate -- --seed ${seed}`).toBeUndefined();
 });
 
-test('seed 8000040, in which a watch resumes at a node whose clock is ahead, keeps the promises', async () => {
-  const { failure } = await new Simulation(8000040, { needs: EVERYTHING }).run();
-  expect(failure, 'Replay it with: npm run simulate -- --everything --seed 8000040').toBeUndefined();
+test.each(ONCE_FAILED_WITH_EVERYTHING)('seed %i keeps the promises with everything on', async (seed) => {
+  const { failure } = await new Simulation(seed, { needs: EVERYTHING }).run();
+  expect(failure, `Replay it with: npm run simulate -- --everything --seed ${seed}`).toBeUndefined();
 });

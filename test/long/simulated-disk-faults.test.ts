@@ -1,5 +1,6 @@
 // Disks that hang, fail once, or have no byte left. None of them destroys anything.
 import { describe, expect, test } from 'vitest';
+import { sleep } from '../../src/runtime/clock.js';
 import { OPERATIONS } from '../sim/world/drive.js';
 import { ALL, expectContents, fill, ONE, stage } from '../sim/faults/stage.js';
 
@@ -192,7 +193,21 @@ describe('a full disk', () => {
       await world.until(() => files().length === 1, { everyMs: 100 });
       await world.pass(1000);
       hosts[0].crash();
-      await world.until(() => files().length === 0, { withinMs: 600_000, everyMs: 10_000 });
+      await world.until(() => files().length === 0, { withinMs: 35_000, everyMs: 1000 });
+    });
+
+    test('waits for a body that takes minutes to fill a span', async () => {
+      const { world, hosts } = await withFullNode();
+      const piece = LARGE.slice(0, 24_000);
+      async function* body() {
+        yield Buffer.from(LARGE);
+        for (let i = 0; i < 6; i++) {
+          await sleep(world.clock, 20_000);
+          yield Buffer.from(piece);
+        }
+      }
+      await put(hosts[0], 'key', body());
+      expect((await hosts[1].get('key')) === LARGE + piece.repeat(6)).toBe(true);
     });
 
     test('asks for room, and not for its start, once another replica is down', async () => {

@@ -3,6 +3,7 @@ import type { Levels } from '../../membership/levels.js';
 import type { AccessPoint } from '../../protocol/access-point.js';
 import { isFileId } from '../../protocol/record.js';
 import type { Clock } from '../../runtime/clock.js';
+import { Emitter } from '../../runtime/emitter.js';
 import { LIMITS } from '../../runtime/limits.js';
 import type { ValueFiles } from '../../storage/values/value-files.js';
 import type { Calls, Method } from '../../transport/method.js';
@@ -29,12 +30,17 @@ interface Reader {
  * for a moment, and the reader's node renews that lease until its reader is done.
  */
 export class FileLeases {
+  /** Announces each file that another node still wants. */
+  readonly renewed = new Emitter<string>();
   readonly #readers = new Set<Reader>();
   #isRenewing = false;
 
   constructor(private readonly parts: { files: ValueFiles; levels: Levels; calls: Calls; clock: Clock }) {
     parts.calls.serve(RENEW, (ids) => {
-      for (const id of ids) this.grant(id);
+      for (const id of ids) {
+        this.grant(id);
+        this.renewed.announce(id);
+      }
       return null;
     });
   }

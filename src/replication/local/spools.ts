@@ -4,20 +4,18 @@ import type { Liveness } from '../../membership/state/liveness.js';
 import type { LocalNode } from '../../membership/state/local-node-state.js';
 import type { NodeName } from '../../protocol/node-name.js';
 import { isFileId } from '../../protocol/record.js';
-import type { Clock } from '../../runtime/clock.js';
+import type { Clock, Timer } from '../../runtime/clock.js';
 import { codeOf, messageOf, StoreError } from '../../runtime/errors.js';
 import { LIMITS } from '../../runtime/limits.js';
 import type { Random } from '../../runtime/random.js';
 import type { DiskSpaceGuard } from '../../storage/disk-space-guard.js';
 import type { ValueFiles } from '../../storage/values/value-files.js';
-import { sealSpans, SPAN_BYTES } from '../../storage/values/value-format.js';
+import { sealSpans } from '../../storage/values/value-format.js';
 import type { Calls, Method } from '../../transport/method.js';
 import type { FileLeases } from './file-leases.js';
 import { bufferShape, requireValueSize, type HeldFile, type LargeValues } from './large-values.js';
 
 const OPEN_AT_ONCE = 2 * LIMITS.transfers;
-/** The slowest upload that a node accepts fills a span in this time. */
-const SILENCE_MS = LIMITS.stalledTransferMs + (1000 * SPAN_BYTES) / LIMITS.slowestUploadBytesPerSecond;
 
 /** A buffer is the file's next span as it is stored. */
 type Step = 'open' | Buffer | 'finish' | 'abort';
@@ -71,10 +69,9 @@ export class Spools {
       return largeValues.withNewFile(body, (file) => use({ ...file, holder: localNode.self }), key);
     const id = random.bytes(16).toString('hex');
     const holder = await this.#openElsewhere(id);
-    const size = await this.#send(id, holder, body);
     const endLease = leases.keep(id, holder);
     try {
-      return await use({ id, size, holder });
+      return await use({ id, size: await this.#send(id, holder, body), holder });
     } finally {
       endLease();
     }
@@ -121,18 +118,24 @@ export class Spools {
   }
 
   #receive(id: string): void {
-    const { localNode, files, diskSpace, clock } = this.parts;
+    const { localNode, files, leases, diskSpace, clock } = this.parts;
     diskSpace.require(0);
     if (this.#open.size >= OPEN_AT_ONCE) throw new StoreError('UNAVAILABLE', `${localNode.address} is busy`);
     let deliver: (step: Step, taken?: () => void) => void;
     const expectStep = (): Promise<[Step, (() => void) | undefined]> =>
       new Promise((resolve) => (deliver = (step, taken) => resolve([step, taken])));
     let next = expectStep();
+    // A slow upload takes minutes to fill a span, so the renewals of its lease show that the sender is still there.
+    let silence: Timer | undefined;
+    const heard = (): void => {
+      silence?.cancel();
+      silence = clock.after(LIMITS.stalledTransferMs, () => deliver('abort'));
+    };
+    const stopListening = leases.renewed.listen((renewed) => renewed === id && heard());
     async function* spans(): AsyncGenerator<Buffer> {
       for (;;) {
-        const silence = clock.after(SILENCE_MS, () => deliver('abort'));
+        heard();
         const [step, taken] = await next;
-        silence.cancel();
         if (step === 'finish') return;
         if (!Buffer.isBuffer(step)) throw new StoreError('UNAVAILABLE', 'The value was given up.');
         diskSpace.require(0);
@@ -148,6 +151,8 @@ export class Spools {
       .then(() => files.lease(id, LIMITS.stalledTransferMs))
       .finally(() => {
         this.#open.delete(id);
+        stopListening();
+        silence?.cancel();
         release();
       });
     written.catch(() => {});
