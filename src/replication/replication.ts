@@ -143,7 +143,8 @@ export function startReplication(parts: ReplicationParts): Replication {
   const quorumCalls = new QuorumCalls({ localNode, liveness, gossip, clock });
   const isFull = (node: AccessPoint): boolean =>
     node === localNode.self ? diskSpace.full : membership.vitals.saidFull(node);
-  const rounds = new Rounds({ localNode, liveness, heartbeats, peers, isFull, clock });
+  const onFull = (node: AccessPoint): void => membership.vitals.hearFull(node);
+  const rounds = new Rounds({ localNode, liveness, heartbeats, peers, isFull, onFull, clock });
   const register = new Register({
     largeRecords,
     localNode,

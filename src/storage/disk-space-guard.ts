@@ -14,6 +14,11 @@ import { keyInSection, sectionOfKey } from './index/stored-key.js';
 const RESERVE_BYTES = 32 * 1024 * 1024;
 /** Sections that are compacted together after deletes on a full disk. */
 const SLICE = 256;
+/**
+ * The share of the headroom that intents get between two measurements. The query before a prepare refuses first, since
+ * it leaves no promise on the replicas that have room.
+ */
+const INTENT_SHARE = { query: 1 / 16, prepare: 1 / 8 };
 
 const isOutOfSpace = (error: unknown): boolean => codeOf(error) === 'ENOSPC' || codeOf(error) === 'NO_ROOM';
 
@@ -36,7 +41,7 @@ export class DiskSpaceGuard implements Worker {
   /** Taken by reads since the disk became full. */
   #bytesForReads = 0;
   /** Allowed to intents since the free space was measured. */
-  #bytesForIntents = 0;
+  #bytesForIntents = { query: 0, prepare: 0 };
   #unmeasuredBytes = 0;
 
   constructor(
@@ -89,11 +94,11 @@ export class DiskSpaceGuard implements Worker {
    * Throws NO_ROOM unless a transaction that only deletes may put an intent on a record of this size. That stores the
    * record again, and an abort does so once more, so it stops well short of the room that `requireForTransaction` gives.
    */
-  requireForIntent(bytesOfRecord: () => number): void {
+  requireForIntent(round: keyof typeof INTENT_SHARE, bytesOfRecord: () => number): void {
     if (!this.full) return;
-    const taken = this.#bytesForIntents + bytesOfRecord();
-    if (taken > this.#headroom / 16 || !this.#leavesHeadroom(taken, 3 / 4)) this.require(0);
-    this.#bytesForIntents = taken;
+    const taken = this.#bytesForIntents[round] + bytesOfRecord();
+    if (taken > this.#headroom * INTENT_SHARE[round] || !this.#leavesHeadroom(taken, 3 / 4)) this.require(0);
+    this.#bytesForIntents[round] = taken;
   }
 
   /** For the intents, decision and releases of a transaction that is under way. A full disk lets few begin. */
@@ -130,7 +135,7 @@ export class DiskSpaceGuard implements Worker {
 
   async run(): Promise<void> {
     this.space = await this.disk.space(this.folder.path);
-    this.#bytesForIntents = 0;
+    this.#bytesForIntents = { query: 0, prepare: 0 };
     const spare = this.space.free + (await this.#reserve.size()) - this.#reserveBytes;
     const wasFull = this.full;
     this.full = spare < this.#headroom * (wasFull ? 1.25 : 1);

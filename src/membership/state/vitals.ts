@@ -22,7 +22,10 @@ export class Vitals {
   /** The layers that know the disk and the certificate set this. */
   own: () => OwnVitals = () => ({ diskFull: false });
   /** The times are monotonic, so that a correction of this node's wall clock shows at once. */
-  readonly #heard = new Map<NodeName, { vitals: SentVitals; askedAt: number; answeredAt: number }>();
+  readonly #heard = new Map<
+    NodeName,
+    { vitals: SentVitals; askedAt: number; answeredAt: number; hasRefused: boolean }
+  >();
 
   constructor(private readonly clock: Clock) {}
 
@@ -32,7 +35,7 @@ export class Vitals {
 
   /** A node of version 1.1.0 sends none. */
   hear(node: NodeName, vitals: SentVitals | undefined, askedAt: number): void {
-    if (vitals) this.#heard.set(node, { vitals, askedAt, answeredAt: this.clock.now() });
+    if (vitals) this.#heard.set(node, { vitals, askedAt, answeredAt: this.clock.now(), hasRefused: false });
     else this.forget(node);
   }
 
@@ -40,8 +43,15 @@ export class Vitals {
     this.#heard.delete(node);
   }
 
+  /** A refusal tells of a full disk sooner than the next probe does, whose answer then replaces this. */
+  hearFull(node: NodeName): void {
+    const heard = this.#heard.get(node);
+    if (heard) heard.hasRefused = true;
+  }
+
   saidFull(node: NodeName): boolean {
-    return this.#heard.get(node)?.vitals.diskFull === true;
+    const heard = this.#heard.get(node);
+    return heard !== undefined && (heard.hasRefused || heard.vitals.diskFull);
   }
 
   of(node: NodeName): NodeVitals | undefined {

@@ -117,7 +117,7 @@ export class Replica {
   #query([fence, key, purpose, valueFrom]: Query, from: AccessPoint): QueryReply | typeof FENCED {
     if (!this.#serves(fence)) return FENCED;
     if (purpose === FOR_PUT || purpose === FOR_ATTEMPT) this.parts.diskSpace.require(0, key);
-    if (purpose === FOR_INTENT) this.parts.diskSpace.requireForIntent(() => 0);
+    if (purpose === FOR_INTENT) this.parts.diskSpace.requireForIntent('query', () => this.#storedBytes(key));
     if (purpose !== FOR_READ) this.#backlog.requirePlace(from);
     return this.#look(key, purpose, valueFrom, true);
   }
@@ -130,7 +130,7 @@ export class Replica {
     const { records, purgeGuard, diskSpace } = this.parts;
     if (records.reopening) await records.reopening;
     if (!this.#serves(fence)) return FENCED;
-    if (needsRoom === 'headroom') diskSpace.requireForIntent(() => this.#storedBytes(key));
+    if (needsRoom === 'headroom') diskSpace.requireForIntent('prepare', () => this.#storedBytes(key));
     else if (needsRoom) diskSpace.require(0, key);
     const ballot = { time, writer };
     if (!this.#awaited.begin(key, ballot, yieldMs)) return [0, this.#look(key, FOR_PUT, NO_VALUE), true, true];

@@ -2,6 +2,7 @@ import type { Heartbeats } from '../../membership/state/heartbeats.js';
 import type { AccessPoint } from '../../protocol/access-point.js';
 import { LARGEST_SMALL_VALUE, type ValueFile, type Version } from '../../protocol/record.js';
 import type { Consistency } from '../../protocol/reports.js';
+import { codeOf } from '../../runtime/errors.js';
 import { isListedKey } from '../../storage/index/key-index.js';
 import { partitionOfKey } from '../../storage/index/stored-key.js';
 import type { Peers } from '../../transport/peers.js';
@@ -41,6 +42,7 @@ export interface RoundsParts extends Pick<FanOutParts, 'localNode' | 'liveness' 
   readonly heartbeats: Pick<Heartbeats, 'marks'>;
   readonly peers: Peers;
   readonly isFull: (node: AccessPoint) => boolean;
+  readonly onFull: (node: AccessPoint) => void;
 }
 
 export interface StoreRequest {
@@ -161,6 +163,7 @@ export class Rounds {
           (error, reply) => {
             const vote = toPrepareVote(reply);
             if (vote && vote.hasRival) onRival();
+            if (codeOf(error) === 'NO_ROOM') this.parts.onFull(node);
             done(error, vote);
           },
         ),

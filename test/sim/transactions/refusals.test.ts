@@ -22,6 +22,30 @@ test.each([2, 3])('what %d full disks of 3 refuse leaves its keys readable', asy
   for (const host of hosts) for (const key of [k, l, m, n, o]) expect(await host.get(key)).toHaveLength(30_000);
 });
 
+test('a delete of more than two full disks have room for leaves its keys readable', async () => {
+  const { world, hosts } = await stage(3, NOTHING_TO_CLEAN);
+  const keys = Array.from({ length: 60 }, (_, i) => `key-${i}`);
+  for (const key of keys) await hosts[0].put(key, 'v'.repeat(10_000), ALL);
+  for (const { machine } of hosts.slice(0, 2)) machine.drive.fill(300_000);
+  await world.pass(5000);
+  const deletes = Object.fromEntries(keys.map((key) => [key, null]));
+  await expect(putMany(hosts[2], deletes, { neverGrows: true })).rejects.toMatchObject({ code: 'NO_ROOM' });
+  await world.pass(5000);
+  for (const key of keys) expect(await hosts[2].get(key)).toHaveLength(10_000);
+});
+
+test('one refusal tells a node of full disks that no probe has shown it yet', async () => {
+  const { world, hosts } = await stage(3, NOTHING_TO_CLEAN);
+  const keys = Array.from({ length: 10 }, (_, i) => `key-${i}`);
+  for (const key of keys) await hosts[0].put(key, 'v'.repeat(30_000), ALL);
+  const full = hosts.slice(0, 2);
+  for (const { machine } of full) machine.drive.fill();
+  await world.until(() => full.every((host) => host.report.disk.full), { everyMs: 1 });
+  for (const key of keys) await expect(putMany(hosts[2], { [key]: 'new' })).rejects.toMatchObject({ code: 'NO_ROOM' });
+  await world.pass(5000);
+  for (const key of keys.slice(1)) expect(await hosts[2].get(key)).toHaveLength(30_000);
+});
+
 test('full disks take a transaction that only deletes, unless its intents would use up their headroom', async () => {
   const { world, hosts } = await stage(3, NOTHING_TO_CLEAN);
   const [a, b] = hosts;
