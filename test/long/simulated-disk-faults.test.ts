@@ -170,6 +170,24 @@ describe('a full disk', () => {
       await world.until(() => hosts.every((host) => host.valueFiles().length === 0), { withinMs: 60_000 });
     });
 
+    test('takes a body during which it fills', async () => {
+      const { world, hosts } = await stage(3);
+      await hosts[0].put('ballast', VALUE.repeat(10), ALL);
+      const value = Buffer.from(Array.from({ length: 500_000 }, (_, i) => i).join(' '));
+      const cut = 2_100_000;
+      async function* body() {
+        yield value.subarray(0, cut);
+        hosts[0].machine.drive.fill(600_000);
+        while (!hosts[0].report.disk.full) await sleep(world.clock, 100);
+        yield value.subarray(cut, cut + 10);
+        yield value.subarray(cut + 10);
+      }
+      await put(hosts[0], 'key', body());
+      for (const host of hosts) expect((await host.get('key')) === String(value)).toBe(true);
+      await hosts[1].delete('key');
+      await world.until(() => hosts.every((host) => host.valueFiles().length === 0), { withinMs: 60_000 });
+    });
+
     test('stores nothing of a body that breaks off', async () => {
       const { world, hosts } = await withFullNode();
       async function* body() {

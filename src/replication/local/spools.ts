@@ -3,14 +3,14 @@ import type { Levels } from '../../membership/levels.js';
 import type { Liveness } from '../../membership/state/liveness.js';
 import type { LocalNode } from '../../membership/state/local-node-state.js';
 import type { NodeName } from '../../protocol/node-name.js';
-import { isFileId } from '../../protocol/record.js';
+import { isFileId, type ValueFile } from '../../protocol/record.js';
 import type { Clock, Timer } from '../../runtime/clock.js';
 import { codeOf, messageOf, StoreError } from '../../runtime/errors.js';
 import { LIMITS } from '../../runtime/limits.js';
 import type { Random } from '../../runtime/random.js';
 import type { DiskSpaceGuard } from '../../storage/disk-space-guard.js';
 import type { ValueFiles } from '../../storage/values/value-files.js';
-import { sealSpans } from '../../storage/values/value-format.js';
+import { openSpan, sealSpans, spanCount } from '../../storage/values/value-format.js';
 import type { Calls, Method } from '../../transport/method.js';
 import type { FileLeases } from './file-leases.js';
 import { bufferShape, requireValueSize, type HeldFile, type LargeValues } from './large-values.js';
@@ -62,14 +62,38 @@ export class Spools {
     });
   }
 
-  /** Writes a body to a new file, which is kept for as long as `use` runs. */
-  async withFile<T>(body: AsyncIterable<Buffer>, use: (file: HeldFile) => Promise<T>, key?: Buffer): Promise<T> {
-    const { localNode, largeValues, levels, leases, diskSpace, random } = this.parts;
-    if (!diskSpace.isFullFor(0, key) || !levels.allows('spools'))
-      return largeValues.withNewFile(body, (file) => use({ ...file, holder: localNode.self }), key);
-    const id = random.bytes(16).toString('hex');
+  /** Writes a body to a new file, which is kept for as long as `use` runs. The caller closes the body. */
+  withFile<T>(body: AsyncIterable<Buffer>, use: (file: HeldFile) => Promise<T>, key?: Buffer): Promise<T> {
+    const { localNode, largeValues, files, levels, diskSpace } = this.parts;
+    const mustGoElsewhere = (): boolean => diskSpace.isFullFor(0, key) && levels.allows('spools');
+    if (mustGoElsewhere()) return this.#withFileElsewhere(body, use);
+
+    // The disk may fill while the body comes, also with the body itself. What was written then goes ahead of the rest.
+    const pieces = body[Symbol.asyncIterator]();
+    let next: IteratorResult<Buffer>;
+    async function* whileThereIsRoom(): AsyncGenerator<Buffer> {
+      while (!(next = await pieces.next()).done && !mustGoElsewhere()) yield next.value;
+    }
+    async function* fromTheStart(written: ValueFile): AsyncGenerator<Buffer> {
+      for (let span = 0; span < spanCount(written); span++) {
+        const blocks = openSpan(written, span, await files.readSpan(written, span));
+        if (!blocks) throw notKept([new Error(`${localNode.address} cannot read back what it wrote`)]);
+        yield* blocks;
+      }
+      for (; !next.done; next = await pieces.next()) yield next.value;
+    }
+    return largeValues.withNewFile(
+      whileThereIsRoom(),
+      (file) =>
+        next.done ? use({ ...file, holder: localNode.self }) : this.#withFileElsewhere(fromTheStart(file), use),
+      key,
+    );
+  }
+
+  async #withFileElsewhere<T>(body: AsyncIterable<Buffer>, use: (file: HeldFile) => Promise<T>): Promise<T> {
+    const id = this.parts.random.bytes(16).toString('hex');
     const holder = await this.#openElsewhere(id);
-    const endLease = leases.keep(id, holder);
+    const endLease = this.parts.leases.keep(id, holder);
     try {
       return await use({ id, size: await this.#send(id, holder, body), holder });
     } finally {
