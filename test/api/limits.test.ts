@@ -1,4 +1,5 @@
 import { expect, test } from 'vitest';
+import { UploadTimeout } from '../../src/api/connection/upload-timeout.js';
 import { LIMITS } from '../../src/runtime/limits.js';
 import { put, scriptedApi, times } from './scripted-api.js';
 
@@ -159,6 +160,15 @@ test.each(['PUT k 10\n123', 'PUT k 10 inline=1\n123', 'GET k'])('%j that stands 
   await pass(2);
   expect(await client.send()).toMatch(/^400 .*stopped for 30 s/);
   expect([client.closed, idle.closed, memory.records.size]).toEqual(['ended', '', 0]);
+});
+
+test('a node that stood still during an upload does not blame the client', () => {
+  let [now, fire, error] = [0];
+  const clock = { now: () => now, after: (_, then) => (fire = then) };
+  new UploadTimeout(clock, (given) => (error = given)).waiting();
+  now = LIMITS.stalledTransferMs + 10_000;
+  fire();
+  expect(error).toMatchObject({ code: 'UNAVAILABLE', message: expect.stringContaining('The node stood still') });
 });
 
 test('a trickling upload is ended, and a merely slow one is not', async () => {

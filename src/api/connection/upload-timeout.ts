@@ -2,6 +2,9 @@ import type { Clock, Timer } from '../../runtime/clock.js';
 import { StoreError } from '../../runtime/errors.js';
 import { LIMITS } from '../../runtime/limits.js';
 
+/** A timer that fires this late shows that the node stood still, and not the client. */
+const LATE_MS = 1000;
+
 /** Ends a request that stops coming or trickles. Only time spent waiting for the client counts against it. */
 export class UploadTimeout {
   #timer: Timer | undefined;
@@ -24,9 +27,15 @@ export class UploadTimeout {
         ? `came at less than ${slowestUploadBytesPerSecond} bytes a second`
         : `stopped for ${stalledTransferMs / 1000} s before it was complete`;
     this.#since = this.clock.now();
-    this.#timer = this.clock.after(Math.max(0, Math.min(earnedMs, stalledTransferMs)), () =>
-      this.giveUp(new StoreError('MALFORMED', `The request ${fault}, so nothing was stored. Send it again.`)),
-    );
+    const waitMs = Math.max(0, Math.min(earnedMs, stalledTransferMs));
+    this.#timer = this.clock.after(waitMs, () => {
+      const outcome = 'so nothing was stored. Send it again.';
+      this.giveUp(
+        this.clock.now() - this.#since > waitMs + LATE_MS
+          ? new StoreError('UNAVAILABLE', `The node stood still while the request came, ${outcome}`)
+          : new StoreError('MALFORMED', `The request ${fault}, ${outcome}`),
+      );
+    });
   }
 
   received(bytes: number): void {
