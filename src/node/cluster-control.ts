@@ -46,8 +46,13 @@ export class Control implements ClusterControl {
   readonly #health: HealthMonitor;
 
   constructor(private readonly parts: ControlParts) {
-    const { membership, scheduler, diskSpace, certificate, backups, clock, logger } = parts;
-    membership.vitals.own = () => ({ diskFull: diskSpace.full, certificate: certificate?.expiry() });
+    const { membership, replication, scheduler, diskSpace, certificate, backups, clock, logger } = parts;
+    membership.vitals.own = () => ({
+      diskFull: diskSpace.full,
+      diskFree: diskSpace.space.free,
+      lacksRoom: replication.lacksRoom(),
+      certificate: certificate?.expiry(),
+    });
     const stored = (): Pick<NodeReport, 'damaged' | 'backups'> => ({
       damaged: this.#damaged(),
       backups: backups.health,

@@ -81,6 +81,8 @@ export interface Replication {
   onChange(keyspace: Keyspace, listener: (key: Buffer, stamp: Stamp) => void): () => void;
   /** Value files that are missing or damaged here. */
   brokenFiles(): number;
+  /** Whether a large value that belongs here does not fit on the disk. */
+  lacksRoom(): boolean;
   readonly watches: Watches;
   readonly repair: AntiEntropy;
   readonly refill: Refill;
@@ -110,11 +112,13 @@ export function startReplication(parts: ReplicationParts): Replication {
     files: folder.values,
     diskSpace,
     calls: peers,
+    clock,
     random,
   });
   const spools = new Spools({
     localNode,
     liveness,
+    vitals: membership.vitals,
     levels,
     largeValues,
     files: folder.values,
@@ -144,7 +148,7 @@ export function startReplication(parts: ReplicationParts): Replication {
   const isFull = (node: AccessPoint): boolean =>
     node === localNode.self ? diskSpace.full : membership.vitals.saidFull(node);
   const onFull = (node: AccessPoint): void => membership.vitals.hearFull(node);
-  const rounds = new Rounds({ localNode, liveness, heartbeats, peers, isFull, onFull, clock });
+  const rounds = new Rounds({ localNode, liveness, heartbeats, peers, leases, isFull, onFull, clock });
   const register = new Register({
     largeRecords,
     localNode,
@@ -301,6 +305,7 @@ export function startReplication(parts: ReplicationParts): Replication {
     onChange,
     watches,
     brokenFiles: () => largeValues.broken.size,
+    lacksRoom: () => largeValues.lacksRoom,
     repair,
     refill,
     horizon,

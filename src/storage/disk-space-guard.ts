@@ -14,6 +14,8 @@ import { keyInSection, sectionOfKey } from './index/stored-key.js';
 const RESERVE_BYTES = 32 * 1024 * 1024;
 /** Sections that are compacted together after deletes on a full disk. */
 const SLICE = 256;
+/** A full disk has room again once it has this share more than its headroom. */
+const HYSTERESIS = 1 / 4;
 /**
  * The share of the headroom that intents get between two measurements. The query before a prepare refuses first, since
  * it leaves no promise on the replicas that have room.
@@ -79,7 +81,15 @@ export class DiskSpaceGuard implements Worker {
   /** Throws NO_ROOM unless a value of this size may be stored. */
   require(bytes: number, key?: Buffer): void {
     if (this.isFullFor(bytes, key)) throw new StoreError('NO_ROOM', `${this.node} has a full disk`);
-    if (bytes > this.space.free) throw new StoreError('NO_ROOM', `${this.node} has too little room on its disk`);
+    if (!this.fits(bytes)) throw new StoreError('NO_ROOM', `${this.node} has too little room on its disk`);
+  }
+
+  /**
+   * A copy that fills the disk is given up. If that freed enough for the disk to count as having room again, each
+   * new try would fill it once more, so such a copy does not begin.
+   */
+  fits(bytes: number): boolean {
+    return bytes > this.#headroom * HYSTERESIS ? this.#leavesHeadroom(bytes, 1) : bytes <= this.space.free;
   }
 
   /** Like `require`, for a record that a read must write back before it may answer. A full disk has a little for those. */
@@ -138,7 +148,7 @@ export class DiskSpaceGuard implements Worker {
     this.#bytesForIntents = { query: 0, prepare: 0 };
     const spare = this.space.free + (await this.#reserve.size()) - this.#reserveBytes;
     const wasFull = this.full;
-    this.full = spare < this.#headroom * (wasFull ? 1.25 : 1);
+    this.full = spare < this.#headroom * (wasFull ? 1 + HYSTERESIS : 1);
     if (this.full && !wasFull) this.logger.warn(this.space, 'the disk is full: taking only deletes');
     if (wasFull && !this.full) this.logger.info(this.space, 'the disk has room again');
 

@@ -7,6 +7,9 @@ const time = z.number().min(-8.64e15).max(8.64e15);
 export const vitalsShape = z.object({
   wall: time,
   diskFull: z.boolean(),
+  diskFree: z.number(),
+  /** A large value that belongs on the node does not fit. */
+  lacksRoom: z.boolean(),
   certificate: z.object({ expiresAt: time, renewAt: time, isAuthority: z.boolean() }).optional(),
 });
 type SentVitals = z.infer<typeof vitalsShape>;
@@ -20,7 +23,7 @@ export interface NodeVitals extends OwnVitals {
 /** What only a node itself can know of its health. It comes with the answers to probes, so it may be out of date. */
 export class Vitals {
   /** The layers that know the disk and the certificate set this. */
-  own: () => OwnVitals = () => ({ diskFull: false });
+  own: () => OwnVitals = () => ({ diskFull: false, diskFree: 0, lacksRoom: false });
   /** The times are monotonic, so that a correction of this node's wall clock shows at once. */
   readonly #heard = new Map<
     NodeName,
@@ -57,10 +60,10 @@ export class Vitals {
   of(node: NodeName): NodeVitals | undefined {
     const heard = this.#heard.get(node);
     if (!heard) return undefined;
-    const { wall, diskFull, certificate } = heard.vitals;
+    const { wall, ...own } = heard.vitals;
     // The node read its clock at some moment of the round trip. A slow answer must not pass for a wrong clock.
     const offsetIfReadAt = (at: number): number => wall - (this.clock.wall() - (this.clock.now() - at));
     const clockOffsetMs = Math.min(Math.max(0, offsetIfReadAt(heard.answeredAt)), offsetIfReadAt(heard.askedAt));
-    return { diskFull, certificate, clockOffsetMs };
+    return { clockOffsetMs, ...own };
   }
 }

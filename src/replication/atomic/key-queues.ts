@@ -34,8 +34,11 @@ export class KeyQueues {
 
   async run<Args, Result>(call: OperationCall<Args, Result>): Promise<Result> {
     const file = fileOf(call);
-    if (file) await this.#stage(call, file);
-    return resultOf(await this.#enqueue(call));
+    if (!file) return resultOf(await this.#enqueue(call));
+    return this.parts.rounds.whileStaged(call.key, file, async () => {
+      await this.#stage(call, file);
+      return resultOf<Result>(await this.#enqueue(call));
+    });
   }
 
   /** Evaluates a call that only reads on what a plain read has found. `wall` is when that read began. */

@@ -5,6 +5,7 @@ import type { LocalNode } from '../../membership/state/local-node-state.js';
 import type { AccessPoint } from '../../protocol/access-point.js';
 import { isLoan } from '../../protocol/loan.js';
 import { compareStamps, inlineValueOf, isFileId, type Stamp, type ValueFile } from '../../protocol/record.js';
+import type { Clock } from '../../runtime/clock.js';
 import { Emitter } from '../../runtime/emitter.js';
 import { codeOf, messageOf, StoreError } from '../../runtime/errors.js';
 import { LIMITS } from '../../runtime/limits.js';
@@ -26,6 +27,8 @@ const READ_AHEAD = 3;
 const COPIES_AT_ONCE = 48;
 const COPIES_WAITING = 1024;
 const BROKEN_REMEMBERED = 10_000;
+/** Background work that fails is tried again several times within this. */
+const LACK_REMEMBERED_MS = 15_000;
 
 export const bufferShape = z.custom<Buffer>((input) => Buffer.isBuffer(input));
 
@@ -62,6 +65,7 @@ export interface LargeValuesParts {
   largeRecords: LargeRecords;
   diskSpace: DiskSpaceGuard;
   calls: Calls;
+  clock: Clock;
   random: Random;
 }
 
@@ -75,6 +79,7 @@ export class LargeValues {
   readonly #copies = new Map<string, Promise<void>>();
   readonly #turns = new Map<string, Promise<void>>();
   readonly #forWrites = new PQueue({ concurrency: COPIES_AT_ONCE });
+  #lackedRoomAt = -Infinity;
 
   constructor(private readonly parts: LargeValuesParts) {
     const { localNode, files, leases, calls } = parts;
@@ -82,6 +87,11 @@ export class LargeValues {
       if (from !== localNode.self) leases.grant(file.id);
       return { bytes: await files.readSpan(file, span) };
     });
+  }
+
+  /** Whether a value that belongs here does not fit on the disk. */
+  get lacksRoom(): boolean {
+    return this.parts.clock.now() - this.#lackedRoomAt < LACK_REMEMBERED_MS;
   }
 
   lease({ id }: ValueFile): void {
@@ -148,12 +158,12 @@ export class LargeValues {
     }
   }
 
-  /** Fetches a file ahead of its record, and keeps it a while. */
+  /** Fetches a file ahead of its record, and leases it to the caller. */
   async stage(key: Buffer, file: ValueFile, holder: AccessPoint): Promise<void> {
     const release = this.parts.files.hold(file.id);
     try {
       if (await this.#lacks(file)) await this.#inTurn(file, () => this.copy(key, file, [holder]));
-      this.parts.files.lease(file.id, LIMITS.stalledTransferMs);
+      this.lease(file);
     } finally {
       release();
     }
@@ -164,6 +174,7 @@ export class LargeValues {
     let copy = this.#copies.get(file.id);
     if (!copy) {
       const { diskSpace } = this.parts;
+      if (pace && !diskSpace.fits(file.size)) this.#lackedRoomAt = this.parts.clock.now();
       diskSpace.require(file.size, key);
       const spans = this.#spans(key, file, this.#sources(key, sources), 0, spanCount(file));
       const stored = (async function* () {

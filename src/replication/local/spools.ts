@@ -2,6 +2,7 @@ import { z } from 'zod';
 import type { Levels } from '../../membership/levels.js';
 import type { Liveness } from '../../membership/state/liveness.js';
 import type { LocalNode } from '../../membership/state/local-node-state.js';
+import type { Vitals } from '../../membership/state/vitals.js';
 import type { NodeName } from '../../protocol/node-name.js';
 import { isFileId, type ValueFile } from '../../protocol/record.js';
 import type { Clock, Timer } from '../../runtime/clock.js';
@@ -34,6 +35,7 @@ const SPOOL: Method<{ id: string; step: Step }, null> = {
 export interface SpoolsParts {
   localNode: LocalNode;
   liveness: Liveness;
+  vitals: Vitals;
   levels: Levels;
   largeValues: LargeValues;
   files: ValueFiles;
@@ -102,12 +104,12 @@ export class Spools {
   }
 
   async #openElsewhere(id: string): Promise<NodeName> {
-    const { localNode, liveness, calls } = this.parts;
+    const { localNode, liveness, vitals, calls } = this.parts;
     const refusals: unknown[] = [new StoreError('NO_ROOM', `${localNode.address} has a full disk`)];
     const others = localNode.view.log.members.filter(({ node }) => node !== localNode.self && liveness.isUp(node));
-    // The id is random, which spreads the files over the members.
-    const first = parseInt(id.slice(0, 8), 16) % others.length;
-    for (const { node } of [...others.slice(first), ...others.slice(0, first)]) {
+    // The body's size is not known yet, and it cannot move on from a member that it fills.
+    const roomOn = (node: NodeName): number => vitals.of(node)?.diskFree ?? 0;
+    for (const { node } of others.toSorted((a, b) => roomOn(b.node) - roomOn(a.node))) {
       try {
         await calls.call(node, SPOOL, { id, step: 'open' });
         return node;

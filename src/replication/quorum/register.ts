@@ -67,6 +67,7 @@ export class Register {
     const bytes = Buffer.isBuffer(content) ? content.length : 0;
     const file = Buffer.isBuffer(content) ? undefined : content;
     const operation = content ? 'put' : 'delete';
+    if (file && consistency !== 'one') await this.#stage(key, file, consistency === 'all');
     const knownAtStart = rounds.knownAtStart();
     let newest: Stamp | undefined;
     let intent: TransactionIntent | undefined;
@@ -135,6 +136,19 @@ export class Register {
     } finally {
       epoch.open--;
     }
+  }
+
+  /**
+   * Brings a file to a quorum ahead of its record. Otherwise a value that fits on only one replica would be stored there,
+   * and no read of its key could succeed until another had room for it.
+   */
+  async #stage(key: Buffer, file: HeldFile, all: boolean): Promise<void> {
+    const { quorumCalls, rounds } = this.parts;
+    await rounds
+      .whileStaged(key, file, () => quorumCalls.run(rounds.stage(key, file, file.holder, all)))
+      .catch((error: unknown) => {
+        throw error instanceof QuorumError ? error.asRefusal('put') : error;
+      });
   }
 
   /** Fails as a put would, but before a large body has travelled for nothing. */

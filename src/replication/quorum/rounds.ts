@@ -6,6 +6,7 @@ import { codeOf } from '../../runtime/errors.js';
 import { isListedKey } from '../../storage/index/key-index.js';
 import { partitionOfKey } from '../../storage/index/stored-key.js';
 import type { Peers } from '../../transport/peers.js';
+import type { FileLeases } from '../local/file-leases.js';
 import { standIns } from '../local/stand-ins.js';
 import { ChosenDeletes } from './chosen-deletes.js';
 import type { FanOutParts } from './fan-out.js';
@@ -41,6 +42,7 @@ export interface KnownAtStart {
 export interface RoundsParts extends Pick<FanOutParts, 'localNode' | 'liveness' | 'clock'> {
   readonly heartbeats: Pick<Heartbeats, 'marks'>;
   readonly peers: Peers;
+  readonly leases: FileLeases;
   readonly isFull: (node: AccessPoint) => boolean;
   readonly onFull: (node: AccessPoint) => void;
 }
@@ -195,6 +197,16 @@ export class Rounds {
           done(error, toWriteVote(reply)),
         ),
     };
+  }
+
+  /** Has the replicas keep a file that is staged on them for as long as `use` runs. */
+  async whileStaged<T>(key: Buffer, { id }: ValueFile, use: () => Promise<T>): Promise<T> {
+    const ends = this.#replicasUp(key).map((node) => this.parts.leases.keep(id, node));
+    try {
+      return await use();
+    } finally {
+      for (const end of ends) end();
+    }
   }
 
   #replicasUp(key: Buffer): AccessPoint[] {
