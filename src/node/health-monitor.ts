@@ -24,6 +24,7 @@ export class HealthMonitor implements Worker {
   readonly intervalMs = 1000;
   readonly #reads = rememberedAvailability();
   readonly #writes = rememberedAvailability();
+  readonly #largeWrites = rememberedAvailability();
   #seen = '';
   #logged = '';
 
@@ -46,6 +47,11 @@ export class HealthMonitor implements Worker {
       }),
     ];
     const full = known.filter(({ diskFull }) => diskFull).map(({ node }) => node);
+    const tight = known.filter(({ lacksRoom }) => lacksRoom).map(({ node }) => node);
+    const unwritable = [...liveness.down(), ...full];
+    const writes = this.#availability(this.#writes, unwritable);
+    // A node on which a value does not fit is no replica to fall back on, though it takes other writes.
+    const { spare } = tight.length > 0 ? this.#availability(this.#largeWrites, [...unwritable, ...tight]) : writes;
     return judge({
       ...this.#servingFacts(),
       ...stored(),
@@ -59,7 +65,7 @@ export class HealthMonitor implements Worker {
         ...one,
         node: one.node === self ? localNode.address : localNode.addressOf(one.node),
       })),
-      writes: this.#availability(this.#writes, [...liveness.down(), ...full]),
+      writes: { spare, lostShare: writes.lostShare },
     });
   }
 

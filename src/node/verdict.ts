@@ -119,13 +119,14 @@ function rebuilding({ isRebuilding }: Facts): Finding[] {
 
 function disks({ vitals, reads, writes }: Facts): Finding[] {
   const full = vitals.filter(({ diskFull }) => diskFull).map(({ node }) => node);
-  const step = 'Delete something, free space, or add a node.';
   if (full.length === 0) {
     const tight = vitals.filter(({ lacksRoom }) => lacksRoom).map(({ node }) => node);
     if (tight.length === 0) return [];
-    return [degraded('disk_full', `A large value lacks a copy, since it does not fit on ${listNodes(tight)}. ${step}`)];
+    const cause = `A large value lacks a copy, since it does not fit on ${listNodes(tight)}.`;
+    const effect = 'While another of its replicas is down, it can be neither read nor listed.';
+    return [degraded('disk_full', `${cause} ${effect} Delete something, or free space there.`)];
   }
-  const message = `The disk is full on ${listNodes(full)}, where only reads and deletes go on. ${step}`;
+  const message = `The disk is full on ${listNodes(full)}, where only reads and deletes go on. Delete something, free space, or add a node.`;
   return [(writes.lostShare > reads.lostShare ? failing : degraded)('disk_full', message)];
 }
 

@@ -154,6 +154,19 @@ test('get, incr and locate take a plain name, which never becomes a file', async
   expect([out, files()]).toEqual([expect.stringMatching(/^hello\n1\n3\npartition 7\nowner .* value\n$/), []]);
 });
 
+test('locate shows the versions of replicas that differ', async () => {
+  const { run, node } = await setUp();
+  const replicas = [
+    { node: 'a:1', holds: 'value', version: '02' },
+    { node: 'b:1', holds: 'value', version: '01' },
+    { node: 'c:1', holds: 'nothing' },
+  ];
+  vi.spyOn(node.keys, 'locate').mockResolvedValue({ key: 'k', partition: 7, replicas });
+  expect((await run('locate', 'k')).out).toMatch(
+    /a:1 +value of version 02\n.*b:1 +value of version 01\n.*c:1 +nothing\n$/,
+  );
+});
+
 test('of several nodes one that is up will do, except for what changes a node', async () => {
   const { cluster, shell, store } = await setUp(3);
   const [first, second, third] = cluster.nodes;

@@ -71,7 +71,14 @@ export async function increment(context: Context, key: string): Promise<void> {
 
 export async function locate(context: Context, key: string): Promise<void> {
   const report = await (await keysOf(context)).locate(key);
-  const lines = table(report.replicas.map(({ node, holds }, at) => [at === 0 ? 'owner' : 'replica', node, holds]));
+  const differ = new Set(report.replicas.flatMap(({ version }) => version ?? [])).size > 1;
+  const lines = table(
+    report.replicas.map(({ node, holds, version }, at) => [
+      at === 0 ? 'owner' : 'replica',
+      node,
+      differ && version ? `${holds} of version ${version}` : holds,
+    ]),
+  );
   context.print([`partition ${report.partition}`, ...lines].join('\n'), report);
 }
 

@@ -149,6 +149,8 @@ export class LargeValues {
     const isNeeded = async (): Promise<boolean> => !this.#isReplaced(entry.key, entry.head) && this.#lacks(file);
     try {
       if (await isNeeded()) {
+        const isUnderWay = this.#copies.has(file.id);
+        if (!isUnderWay && !this.parts.diskSpace.fits(file.size)) this.#lackedRoomAt = this.parts.clock.now();
         const copy = (): Promise<void> => this.copy(entry.key, file, sources, pace);
         await (pace ? copy() : this.#inTurn(file, async () => ((await isNeeded()) ? copy() : undefined)));
       }
@@ -174,7 +176,6 @@ export class LargeValues {
     let copy = this.#copies.get(file.id);
     if (!copy) {
       const { diskSpace } = this.parts;
-      if (pace && !diskSpace.fits(file.size)) this.#lackedRoomAt = this.parts.clock.now();
       diskSpace.require(file.size, key);
       const spans = this.#spans(key, file, this.#sources(key, sources), 0, spanCount(file));
       const stored = (async function* () {

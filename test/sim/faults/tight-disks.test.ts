@@ -29,7 +29,10 @@ test('a value that fits on one replica is refused, and leaves the old one readab
 test('repair does not fill a disk with a value that cannot fit, and health tells of the missing copy', async () => {
   const { world, hosts } = await withTightDisks(1);
   const [first, , tight] = hosts;
+  expect(tight.report.health.failuresTolerated).toBe(1);
   await first.put('key', LARGE);
+  await world.pass(200);
+  expect(tight.report.health.failuresTolerated).toBe(0);
   const seen = new Set();
   for (let i = 0; i < 300; i++) {
     await world.pass(200);
@@ -39,6 +42,7 @@ test('repair does not fill a disk with a value that cannot fit, and health tells
   expect(first.report.health.findings).toMatchObject([
     { condition: 'disk_full', status: 'degraded', message: expect.stringContaining(`does not fit on ${tight.name}`) },
   ]);
+  expect(first.report.health).toMatchObject({ summary: 'can take no more failures', unwritableShare: 0 });
 
   tight.machine.drive.makeRoom();
   await world.until(() => first.report.health.status === 'healthy', { withinMs: 60_000, everyMs: 1000 });
