@@ -10,7 +10,7 @@ const ONCE_FAILED = [
   100252, 300289, 300459, 300606, 400714, 401094, 401438, 401448, 401960, 402014, 502513, 504966, 501530, 507190,
   508203, 508408, 603219, 611016, 612068, 615575, 615996,
 ];
-const ONCE_FAILED_WITH_EVERYTHING = [8000040, 8002200];
+const ONCE_FAILED_WITH_EVERYTHING = [8000040, 8002200, 8502278, 8503827];
 
 test.each([...SEEDS, ...ONCE_FAILED])('seed %i keeps the promises', async (seed) => {
   const { failure } = await new Simulation(seed).run();

@@ -151,11 +151,13 @@ export class Attempts {
     const knownAtStart = rounds.knownAtStart();
     const versions = this.#drawVersions(knownAtStart.horizon);
     this.#ballot = versions.at(-1)!;
+    // The clock is read first. A value that expires during the prepare may have been replaced before it did.
+    const wall = this.parts.clock.wall();
     const prepared = await this.#prepare(versions[0]!, this.#ballot);
     if (!prepared) return undefined;
 
     const { newest, purgedBelow } = prepared;
-    const proposal = await this.#propose(newest, purgedBelow, versions, this.parts.clock.wall());
+    const proposal = await this.#propose(newest, purgedBelow, versions, wall);
     invariant(!newest || proposal.ballot.time > newest.head.time, 'an attempt is above the record that it read');
     const isChosen = await this.#withStorable(proposal.value?.content, (content) =>
       this.#attempt(proposal, content, knownAtStart),

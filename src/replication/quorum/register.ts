@@ -181,13 +181,15 @@ export class Register {
     const all = consistency === 'all';
     for (let tries = 1; ; tries++) {
       const knownAtStart = rounds.knownAtStart();
+      // The clock is read first. A record that expires during the round may have been replaced before it did.
+      const wall = clock.wall();
       let writingBack = false;
       try {
         const outcome = await quorumCalls.run(rounds.query(key, FOR_READ, all, tries > 1));
         const { stamp, at } = newestOf(outcome.votes);
         if (isContested(outcome.votes, stamp)) return CONTESTED;
         if (!stamp) return evenIfDead ? Math.max(...outcome.votes.map((vote) => vote?.time ?? 0)) : undefined;
-        const live = isLive(stamp, clock.wall());
+        const live = isLive(stamp, wall);
         const expired = !live && stamp.kind !== TOMBSTONE;
         const agreed = hasQuorum(
           outcome,

@@ -155,11 +155,12 @@ export class Scan {
     const deadline = clock.now() + SCAN_MS;
     for (;;) {
       const { view } = localNode;
+      // The clock is read first. A row that expires during the round may have been replaced before it did.
+      const wall = clock.wall();
       const { pages, failures, passing, cannotSort } = await this.#gather(view, plan, consistency);
       if (cannotSort) return undefined;
       const reached = covered(view, plan, pages, consistency);
       if (reached) {
-        const wall = clock.wall();
         const newest = merge(view, plan, pages, reached, consistency);
         const isDoubtful = (one: Newest): boolean =>
           one.row.hasIntent === true ||

@@ -139,7 +139,8 @@ export class ValueFiles implements Worker {
       if (this.groupCommit.store.index.database.get(fileKey(id))) this.#leftovers.delete(id);
       else void this.#remove(id, id);
     } catch {
-      // With the database closed there is no telling. The next sweep decides.
+      // A closed database is followed by a sweep when it opens. A look-up that failed is not.
+      if (this.groupCommit.isOpen) this.#noteLeftover(id);
     }
   }
 
