@@ -5,6 +5,7 @@ import { OPERATIONS } from '../sim/world/drive.js';
 import { ALL, expectContents, fill, ONE, stage } from '../sim/faults/stage.js';
 
 const VALUE = 'v'.repeat(30_000);
+const IN_A_FILE = VALUE.repeat(40);
 const untilFull = (world, hosts) => world.until(() => hosts.every((host) => host.report.disk.full), { everyMs: 100 });
 
 describe('a disk that hangs', () => {
@@ -81,9 +82,25 @@ describe('one I/O error', () => {
   test('in the removal of a value file only delays it', async () => {
     const { cluster, hosts } = await stage(1);
     const [lone] = hosts;
-    await lone.put('key', VALUE + VALUE);
+    await lone.put('key', IN_A_FILE);
     lone.machine.drive.failOnce('remove');
     await lone.put('key', 'small');
+    await expectContents(cluster, { key: 'small' });
+  });
+
+  test('in the look-up of whether a value file is used only delays its removal', async () => {
+    const { world, cluster, hosts } = await stage(1);
+    const [lone] = hosts;
+    // A put that is refused leaves a file that no record names, until its lease ends after 3 s.
+    await lone.put('key', 'small');
+    await expect(lone.put('key', IN_A_FILE, { ifAbsent: true })).rejects.toMatchObject({ code: 'CONFLICT' });
+    await world.pass(2900);
+    expect(lone.valueFiles()).toHaveLength(1);
+    for (let ms = 0; ms < 200; ms++) {
+      lone.machine.drive.failOnce('get');
+      await world.pass(1);
+    }
+    lone.machine.drive.failOnce(undefined);
     await expectContents(cluster, { key: 'small' });
   });
 
@@ -92,7 +109,7 @@ describe('one I/O error', () => {
     const [lone] = hosts;
     const brokeOff = new Error('the client went away');
     async function* pieces() {
-      yield Buffer.from(VALUE + VALUE);
+      yield Buffer.from(IN_A_FILE);
       lone.machine.drive.failOnce('remove');
       throw brokeOff;
     }
