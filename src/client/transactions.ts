@@ -59,7 +59,11 @@ export class Transactions {
       // Those that were ahead have most likely changed the keys, and a read finds that out for much less than a commit.
       const hasWaited = writes && (await place.take(run.changed));
       if (hasWaited && (await this.#validate(run, options).catch(lostIfConflict)) === LOST) return LOST;
-      if ((await this.#conclude(run, writes, options).catch(lostIfConflict)) === LOST) return LOST;
+      if ((await this.#conclude(run, writes, options).catch(lostIfConflict)) === LOST) {
+        // A snapshot is no help if what was read decides which key is read next. The run may also have ended before its writes.
+        if (!writes && snapshot.size > 0) await place.take(run.read);
+        return LOST;
+      }
       if ('error' in outcome) throw outcome.error;
       return outcome.result;
     };

@@ -102,6 +102,28 @@ describe('the library', () => {
     expect((await Promise.all(range(40).map(order))).sort((a, b) => a - b)).toEqual(range(40));
   });
 
+  test.each(['throws', 'returns'])('so does one that %s before it writes, because it saw two instants', async (way) => {
+    const order = (between, last = () => {}) =>
+      store.transaction(async (tx) => {
+        const number = Number((await tx.get(way)) ?? 0) + 1;
+        await between();
+        if (await tx.get(`${way}/${number}`)) return way === 'throws' ? Promise.reject(new Error('taken')) : 'taken';
+        tx.put(`${way}/${number}`, 'placed');
+        tx.put(way, String(number));
+        last();
+        return number;
+      });
+    // Two rivals commit between its reads. The third is ready to commit first, and has to wait.
+    const rivals = [];
+    const meetRival = () =>
+      new Promise<void>((ready) => {
+        if (rivals.length < 2) rivals.push(order(() => {}).finally(ready));
+        else if (rivals.length === 2) rivals.push(order(() => {}, ready));
+        else ready();
+      });
+    expect([await order(meetRival), await Promise.all(rivals)]).toEqual([3, [1, 2, 4]]);
+  });
+
   test('so do its updates', async () => {
     const add = () => store.update('updated', (old) => String(Number(old ?? 0) + 1), { attempts: 3 });
     await Promise.all(range(40).map(add));
