@@ -31,7 +31,7 @@ export async function openStore(environment, { path = '/node', segmentBytes = 40
   return { folder, records, diskSpace, clean: run(cleaner), buildKeyIndex: run(builder) };
 }
 
-async function entriesOf(scan) {
+export async function entriesOf(scan) {
   const entries = [];
   for await (const page of scan) entries.push(...page.entries);
   return entries;

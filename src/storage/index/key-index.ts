@@ -18,6 +18,13 @@ const CHECKSUM_BYTES = 4;
 
 const sortedKeyOf = (stored: Buffer): Buffer => keyIndexKey(keyspaceIdOfKey(stored), stored.subarray(SECTION_BYTES));
 
+function sortedRowOf(stored: Buffer, ...note: Buffer[]): Row {
+  const section = stored.subarray(0, SECTION_BYTES);
+  return checkedRow(sortedKeyOf(stored), note.length > 0 ? Buffer.concat([section, ...note]) : section);
+}
+
+const partitionRowOf = (stored: Buffer): Row => checkedRow(partitionIndexKey(stored), stored.subarray(0, 0));
+
 export const isListedSection = (section: number): boolean => LISTED.has(Math.floor(section / PARTITIONS));
 export const isListedKey = (stored: Buffer): boolean => LISTED.has(keyspaceIdOfKey(stored));
 
@@ -37,7 +44,7 @@ export function summaryIn({ note }: ListedKey, head: Head): Buffer | undefined {
 
 /**
  * The keys of each sorted keyspace that a listing must look at, twice: in byte order, and in the order of partitions.
- * `RecordIndex` says which they are. All of it can be worked out again from the records, so it is not logged.
+ * `RecordIndex` says which they are. A row that follows from a record is not logged.
  */
 export class KeyIndex {
   readonly deleted = new DeletedRows();
@@ -66,15 +73,18 @@ export class KeyIndex {
   /** Lists the key of a new record. The rows of a key that `wasListed` change only if the record needs a summary. */
   add(stored: Buffer, head: Head, record: Buffer, wasListed: boolean): void {
     const needsSummary = head.kind === VALUE && !isBare(head) && record.length >= SHORTEST_SUMMARIZED;
-    if (needsSummary) this.#setSorted(stored, record.subarray(0, CHECKSUM_BYTES), summaryOf(head, record));
-    else if (!wasListed) this.#setSorted(stored);
-    if (!wasListed) this.#setByPartition(stored);
+    const note = needsSummary ? [record.subarray(0, CHECKSUM_BYTES), summaryOf(head, record)] : [];
+    if (needsSummary || !wasListed) this.database.set(...sortedRowOf(stored, ...note));
+    if (!wasListed) this.database.set(...partitionRowOf(stored));
+  }
+
+  missingRows(stored: Buffer): Row[] {
+    return [sortedRowOf(stored), partitionRowOf(stored)].filter(([name]) => !this.database.get(name));
   }
 
   /** Puts back the rows that the key lacks. */
   restore(stored: Buffer): void {
-    if (!this.database.get(sortedKeyOf(stored))) this.#setSorted(stored);
-    if (!this.database.get(partitionIndexKey(stored))) this.#setByPartition(stored);
+    for (const row of this.missingRows(stored)) this.database.set(...row);
   }
 
   /** Deleting a row that is not there would leave a marker all the same, so it looks first unless the key `wasListed`. */
@@ -108,16 +118,5 @@ export class KeyIndex {
     this.database.set(name, undefined);
     this.builtUpTo = 0;
     return undefined;
-  }
-
-  #setSorted(stored: Buffer, ...note: Buffer[]): void {
-    const section = stored.subarray(0, SECTION_BYTES);
-    this.database.set(
-      ...checkedRow(sortedKeyOf(stored), note.length > 0 ? Buffer.concat([section, ...note]) : section),
-    );
-  }
-
-  #setByPartition(stored: Buffer): void {
-    this.database.set(...checkedRow(partitionIndexKey(stored), stored.subarray(0, 0)));
   }
 }

@@ -2,6 +2,7 @@ import { compareVersions, hasIntent, isAttempt, TOMBSTONE, type Head } from '../
 import { KEYSPACES } from '../../ring/keyspace.js';
 import { PARTITIONS } from '../../ring/partition.js';
 import { codeOf } from '../../runtime/errors.js';
+import type { Row } from '../engine/disk.js';
 import type { Position } from '../segments/segment-format.js';
 import type { SegmentTable } from '../segments/segment-table.js';
 import type { BufferedDatabase } from './buffered-database.js';
@@ -95,17 +96,17 @@ export class RecordIndex {
     return previous;
   }
 
-  /** Makes the rows that list a key agree with its record. A damaged one is listed. */
+  /** Lists the key unless its record rules that out. Nothing tells whether a delete is chosen, so it is listed too. */
   relist(key: Buffer): void {
     const entry = this.peek(key);
     if (!entry || !isListedKey(key)) return;
-    if (entry === DAMAGED || this.#needsListing(key, entry.head)) this.keys.restore(key);
+    if (entry === DAMAGED || isDelete(entry.head) || this.#needsListing(key, entry.head)) this.keys.restore(key);
     else this.keys.remove(key, false);
   }
 
-  /** Lists the key as if the record had come before the one that it lost to. */
-  noteOvertaken(key: Buffer, head: Head, newer: Head): void {
-    if (isValue(head) && isDelete(newer) && isListedKey(key)) this.keys.restore(key);
+  /** The rows that would list the key if a record had been applied before the newer one that has overtaken it. */
+  rowsOfOvertaken(key: Buffer, head: Head, newer: Head): Row[] {
+    return isValue(head) && isDelete(newer) && isListedKey(key) ? this.keys.missingRows(key) : [];
   }
 
   /** Stops listing a tombstone that is known to be chosen. */

@@ -98,10 +98,11 @@ export class Records {
   keep({ key, record, head }: StoredRecord): Promise<void> {
     const name = nameOf(key);
     const latest = this.latest(key, name);
-    if (latest && compareStamps(head, latest) <= 0) {
-      this.groupCommit.readable.index.noteOvertaken(key, head, latest);
-      return this.groupCommit.pending(name) ? this.flushed() : SYNCED;
-    }
+    const isPending = this.groupCommit.pending(name) !== undefined;
+    if (latest && compareStamps(head, latest) <= 0)
+      return this.#listOvertaken(key, head, latest) || isPending ? this.flushed() : SYNCED;
+    // This record takes the place of one in the same batch.
+    if (latest && isPending) this.#listOvertaken(key, latest, head);
     this.#reader.forgetDamage(name);
     return this.groupCommit.add(name, { type: RECORD, key, body: record, head });
   }
@@ -149,5 +150,12 @@ export class Records {
     const entry = index.peek(key);
     if (!entry || entry === DAMAGED || entry.head.kind !== TOMBSTONE) return;
     if (compareVersions(entry.head, chosen) <= 0) index.unlist(key, entry.head);
+  }
+
+  /** No replay will meet an overtaken record, so the rows that list its key are logged. Returns whether there were any. */
+  #listOvertaken(key: Buffer, head: Head, newer: Head): boolean {
+    const rows = this.groupCommit.store.index.rowsOfOvertaken(key, head, newer);
+    for (const row of rows) void this.groupCommit.saveRow(row);
+    return rows.length > 0;
   }
 }
