@@ -210,6 +210,8 @@ test('a repeated write is never told that it lost if it had won, whoever has wri
     '500 InternalError',
     '412 PreconditionFailed',
   ]);
+  await s3.deleteObject(object);
+  expect([await replace('b', 1, 2, 2), await replace('e', 1, 2)]).toEqual(['500 InternalError', '404 NoSuchKey']);
 });
 
 test('a copy keeps or replaces metadata and tags, also onto itself', async () => {

@@ -10,6 +10,8 @@ import { hasSeenWrite, rememberedEtags, succeeding, WRITE_ID } from './write-his
 export const READ_CONDITIONS = ['if-match', 'if-none-match', 'if-modified-since', 'if-unmodified-since'];
 export const WRITE_CONDITIONS = ['if-match', 'if-none-match'];
 
+const EARLIER_TRY = 'An earlier try of this request may or may not have taken effect. Read the object.';
+
 export const preconditionFailed = (header: string): S3Error =>
   new S3Error('PreconditionFailed', `The condition ${header} does not hold. Nothing changed.`);
 
@@ -61,15 +63,17 @@ const storedIn = ({ value, version }: OperationInput): Stored | undefined =>
   value && { version, metadata: value.metadata };
 
 export function requireMet({ ifMatch, ifAbsent, isRepeat }: WriteCondition, present: Stored | undefined): void {
-  if (ifMatch !== undefined && !present) throw noSuchKey();
-  if (ifMatch !== undefined && !names(ifMatch, etagOf(present!))) {
+  if (ifMatch !== undefined && !(present && names(ifMatch, etagOf(present)))) {
+    if (!isRepeat) throw present ? preconditionFailed('If-Match') : noSuchKey();
     // The first try is known to have lost only if the object remembers who else replaced that ETag.
-    if (!isRepeat || rememberedEtags(present!).some((etag) => names(ifMatch, etag)))
-      throw preconditionFailed('If-Match');
-    const advice = 'An earlier try of this request may or may not have taken effect. Read the object.';
-    throw new S3Error('InternalError', `The condition If-Match does not hold now. ${advice}`);
+    if (present && rememberedEtags(present).some((etag) => names(ifMatch, etag))) throw preconditionFailed('If-Match');
+    throw new S3Error('InternalError', `The condition If-Match does not hold now. ${EARLIER_TRY}`);
   }
-  if (ifAbsent && present) throw preconditionFailed('If-None-Match');
+  if (!ifAbsent || !present) return;
+  // Most objects come from a plain put, and a 500 would fail every repeated attempt to create one of them.
+  if (isRepeat)
+    throw new S3Error('PreconditionFailed', `The condition If-None-Match does not hold now. ${EARLIER_TRY}`);
+  throw preconditionFailed('If-None-Match');
 }
 
 /** Saves moving a large body for nothing. The write checks again. */
