@@ -7,12 +7,15 @@ import { StoreError } from 'ringstore';
  * @param {() => Promise<T>} work
  */
 export async function retry(work) {
+  let unknown;
   for (let tries = 1; ; tries++) {
     try {
       return await work();
     } catch (error) {
-      const mayPass = error instanceof StoreError && ['UNAVAILABLE', 'OUTCOME_UNKNOWN'].includes(error.code);
-      if (!mayPass || tries === 10) throw error;
+      const code = error instanceof StoreError && error.code;
+      if (code === 'OUTCOME_UNKNOWN') unknown = error;
+      // That a later try was refused says nothing about the earlier one.
+      if ((code !== 'UNAVAILABLE' && code !== 'OUTCOME_UNKNOWN') || tries === 10) throw unknown ?? error;
       await sleep(100 * tries);
     }
   }
