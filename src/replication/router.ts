@@ -12,6 +12,7 @@ import { unknownOutcome, type OperationCall } from './atomic/batch.js';
 import { DELETE, GET, LOOK, PUT, type WriteResult } from './atomic/built-in-operations.js';
 import { FloorHold } from './atomic/floor-hold.js';
 import type { KeyQueues } from './atomic/key-queues.js';
+import { isPlainWrite } from './atomic/key-state.js';
 import type { Content } from './atomic/operation.js';
 import { RecentKeys } from './atomic/recent-keys.js';
 import type { Turns } from './atomic/turns.js';
@@ -205,7 +206,11 @@ export class Router {
       if (chosen === CONTESTED) return CONTESTED;
       requireFloor();
       if (typeof chosen === 'number') throw unknownOutcome('its record is gone');
-      if (compareVersions(sent.version, lineageOf(chosen.head, chosen.record).origin) <= 0) return sent;
+      const { origin } = lineageOf(chosen.head, chosen.record);
+      if (compareVersions(sent.version, origin) <= 0) {
+        if (!isPlainWrite(origin)) throw unknownOutcome('its record is gone');
+        return sent;
+      }
       // The chosen record is above this write and does not descend from it, so nobody saw it or ever will.
       sent = (await register.write(key, content, consistency, ttlMs, metadata, false, write.requireTimely)) as Written;
       return sent.isContested ? CONTESTED : sent;

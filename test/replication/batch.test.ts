@@ -6,11 +6,11 @@ import { PUT } from '../../src/replication/atomic/built-in-operations.js';
 const at = (time) => ({ time, writer: 1 });
 
 /** What a queued put answers when a plain write at `origin` is found after attempts at 10 and 20. */
-async function answerOfPut(origin, sentAs?) {
+async function answerOfPut(origin, sentAs?, writer = 1) {
   const batch = new Batch([{ key: Buffer.from('k'), operation: PUT, args: {}, body: Buffer.from('v'), sentAs }]);
   const propose = (ballot, time) =>
     batch.propose({
-      base: { value: undefined, shown: at(time), origin: at(time), receipts: [] },
+      base: { value: undefined, shown: at(time), origin: { time, writer }, receipts: [] },
       versions: [at(ballot)],
       now: 0,
       holdsFloor: true,
@@ -26,4 +26,8 @@ test('a queued put that was overwritten names only a version that a reader may h
   expect(await answerOfPut(25)).toBe('OUTCOME_UNKNOWN');
   expect(await answerOfPut(5, at(5))).toBe('its own version');
   expect(await answerOfPut(15, at(5))).toBe('OUTCOME_UNKNOWN');
+});
+
+test('a horizon above a queued put does not pass for a write that has overwritten it', async () => {
+  expect(await answerOfPut(15, undefined, 0)).toBe('OUTCOME_UNKNOWN');
 });

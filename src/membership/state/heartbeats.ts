@@ -98,6 +98,11 @@ export class Heartbeats {
     return this.#byStore.get(storeId) ?? NO_HEARTBEAT;
   }
 
+  /** No operation under way has a version below it. The horizon may be higher, if it came with a cluster that merged. */
+  get lowestFloor(): number {
+    return Math.min(...this.localNode.view.namedEntries().map(({ storeId }) => this.of(storeId).floor));
+  }
+
   async publish(news: Omit<Heartbeat, 'beat' | 'run'>): Promise<void> {
     const storeId = this.#storeId;
     invariant(news.floor >= this.own.floor, 'the floor that a store publishes never falls');

@@ -236,8 +236,8 @@ export class Attempts {
   async #attempt(proposal: Proposal, content: Content | undefined, knownAtStart: KnownAtStart): Promise<boolean> {
     const { quorumCalls, rounds, versions, waits } = this.parts;
     const { ballot, value } = proposal;
-    // Rule 14: no batch that is still under way has a ballot below the horizon.
-    const receipts = proposal.receipts.filter(({ time }) => time >= knownAtStart.horizon);
+    // Rule 14: only a batch that is under way needs its receipt.
+    const receipts = proposal.receipts.filter((receipt) => !rounds.isOver(receipt));
     const record = recordOf(this.#key, ballot, {
       ...proposal,
       receipts,

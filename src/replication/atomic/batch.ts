@@ -11,7 +11,7 @@ import { StoreError, toStoreError, UNKNOWN_OUTCOME_ADVICE } from '../../runtime/
 import { invariant } from '../../runtime/invariant.js';
 import { LIMITS } from '../../runtime/limits.js';
 import type { Found } from '../quorum/newest-vote.js';
-import type { KeyState } from './key-state.js';
+import { isPlainWrite, type KeyState } from './key-state.js';
 import { tooLargeToCompute } from './operation.js';
 import type { Content, LargeContent, Operation, OperationInput, TypedValue } from './operation.js';
 
@@ -131,6 +131,7 @@ export class Batch {
     // Rule 8: a plain write has wiped the receipts since, so each of these may have been seen and then overwritten.
     const overtaken = sent.filter(({ version }) => compareVersions(version, base.origin) <= 0);
     if (overtaken.length === 0) return this.#final[at];
+    if (!isPlainWrite(base.origin)) return { error: unknownOutcome('its record is gone') };
     // Rule 10: a plain write is done either way.
     const isDone = this.calls[at]!.operation.isDoneIfOverwritten?.(overtaken.length);
     return isDone ? overtaken[0]!.answer : { error: unknownOutcome('a plain write overtook it') };

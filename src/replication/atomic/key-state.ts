@@ -5,6 +5,7 @@ import type { Found } from '../quorum/newest-vote.js';
 import type { TypedValue } from './operation.js';
 
 const NOTHING = Buffer.alloc(0);
+const NO_WRITER = 0;
 
 /** An expired value is absent here (rule 13). Beneath an intent no value expires, since the transaction may keep it. */
 export interface KeyState {
@@ -15,10 +16,16 @@ export interface KeyState {
   readonly intent?: TransactionIntent | undefined;
 }
 
+/**
+ * Whether an origin is a plain write, and does not stand for a key without a record. Only then has it overwritten what is
+ * below it. The other kind is above a write under way only if the horizon came with a cluster that merged.
+ */
+export const isPlainWrite = (origin: Version): boolean => origin.writer !== NO_WRITER;
+
 /** A key without a record counts as deleted at `purgedBelow`, since a delete below that may have been purged. */
 export function stateOf(found: Found | undefined, purgedBelow: number, now: number): KeyState {
   if (!found) {
-    const purged = { time: purgedBelow, writer: 0 };
+    const purged = { time: purgedBelow, writer: NO_WRITER };
     return { value: undefined, shown: purged, origin: purged, receipts: [] };
   }
   const { head, record, holder } = found;

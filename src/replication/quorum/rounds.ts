@@ -40,7 +40,7 @@ export interface KnownAtStart {
 }
 
 export interface RoundsParts extends Pick<FanOutParts, 'localNode' | 'liveness' | 'clock'> {
-  readonly heartbeats: Pick<Heartbeats, 'marks'>;
+  readonly heartbeats: Pick<Heartbeats, 'marks' | 'lowestFloor'>;
   readonly peers: Peers;
   readonly leases: FileLeases;
   readonly isFull: (node: AccessPoint) => boolean;
@@ -80,6 +80,12 @@ export class Rounds {
 
   knownAtStart(): KnownAtStart {
     return { horizon: this.parts.heartbeats.marks.horizon, fence: this.parts.localNode.view.fence };
+  }
+
+  /** Whether no operation that is still under way can have made this version. */
+  isOver({ time }: Version): boolean {
+    const { heartbeats } = this.parts;
+    return time < heartbeats.marks.horizon && time < heartbeats.lowestFloor;
   }
 
   hasFullReplica(key: Buffer): boolean {
