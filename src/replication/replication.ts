@@ -207,7 +207,16 @@ export function startReplication(parts: ReplicationParts): Replication {
     scheduler,
     clock,
   });
-  const scan = new Scan({ localNode, liveness, gossip, records, peers, clock, get: (...get) => router.read(...get) });
+  const scan = new Scan({
+    localNode,
+    liveness,
+    gossip,
+    heartbeats,
+    records,
+    peers,
+    clock,
+    get: (...get) => router.read(...get),
+  });
 
   serveSync(localNode, records, peers);
   const puller = new SyncPuller({

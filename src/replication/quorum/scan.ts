@@ -1,9 +1,10 @@
+import type { Heartbeats } from '../../membership/state/heartbeats.js';
 import type { LocalNode } from '../../membership/state/local-node-state.js';
 import type { Placement } from '../../membership/view/quorum.js';
 import type { View } from '../../membership/view/view.js';
 import type { AccessPoint } from '../../protocol/access-point.js';
 import { summaryOf } from '../../protocol/record-summary.js';
-import { compareStamps, isLive, TOMBSTONE } from '../../protocol/record.js';
+import { compareStamps, compareVersions, isLive, TOMBSTONE } from '../../protocol/record.js';
 import type { Consistency } from '../../protocol/reports.js';
 import type { Keyspace } from '../../ring/keyspace.js';
 import { PARTITIONS } from '../../ring/partition.js';
@@ -82,6 +83,8 @@ interface Newest {
   /** The stores that hold that very record. */
   storeIds: string[];
   isContested: boolean;
+  /** Some store holds an older version. */
+  hasOlder: boolean;
   /** It needed a get, and that failed. */
   isUndecided?: true;
 }
@@ -97,6 +100,7 @@ interface Gathered {
 
 export interface ScanParts extends FanOutParts {
   readonly localNode: LocalNode<'storeId' | 'canVote' | 'isReplica'>;
+  readonly heartbeats: Pick<Heartbeats, 'marks'>;
   readonly records: Records;
   readonly peers: Peers;
   /** A get of one stored key. */
@@ -157,6 +161,7 @@ export class Scan {
       const { view } = localNode;
       // The clock is read first. A row that expires during the round may have been replaced before it did.
       const wall = clock.wall();
+      const { horizon } = this.parts.heartbeats.marks;
       const { pages, failures, passing, cannotSort } = await this.#gather(view, plan, consistency);
       if (cannotSort) return undefined;
       const reached = covered(view, plan, pages, consistency);
@@ -165,7 +170,7 @@ export class Scan {
         const isDoubtful = (one: Newest): boolean =>
           one.row.hasIntent === true ||
           (plan.confirmsExpiry && one.row.kind !== TOMBSTONE && !isLive(one.row, wall)) ||
-          (consistency !== 'one' && mayHaveLost(view, one, consistency, wall)) ||
+          (consistency !== 'one' && mayHaveLost(view, one, consistency, wall, horizon)) ||
           (plan.needsSummaries && !one.row.summary && isLive(one.row, wall));
         const rows = await this.#liveRows(newest, isDoubtful, consistency, wall);
         if (consistency !== 'one')
@@ -285,8 +290,10 @@ function merge(
       const rival = byPlace.get(place);
       const order = rival ? compareStamps(row, rival.row) : 1;
       const isContested = row.isContested === true || rival?.isContested === true;
-      if (order > 0) byPlace.set(place, { row: Object.assign(row, { holder }), storeIds: [storeId], isContested });
-      else rival!.isContested = isContested;
+      const hasOlder = rival !== undefined && (rival.hasOlder || compareVersions(row, rival.row) !== 0);
+      if (order > 0)
+        byPlace.set(place, { row: Object.assign(row, { holder }), storeIds: [storeId], isContested, hasOlder });
+      else [rival!.isContested, rival!.hasOlder] = [isContested, hasOlder];
       if (order !== 0) continue;
       rival!.storeIds.push(storeId);
       rival!.row.summary ??= row.summary;
@@ -299,11 +306,11 @@ function merge(
  * Whether the record may never be chosen, or may have lost to a tombstone that was left out. A lost delete would hide a
  * key that exists, and a lost put would show one that does not.
  */
-function mayHaveLost(view: View, newest: Newest, consistency: Consistency, wall: number): boolean {
-  const { row, storeIds, isContested } = newest;
+function mayHaveLost(view: View, newest: Newest, consistency: Consistency, wall: number, horizon: number): boolean {
+  const { row, storeIds, isContested, hasOlder } = newest;
   if (isContested) return true;
-  // Each replica buries an expired value in its own time.
-  if (!row.isAttempt && row.expiry > 0 && !isLive(row, wall)) return false;
+  // Each replica buries an expired value in its own time. Below the horizon, one that had missed it would list an older one.
+  if (!row.isAttempt && row.expiry > 0 && !isLive(row, wall) && row.time < horizon && !hasOlder) return false;
   const { quorums } = view.placement(partitionOfKey(row.key));
   return firstUnmet(quorums, consistency === 'all', ({ storeId }) => storeIds.includes(storeId)) !== undefined;
 }

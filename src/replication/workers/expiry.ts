@@ -55,7 +55,7 @@ export class Expiry implements Worker {
       await records.flushed();
       // Below the horizon every replica has had the record, so no listing needs to be told that it may have lost.
       const { horizon } = this.parts.heartbeats.marks;
-      for (const { key, head } of buried) if (isAttempt(head) && head.time < horizon) records.noteChosen(key, head);
+      for (const { key, head } of buried) if (head.time < horizon) records.noteChosen(key, head);
       progress.total = progress.done += due.length;
       await scheduler.pace(due.length * VALUE_COST_BYTES);
     });

@@ -43,6 +43,9 @@ export class Purge implements Worker {
         const head = this.parts.records.head(key);
         if (!head || head === DAMAGED) continue;
         if (isPurgeable(head, this.parts.purgeGuard.marks)) due.push({ key, head });
+        // A value that expired before the horizon passed it is still listed.
+        else if (head.expiry > 0 && head.time < this.parts.heartbeats.marks.horizon)
+          this.parts.records.noteChosen(key, head);
         // The node whose fast clock made this version may be gone. The horizon passes it only if some clock follows.
         this.parts.versions.observe(head.time);
       }

@@ -1,7 +1,6 @@
 import { summaryOf } from '../../protocol/record-summary.js';
 import { isBare, VALUE, type Head } from '../../protocol/record.js';
 import { KEYSPACES, type Keyspace } from '../../ring/keyspace.js';
-import { PARTITIONS } from '../../ring/partition.js';
 import type { Cursor, Row } from '../engine/disk.js';
 import type { BufferedDatabase } from './buffered-database.js';
 import { DeletedRows } from './deleted-rows.js';
@@ -9,7 +8,7 @@ import { checkedRow, contentOf, keyIndexKey, metaKey, partitionIndexKey } from '
 import { keyspaceIdOfKey, SECTION_BYTES, SECTIONS } from './stored-key.js';
 
 const PROGRESS = metaKey('key-index');
-/** The index of a folder of format 2 has no such number, and lists tombstones too. It is built again. */
+/** The index of a folder of format 2 has no such number, and lacks the rows by partition and by expiry. It is built again. */
 const INDEX_FORMAT = 2;
 const LISTED = new Set(KEYSPACES.filter(({ sorted }) => sorted).map(({ id }) => id));
 /** A shorter record is read as fast as a row, so a counter need not write its row at each step. */
@@ -25,7 +24,7 @@ function sortedRowOf(stored: Buffer, ...note: Buffer[]): Row {
 
 const partitionRowOf = (stored: Buffer): Row => checkedRow(partitionIndexKey(stored), stored.subarray(0, 0));
 
-export const isListedSection = (section: number): boolean => LISTED.has(Math.floor(section / PARTITIONS));
+export const rowsListing = (stored: Buffer): Row[] => [sortedRowOf(stored), partitionRowOf(stored)];
 export const isListedKey = (stored: Buffer): boolean => LISTED.has(keyspaceIdOfKey(stored));
 
 /** What a row of the index says. */
@@ -79,7 +78,7 @@ export class KeyIndex {
   }
 
   missingRows(stored: Buffer): Row[] {
-    return [sortedRowOf(stored), partitionRowOf(stored)].filter(([name]) => !this.database.get(name));
+    return rowsListing(stored).filter(([name]) => !this.database.get(name));
   }
 
   /** Puts back the rows that the key lacks. */

@@ -2,7 +2,6 @@ import { compareVersions, hasIntent, isAttempt, TOMBSTONE, type Head } from '../
 import { KEYSPACES } from '../../ring/keyspace.js';
 import { PARTITIONS } from '../../ring/partition.js';
 import { codeOf } from '../../runtime/errors.js';
-import type { Row } from '../engine/disk.js';
 import type { Position } from '../segments/segment-format.js';
 import type { SegmentTable } from '../segments/segment-table.js';
 import type { BufferedDatabase } from './buffered-database.js';
@@ -19,8 +18,6 @@ export const DAMAGED = Symbol('damaged');
 
 const NOTHING = Buffer.alloc(0);
 const isValue = (head: Head | undefined): boolean => head !== undefined && head.kind !== TOMBSTONE;
-/** The tombstone of an expired value keeps its expiry. */
-const isDelete = (head: Head): boolean => head.kind === TOMBSTONE && head.expiry === 0;
 const needsGcIndex = (head: Head | undefined): boolean =>
   head !== undefined && (head.kind === TOMBSTONE || head.expiry > 0 || hasIntent(head));
 
@@ -28,7 +25,7 @@ const needsGcIndex = (head: Head | undefined): boolean =>
  * Each key's head and where its record is, with all that is derived from that: digests, the listed keys, what is due to
  * expire or be purged, which value files are in use and how much of each segment is live. One call changes them all.
  *
- * Listed are the keys of values, and of tombstones that may yet lose to the value beneath them: those that deleted a value
+ * Listed are the keys of values, and of tombstones that may yet lose to the value beneath them: those that replaced a value
  * here, that an atomic operation wrote, or that have a promise above them. They stay listed until they are known to be chosen.
  */
 export class RecordIndex {
@@ -83,9 +80,8 @@ export class RecordIndex {
     const entry = { head, segment: inline ? INLINE : segment, offset, length: record.length };
     const previous = this.#replace(key, entry, inline ? record : encodePointer(key, entry));
     const isMoved = previous?.checksum === head.checksum && compareVersions(previous, head) === 0;
-    if (isMoved || !isListedKey(key)) return previous;
-    if (this.#needsListing(key, head)) this.keys.add(key, head, record, isValue(previous));
-    else if (!isDelete(head)) this.keys.remove(key, isValue(previous));
+    if (!isMoved && isListedKey(key) && this.#needsListing(key, head))
+      this.keys.add(key, head, record, isValue(previous));
     return previous;
   }
 
@@ -96,17 +92,12 @@ export class RecordIndex {
     return previous;
   }
 
-  /** Lists the key unless its record rules that out. Nothing tells whether a delete is chosen, so it is listed too. */
-  relist(key: Buffer): void {
+  /** Puts back the rows that follow from the key's record. Nothing tells whether a tombstone is chosen, so it is listed too. */
+  restoreRows(key: Buffer): void {
     const entry = this.peek(key);
-    if (!entry || !isListedKey(key)) return;
-    if (entry === DAMAGED || isDelete(entry.head) || this.#needsListing(key, entry.head)) this.keys.restore(key);
-    else this.keys.remove(key, false);
-  }
-
-  /** The rows that would list the key if a record had been applied before the newer one that has overtaken it. */
-  rowsOfOvertaken(key: Buffer, head: Head, newer: Head): Row[] {
-    return isValue(head) && isDelete(newer) && isListedKey(key) ? this.keys.missingRows(key) : [];
+    if (entry && isListedKey(key)) this.keys.restore(key);
+    if (entry === DAMAGED || !needsGcIndex(entry?.head)) return;
+    if (!this.database.get(gcIndexKey(key))) this.database.set(gcIndexKey(key), NOTHING);
   }
 
   /** Stops listing a tombstone that is known to be chosen. */

@@ -1,5 +1,6 @@
 import { compareStamps, compareVersions, TOMBSTONE, type Head, type Version } from '../../protocol/record.js';
 import type { Clock } from '../../runtime/clock.js';
+import { isListedKey, rowsListing } from '../index/key-index.js';
 import { DAMAGED } from '../index/record-index.js';
 import { encodeCorrection, type SectionDigest } from '../index/section-digests.js';
 import { keyInSection } from '../index/stored-key.js';
@@ -100,9 +101,9 @@ export class Records {
     const latest = this.latest(key, name);
     const isPending = this.groupCommit.pending(name) !== undefined;
     if (latest && compareStamps(head, latest) <= 0)
-      return this.#listOvertaken(key, head, latest) || isPending ? this.flushed() : SYNCED;
+      return this.#listOvertaken(key, head, latest, isPending) || isPending ? this.flushed() : SYNCED;
     // This record takes the place of one in the same batch.
-    if (latest && isPending) this.#listOvertaken(key, latest, head);
+    if (latest && isPending) this.#listOvertaken(key, latest, head, true);
     this.#reader.forgetDamage(name);
     return this.groupCommit.add(name, { type: RECORD, key, body: record, head });
   }
@@ -141,7 +142,7 @@ export class Records {
   /** Puts back the rows that the sorted index has lost of these records. */
   relist(records: readonly KeyHead[]): void {
     const { index } = this.groupCommit.store;
-    if (index.keys.isComplete) for (const { key, head } of records) if (head.kind !== TOMBSTONE) index.relist(key);
+    if (index.keys.isComplete) for (const { key, head } of records) if (head.kind !== TOMBSTONE) index.restoreRows(key);
   }
 
   /** Listings need not look at the key any more, if it has a tombstone at or below a version that is chosen. */
@@ -153,8 +154,10 @@ export class Records {
   }
 
   /** No replay will meet an overtaken record, so the rows that list its key are logged. Returns whether there were any. */
-  #listOvertaken(key: Buffer, head: Head, newer: Head): boolean {
-    const rows = this.groupCommit.store.index.rowsOfOvertaken(key, head, newer);
+  #listOvertaken(key: Buffer, head: Head, newer: Head, isPending: boolean): boolean {
+    if (head.kind === TOMBSTONE || newer.kind !== TOMBSTONE || !isListedKey(key)) return false;
+    // The rows of an earlier tombstone may go before a pending one is applied.
+    const rows = isPending ? rowsListing(key) : this.groupCommit.store.index.keys.missingRows(key);
     for (const row of rows) void this.groupCommit.saveRow(row);
     return rows.length > 0;
   }

@@ -7,6 +7,7 @@ const LATE = 'src/replication/local/late-records.ts';
 const REGISTER = 'src/replication/quorum/register.ts';
 const REPLICA = 'src/replication/quorum/replica.ts';
 const SCAN = 'src/replication/quorum/scan.ts';
+const SURELY_EXPIRED = 'row.expiry > 0 && !isLive(row, wall) && row.time < horizon && !hasOlder';
 
 /** A short run that has little else than contention for one atomic key, on rough calls. */
 const DENSE = {
@@ -108,17 +109,23 @@ const WITHOUT_A_RULE = {
   // 9: the tombstone of an attempt leaves the sorted index before it is chosen.
   'lost-delete-listed': {
     file: INDEX,
-    find: [' || isAttempt(head)', 'if (!isDelete(head))'],
-    put: ['', 'if (!isDelete(head) || isAttempt(head))'],
+    find: [' || isAttempt(head)', 'if (!isMoved && '],
+    put: ['', 'if (head.kind === TOMBSTONE && isAttempt(head)) this.keys.remove(key, false); else if (!isMoved && '],
   },
   // 9: a scan shows a value that one replica lists, although the others have left out its tombstone.
-  'listed-alone': { file: SCAN, find: 'row.expiry > 0 && !isLive(row, wall)', put: 'isLive(row, wall)' },
+  'listed-alone': { file: SCAN, find: SURELY_EXPIRED, put: 'isLive(row, wall)' },
   // 9: a plain delete takes its key out of the sorted index before it is chosen.
-  'plain-delete-listed': { file: INDEX, find: 'else if (!isDelete(head))', put: 'else' },
+  'plain-delete-listed': {
+    file: INDEX,
+    find: 'if (!isMoved && isListedKey(key)',
+    put: 'if (!this.#needsListing(key, head)) this.keys.remove(key, false); else if (!isMoved && isListedKey(key)',
+  },
   // 9: a put that arrives after a newer delete leaves its key out of the sorted index.
-  'late-put-listed': { file: INDEX, find: 'isValue(head) && isDelete(newer)', put: 'false' },
+  'late-put-listed': { file: 'src/storage/records/records.ts', find: 'newer.kind !== TOMBSTONE', put: 'true' },
   // 9: a scan trusts a plain tombstone that only one replica has.
-  'plain-delete-exported': { file: SCAN, find: 'row.expiry > 0 && !isLive(row, wall)', put: '!isLive(row, wall)' },
+  'plain-delete-exported': { file: SCAN, find: SURELY_EXPIRED, put: '!isLive(row, wall)' },
+  // 9: a scan trusts an expired value that only one replica has.
+  'expired-put-listed': { file: SCAN, find: ' && row.time < horizon && !hasOlder', put: '' },
   // 10: a contested plain write counts as done.
   'write-contested': { file: REGISTER, find: 'isContested: isContested(votes, version)', put: 'isContested: false' },
   // 10: a contested plain write starts again even if it took effect.
@@ -145,6 +152,10 @@ const WITHOUT_A_RULE = {
     find: 'this.#epoch = versions.begin();',
     put: 'this.#epoch = { open: 1 };',
   },
+  // 14: the horizon of a cluster that merges drops the receipt of an operation that is under way.
+  'merged-receipt': { file: 'src/replication/quorum/rounds.ts', find: ' && time < heartbeats.lowestFloor', put: '' },
+  // 14: that horizon passes for a plain write.
+  'merged-origin': { file: 'src/replication/atomic/key-state.ts', find: 'origin.writer !== NO_WRITER', put: 'true' },
   // 15: a replica takes an attempt however late it comes.
   'late-attempt': { file: LATE, find: "via === 'attempt' ||", put: '' },
   // 15: a replica takes a write-back however late it comes.

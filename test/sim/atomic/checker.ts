@@ -13,18 +13,9 @@ const mayHaveWritten = (operation) =>
  * that put's value may be taken for expired.
  */
 export function firstViolation(operations, earliestExpiry) {
-  const relevant = operations.filter(
-    (one) => (one.outcome === 'ok' || mayHaveWritten(one)) && !isExcusedScan(one, operations),
-  );
+  const relevant = operations.filter((one) => one.outcome === 'ok' || mayHaveWritten(one));
   const [summary, involved] = versionFault(relevant) ?? orderFault(relevant, earliestExpiry) ?? [];
   return summary && [`"${operations[0].key}": ${summary}`, ...involved.map(describe)].join('\n  ');
-}
-
-/** A scan that takes a value for expired writes nothing back, even if the write of that value is under way. */
-function isExcusedScan({ kind, began, ended, answer }, operations) {
-  if (kind !== 'scan' || answer.listed) return false;
-  const overlaps = (write) => write.began < ended && (write.outcome === 'unknown' || write.ended > began);
-  return operations.some((write) => mayHaveWritten(write) && overlaps(write) && write.ttlMs !== undefined);
 }
 
 /** A put that a port folded into a later one is told that one's version with a suffix. */

@@ -26,8 +26,8 @@ async function readBeforeWriteBack({ a, b, x, run, hold, onlyAtX }) {
   };
 }
 
-/** `y` misses a put, and a plain delete of `b` reaches `x` alone. */
-async function deleteAtOneReplica({ world, a, b, x, y, z, run, hold }, isPutLate = false) {
+/** `y` misses a put, and a plain delete of `b`, or another write, reaches `x` alone. */
+async function deleteAtOneReplica({ world, a, b, x, y, z, run, hold }, isPutLate = false, write = { kind: 'delete' }) {
   await run(x, { kind: 'delete', consistency: 'all' });
   await world.pass(UNLISTED_MS);
   hold('write', a, [y]);
@@ -37,7 +37,7 @@ async function deleteAtOneReplica({ world, a, b, x, y, z, run, hold }, isPutLate
   if (!isPutLate) puts.release();
   await world.pass(10);
   const deletes = hold('write', b, [y, z]);
-  void run(b, { kind: 'delete' });
+  void run(b, write);
   await deletes.made();
   await world.pass(10);
   if (isPutLate) puts.release();
@@ -53,6 +53,21 @@ async function scanThenAdd({ world, a, b, x, z, run, add, hold }, scan = {}) {
   b.kill();
   hold('prepare', a, [x]);
   await add(a, 2);
+}
+
+/** A node founds a cluster of its own, out of reach and with a fast clock. Resolves to what lets it merge. */
+async function foundApart({ world, cluster, b }) {
+  const members = [...cluster.hosts];
+  const stranger = await cluster.startAt(cluster.freshIp(), { tombstoneGraceMs: 3_600_000 });
+  world.network.split(members, [stranger]);
+  stranger.machine.skewMs = 60_000;
+  await stranger.join({ force: true });
+  await world.pass(30_000);
+  return async () => {
+    world.network.heal();
+    await world.until(() => b.report.members.length === cluster.hosts.length, { everyMs: 10 });
+    await world.pass(1100);
+  };
 }
 
 /** In each, `x`, `y` and `z` are the replicas of a key that holds 100, and `a` and `b` are other members. */
@@ -178,6 +193,34 @@ export const STORIES = {
     await sum;
   },
 
+  /** The same, and the horizon comes from a cluster that merges. */
+  async 'merged-receipt'(scene) {
+    const { a, b, add, hold } = scene;
+    const merge = await foundApart(scene);
+    const attempts = hold('attempt', a);
+    const sum = add(a, 1);
+    await attempts.made();
+    attempts.surface();
+    await merge();
+    await add(b, 2);
+    attempts.fail();
+    await sum;
+  },
+
+  /** That horizon becomes the origin of a key without a record, while a put of the key is on its way. */
+  async 'merged-origin'(scene) {
+    const { a, b, x, run, add, hold } = scene;
+    await run(x, { kind: 'delete' });
+    const merge = await foundApart(scene);
+    const writes = hold('write', a);
+    const put = run(a, { kind: 'put', value: '300' });
+    await writes.made();
+    await merge();
+    await add(b, 2);
+    writes.release();
+    await put;
+  },
+
   /** Two attempts that read the same value surface one after the other, when their promises are gone. */
   async 'late-attempt'({ world, cluster, a, b, x, run, add, hold }) {
     const late = [];
@@ -265,6 +308,11 @@ export const STORIES = {
   async 'plain-delete-exported'(scene) {
     await deleteAtOneReplica(scene);
     await scanThenAdd(scene, { values: true });
+  },
+
+  async 'expired-put-listed'(scene) {
+    await deleteAtOneReplica(scene, false, { kind: 'put', value: '200', ttlMs: 1 });
+    await scanThenAdd(scene, { sorted: true });
   },
 
   async 'listed-alone'({ world, a, x, y, z, run, hold }) {

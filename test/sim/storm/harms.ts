@@ -90,9 +90,12 @@ export const HARMS = {
       [...host.stored().values()].every(({ head }) => head) && host.uncoveredFrames.every(({ intact }) => intact);
   },
 
-  flippedFile({ world, dice }, host) {
+  /** Never the only copy of a write that is under way. */
+  flippedFile({ world, dice, cluster }, host) {
     const { drive } = host.machine;
-    const path = dice.pick(host.valueFiles().filter((name) => !name.endsWith('.tmp')));
+    const others = cluster.members().filter((other) => other !== host);
+    const copied = others.flatMap((other) => [...other.stored().values()].flatMap(({ head }) => head?.file?.id ?? []));
+    const path = dice.pick(host.valueFiles().filter((name) => copied.some((id) => name.endsWith(id))));
     if (!path) return undefined;
     world.note(host.ip, 'BIT FLIPS', { path });
     drive.flipFileBit(path);
