@@ -60,3 +60,7 @@ export function readVersion(record: Buffer, at: number): Version {
 export function isCount(value: unknown): value is number {
   return Number.isSafeInteger(value) && (value as number) >= 0;
 }
+
+/** The writer in the version of a key without a record. Its time is a horizon, below which a delete may have been purged. */
+export const NO_WRITER = 0;
+export const hasWriter = ({ writer }: Version): boolean => writer !== NO_WRITER;

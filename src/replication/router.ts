@@ -1,7 +1,14 @@
 // The numbers of rules are those of docs/internals/atomic.md.
 import type { LocalNode } from '../membership/state/local-node-state.js';
 import type { Metadata } from '../protocol/metadata.js';
-import { compareVersions, formatVersion, hasIntent, lineageOf, type TransactionIntent } from '../protocol/record.js';
+import {
+  compareVersions,
+  formatVersion,
+  hasIntent,
+  hasWriter,
+  lineageOf,
+  type TransactionIntent,
+} from '../protocol/record.js';
 import type { Consistency } from '../protocol/reports.js';
 import { sleep, type Clock } from '../runtime/clock.js';
 import { codeOf, messageOf, StoreError } from '../runtime/errors.js';
@@ -12,7 +19,6 @@ import { unknownOutcome, type OperationCall } from './atomic/batch.js';
 import { DELETE, GET, LOOK, PUT, type WriteResult } from './atomic/built-in-operations.js';
 import { FloorHold } from './atomic/floor-hold.js';
 import type { KeyQueues } from './atomic/key-queues.js';
-import { isPlainWrite } from './atomic/key-state.js';
 import type { Content } from './atomic/operation.js';
 import { RecentKeys } from './atomic/recent-keys.js';
 import type { Turns } from './atomic/turns.js';
@@ -208,7 +214,8 @@ export class Router {
       if (typeof chosen === 'number') throw unknownOutcome('its record is gone');
       const { origin } = lineageOf(chosen.head, chosen.record);
       if (compareVersions(sent.version, origin) <= 0) {
-        if (!isPlainWrite(origin)) throw unknownOutcome('its record is gone');
+        // Rule 14: a horizon that came with a merge has overwritten nothing.
+        if (!hasWriter(origin)) throw unknownOutcome('its record is gone');
         return sent;
       }
       // The chosen record is above this write and does not descend from it, so nobody saw it or ever will.

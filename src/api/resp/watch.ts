@@ -1,4 +1,4 @@
-import { parseVersion } from '../../protocol/record.js';
+import { hasWriter, parseVersion } from '../../protocol/record.js';
 import type { Operation, OperationInput } from '../../replication/atomic/operation.js';
 import type { KeyValues } from '../../replication/key-values.js';
 import type { Clock } from '../../runtime/clock.js';
@@ -31,6 +31,6 @@ export async function watch(
   return ({ value, version }) => {
     if (seen.existed && !value) return true;
     // A key of which nothing is stored has a version without a writer. Only after the grace can that hide a delete.
-    return parseVersion(version).writer === 0 ? clock.now() - since >= tombstoneGraceMs : version !== seen.version;
+    return hasWriter(parseVersion(version)) ? version !== seen.version : clock.now() - since >= tombstoneGraceMs;
   };
 }

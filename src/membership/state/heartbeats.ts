@@ -98,9 +98,10 @@ export class Heartbeats {
     return this.#byStore.get(storeId) ?? NO_HEARTBEAT;
   }
 
-  /** No operation under way has a version below it. The horizon may be higher, if it came with a cluster that merged. */
-  get lowestFloor(): number {
-    return Math.min(...this.localNode.view.namedEntries().map(({ storeId }) => this.of(storeId).floor));
+  /** The horizon, as far as every member's heartbeat bears it out. One that came with a merge has waited for none of them. */
+  get provenHorizon(): number {
+    const cleans = this.localNode.view.namedEntries().map(({ storeId }) => this.of(storeId).clean);
+    return Math.min(this.#marks.horizon, ...cleans);
   }
 
   async publish(news: Omit<Heartbeat, 'beat' | 'run'>): Promise<void> {

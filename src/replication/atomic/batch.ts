@@ -3,6 +3,7 @@ import { encodeMetadata } from '../../protocol/metadata.js';
 import {
   compareVersions,
   formatVersion,
+  hasWriter,
   isCount,
   type TransactionIntent,
   type Version,
@@ -11,7 +12,7 @@ import { StoreError, toStoreError, UNKNOWN_OUTCOME_ADVICE } from '../../runtime/
 import { invariant } from '../../runtime/invariant.js';
 import { LIMITS } from '../../runtime/limits.js';
 import type { Found } from '../quorum/newest-vote.js';
-import { isPlainWrite, type KeyState } from './key-state.js';
+import type { KeyState } from './key-state.js';
 import { tooLargeToCompute } from './operation.js';
 import type { Content, LargeContent, Operation, OperationInput, TypedValue } from './operation.js';
 
@@ -131,7 +132,8 @@ export class Batch {
     // Rule 8: a plain write has wiped the receipts since, so each of these may have been seen and then overwritten.
     const overtaken = sent.filter(({ version }) => compareVersions(version, base.origin) <= 0);
     if (overtaken.length === 0) return this.#final[at];
-    if (!isPlainWrite(base.origin)) return { error: unknownOutcome('its record is gone') };
+    // Rule 14: a horizon that came with a merge has overwritten nothing.
+    if (!hasWriter(base.origin)) return { error: unknownOutcome('its record is gone') };
     // Rule 10: a plain write is done either way.
     const isDone = this.calls[at]!.operation.isDoneIfOverwritten?.(overtaken.length);
     return isDone ? overtaken[0]!.answer : { error: unknownOutcome('a plain write overtook it') };

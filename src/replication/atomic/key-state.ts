@@ -1,11 +1,10 @@
 // A key as an atomic operation sees it, to and from its record.
-import { encodeRecord, inlineValueOf, isLive, lineageOf, metadataOf } from '../../protocol/record.js';
+import { encodeRecord, inlineValueOf, isLive, lineageOf, metadataOf, NO_WRITER } from '../../protocol/record.js';
 import type { TransactionIntent, Version } from '../../protocol/record.js';
 import type { Found } from '../quorum/newest-vote.js';
 import type { TypedValue } from './operation.js';
 
 const NOTHING = Buffer.alloc(0);
-const NO_WRITER = 0;
 
 /** An expired value is absent here (rule 13). Beneath an intent no value expires, since the transaction may keep it. */
 export interface KeyState {
@@ -15,12 +14,6 @@ export interface KeyState {
   readonly receipts: readonly Version[];
   readonly intent?: TransactionIntent | undefined;
 }
-
-/**
- * Whether an origin is a plain write, and does not stand for a key without a record. Only then has it overwritten what is
- * below it. The other kind is above a write under way only if the horizon came with a cluster that merged.
- */
-export const isPlainWrite = (origin: Version): boolean => origin.writer !== NO_WRITER;
 
 /** A key without a record counts as deleted at `purgedBelow`, since a delete below that may have been purged. */
 export function stateOf(found: Found | undefined, purgedBelow: number, now: number): KeyState {

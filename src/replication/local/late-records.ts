@@ -10,7 +10,7 @@ export type Described = Stamp & { readonly format?: number };
 export interface Arrival {
   readonly record: Described;
   readonly held: Described | undefined;
-  /** The receiver has something under the key that it cannot read. */
+  /** The receiver has something under the key that it cannot read, or may have lost it. */
   readonly replacesDamage: boolean;
   /** No active layout makes the receiver a replica of the key. */
   readonly isStray: boolean;

@@ -47,7 +47,7 @@ export class PurgeGuard {
 
   refusalOf(key: Buffer, record: Described, held: Head | undefined, sender: Sender): Refusal | undefined {
     const { view, storeId } = this.localNode;
-    const replacesDamage = !held && this.records.head(key) === DAMAGED;
+    const replacesDamage = !held && (this.records.head(key) === DAMAGED || this.records.isDoubtful(key));
     const isStray = !view.places(partitionOfKey(key), storeId);
     return refusalOf({ record, held, replacesDamage, isStray }, sender, this.marks);
   }

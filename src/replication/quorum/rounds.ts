@@ -40,7 +40,7 @@ export interface KnownAtStart {
 }
 
 export interface RoundsParts extends Pick<FanOutParts, 'localNode' | 'liveness' | 'clock'> {
-  readonly heartbeats: Pick<Heartbeats, 'marks' | 'lowestFloor'>;
+  readonly heartbeats: Pick<Heartbeats, 'marks' | 'provenHorizon'>;
   readonly peers: Peers;
   readonly leases: FileLeases;
   readonly isFull: (node: AccessPoint) => boolean;
@@ -85,7 +85,7 @@ export class Rounds {
   /** Whether no operation that is still under way can have made this version. */
   isOver({ time }: Version): boolean {
     const { heartbeats } = this.parts;
-    return time < heartbeats.marks.horizon && time < heartbeats.lowestFloor;
+    return time < heartbeats.marks.horizon && time < heartbeats.provenHorizon;
   }
 
   hasFullReplica(key: Buffer): boolean {

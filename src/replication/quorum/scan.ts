@@ -100,7 +100,7 @@ interface Gathered {
 
 export interface ScanParts extends FanOutParts {
   readonly localNode: LocalNode<'storeId' | 'canVote' | 'isReplica'>;
-  readonly heartbeats: Pick<Heartbeats, 'marks'>;
+  readonly heartbeats: Pick<Heartbeats, 'provenHorizon'>;
   readonly records: Records;
   readonly peers: Peers;
   /** A get of one stored key. */
@@ -161,7 +161,7 @@ export class Scan {
       const { view } = localNode;
       // The clock is read first. A row that expires during the round may have been replaced before it did.
       const wall = clock.wall();
-      const { horizon } = this.parts.heartbeats.marks;
+      const horizon = this.parts.heartbeats.provenHorizon;
       const { pages, failures, passing, cannotSort } = await this.#gather(view, plan, consistency);
       if (cannotSort) return undefined;
       const reached = covered(view, plan, pages, consistency);

@@ -163,10 +163,13 @@ export class CorruptionRepair implements Worker {
    */
   async #dropLeftovers(view: View, section: number, witnesses: Witness[]): Promise<void> {
     const { records } = this.parts.folder;
+    const { marks, own } = this.parts.heartbeats;
+    // A purge mark that came with a merge may be above what this node has yet to deliver.
+    const deliveredBelow = Math.min(marks.purged, own.clean);
     const trusted = this.#hasSoundWitness(view, section, witnesses);
     const isStray = !view.places(partitionOfSection(section), this.parts.localNode.storeId);
     for await (const { entries, damaged } of records.scans.section(section)) {
-      const old = entries.filter(({ head }) => head.time < this.parts.heartbeats.marks.purged);
+      const old = entries.filter(({ head }) => head.time < deliveredBelow);
       const doubtful: { key: Buffer; head?: Head }[] = [...old, ...damaged.map((key) => ({ key }))];
       const keys = doubtful.map(({ key }) => key).filter(isStoredKey);
       if (trusted && doubtful.length > 0) {

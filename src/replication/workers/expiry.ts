@@ -14,7 +14,7 @@ const VALUE_COST_BYTES = 200;
 
 export interface ExpiryParts {
   readonly localNode: LocalNode<'storeId' | 'canVote'>;
-  readonly heartbeats: Pick<Heartbeats, 'of' | 'own' | 'marks'>;
+  readonly heartbeats: Pick<Heartbeats, 'of' | 'own' | 'provenHorizon'>;
   readonly groupCommit: GroupCommit;
   readonly records: Records;
   readonly scheduler: Pick<Scheduler, 'pace'>;
@@ -54,7 +54,7 @@ export class Expiry implements Worker {
       });
       await records.flushed();
       // Below the horizon every replica has had the record, so no listing needs to be told that it may have lost.
-      const { horizon } = this.parts.heartbeats.marks;
+      const horizon = this.parts.heartbeats.provenHorizon;
       for (const { key, head } of buried) if (head.time < horizon) records.noteChosen(key, head);
       progress.total = progress.done += due.length;
       await scheduler.pace(due.length * VALUE_COST_BYTES);

@@ -37,6 +37,7 @@ export class Purge implements Worker {
   async run(progress: Progress): Promise<void> {
     const { view, canVote } = this.parts.localNode;
     if (!canVote || !this.parts.horizon.isClean(view)) return;
+    const { provenHorizon } = this.parts.heartbeats;
     let due: { key: Buffer; head: Head }[] = [];
     for await (const keys of this.parts.records.scans.gcCandidates()) {
       for (const key of keys) {
@@ -44,8 +45,7 @@ export class Purge implements Worker {
         if (!head || head === DAMAGED) continue;
         if (isPurgeable(head, this.parts.purgeGuard.marks)) due.push({ key, head });
         // A value that expired before the horizon passed it is still listed.
-        else if (head.expiry > 0 && head.time < this.parts.heartbeats.marks.horizon)
-          this.parts.records.noteChosen(key, head);
+        else if (head.expiry > 0 && head.time < provenHorizon) this.parts.records.noteChosen(key, head);
         // The node whose fast clock made this version may be gone. The horizon passes it only if some clock follows.
         this.parts.versions.observe(head.time);
       }

@@ -153,9 +153,9 @@ const WITHOUT_A_RULE = {
     put: 'this.#epoch = { open: 1 };',
   },
   // 14: the horizon of a cluster that merges drops the receipt of an operation that is under way.
-  'merged-receipt': { file: 'src/replication/quorum/rounds.ts', find: ' && time < heartbeats.lowestFloor', put: '' },
+  'merged-receipt': { file: 'src/replication/quorum/rounds.ts', find: ' && time < heartbeats.provenHorizon', put: '' },
   // 14: that horizon passes for a plain write.
-  'merged-origin': { file: 'src/replication/atomic/key-state.ts', find: 'origin.writer !== NO_WRITER', put: 'true' },
+  'merged-origin': { file: 'src/replication/router.ts', find: '!hasWriter(origin)', put: 'false' },
   // 15: a replica takes an attempt however late it comes.
   'late-attempt': { file: LATE, find: "via === 'attempt' ||", put: '' },
   // 15: a replica takes a write-back however late it comes.

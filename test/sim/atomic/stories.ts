@@ -1,6 +1,7 @@
 // For the rules of docs/internals/atomic.md whose situation chance brings about too rarely. A story only arranges that
 // situation. The checker judges it, so it passes on the real code and fails with the breakage of the same name.
 import assert from 'node:assert';
+import { foundApart } from '../stranger.js';
 import { flipRecordBit } from '../stored.js';
 import { World } from '../world/world.js';
 import { withCallsTapped } from './call-tap.js';
@@ -53,21 +54,6 @@ async function scanThenAdd({ world, a, b, x, z, run, add, hold }, scan = {}) {
   b.kill();
   hold('prepare', a, [x]);
   await add(a, 2);
-}
-
-/** A node founds a cluster of its own, out of reach and with a fast clock. Resolves to what lets it merge. */
-async function foundApart({ world, cluster, b }) {
-  const members = [...cluster.hosts];
-  const stranger = await cluster.startAt(cluster.freshIp(), { tombstoneGraceMs: 3_600_000 });
-  world.network.split(members, [stranger]);
-  stranger.machine.skewMs = 60_000;
-  await stranger.join({ force: true });
-  await world.pass(30_000);
-  return async () => {
-    world.network.heal();
-    await world.until(() => b.report.members.length === cluster.hosts.length, { everyMs: 10 });
-    await world.pass(1100);
-  };
 }
 
 /** In each, `x`, `y` and `z` are the replicas of a key that holds 100, and `a` and `b` are other members. */
@@ -196,12 +182,12 @@ export const STORIES = {
   /** The same, and the horizon comes from a cluster that merges. */
   async 'merged-receipt'(scene) {
     const { a, b, add, hold } = scene;
-    const merge = await foundApart(scene);
+    const merge = await foundApart(scene.cluster, { tombstoneGraceMs: 3_600_000 });
     const attempts = hold('attempt', a);
     const sum = add(a, 1);
     await attempts.made();
     attempts.surface();
-    await merge();
+    await merge(b);
     await add(b, 2);
     attempts.fail();
     await sum;
@@ -211,11 +197,11 @@ export const STORIES = {
   async 'merged-origin'(scene) {
     const { a, b, x, run, add, hold } = scene;
     await run(x, { kind: 'delete' });
-    const merge = await foundApart(scene);
+    const merge = await foundApart(scene.cluster, { tombstoneGraceMs: 3_600_000 });
     const writes = hold('write', a);
     const put = run(a, { kind: 'put', value: '300' });
     await writes.made();
-    await merge();
+    await merge(b);
     await add(b, 2);
     writes.release();
     await put;
