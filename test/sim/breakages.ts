@@ -146,6 +146,13 @@ export const BREAKAGES = {
     put: '(this.highestMark = Math.max(this.highestMark ?? 0, expired))',
     needs: { ttls: true, faults: ['wrongDateOnAll'] },
   },
+  // A member publishes a clean version of 0 when it has yet to hear the floor of a new one.
+  'clean-falls': {
+    file: 'src/replication/workers/horizon.ts',
+    find: 'if (time < this.#clean.time) return undefined;',
+    put: '',
+    needs: { faults: ['join'] },
+  },
   // A write takes its version from the coordinator's clock alone.
   'query-first': {
     file: 'src/replication/quorum/register.ts',

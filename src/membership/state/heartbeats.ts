@@ -107,6 +107,7 @@ export class Heartbeats {
   async publish(news: Omit<Heartbeat, 'beat' | 'run'>): Promise<void> {
     const storeId = this.#storeId;
     invariant(news.floor >= this.own.floor, 'the floor that a store publishes never falls');
+    invariant(news.clean >= this.own.clean, 'the clean version that a store publishes never falls');
     const heartbeat = { ...news, beat: ++this.#lastBeat, run: this.#run };
     for (const known of this.#byStore.keys()) if (!this.#matters(known)) this.#byStore.delete(known);
     this.#saved = [storeId, heartbeat];

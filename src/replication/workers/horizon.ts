@@ -67,12 +67,10 @@ export class Horizon implements Worker {
   beginRepair(view: View): (() => void) | undefined {
     if (!view.log.members.every(({ node }) => this.parts.liveness.isUp(node))) return undefined;
     const time = Math.min(...this.#heartbeatsOf(view).map(({ floor }) => floor));
+    // A new member's floor may not be known yet. The repair of damage relies on a clean version that never falls.
+    if (time < this.#clean.time) return undefined;
     this.parts.purgeGuard.noteRepairBegun(view.fence, time);
-    return () =>
-      (this.#clean = {
-        time: Math.max(time, this.#clean.fence === view.fence ? this.#clean.time : 0),
-        fence: view.fence,
-      });
+    return () => (this.#clean = { time, fence: view.fence });
   }
 
   /** Whether every member has been through a whole repair under these layouts, and so holds no old strays. */
