@@ -34,6 +34,15 @@ async function backedUp(size, degree, options?) {
 }
 
 describe('the audit', () => {
+  test('gives state no figures from before a holder went, however recent', async () => {
+    const { world, holders, others } = await backedUp(3, 1);
+    const [[holder], [other]] = [holders, others];
+    await listOf(other);
+    holder.kill();
+    await world.until(() => other.report.members.some(({ up }) => !up));
+    expect((await reportOf(other)).problem).toMatch(/^1 backup cannot be restored/);
+  });
+
   test('notices on every node when a holder is gone, and when none is left', async () => {
     const { world, home, holders, others, crash, soon } = await backedUp(7, 2);
     const says = (figures) => () =>

@@ -43,6 +43,8 @@ export class BackupAudit {
   /** These nodes are asked even if they are members no longer, since a leaver keeps its runs until others have them. */
   #lastAsked: NodeName[] = [];
   #auditedAt = -Infinity;
+  /** When a store last came within reach or went out of it. */
+  #reachChangedAt = -Infinity;
   #isChanging = true;
   #underWay: Promise<void> | undefined;
 
@@ -56,6 +58,7 @@ export class BackupAudit {
       stores = String(reachableNodes(clusterInfo).map((node) => clusterInfo.storeIdOf(node)));
       if (stores === before) return;
       this.#isChanging = true;
+      this.#reachChangedAt = parts.clock.now();
       if (this.#listing?.length) wake();
     });
   }
@@ -65,8 +68,10 @@ export class BackupAudit {
     return this.parts.clusterInfo.phase() === 'outside' ? null : this.#health;
   }
 
-  refresh(): Promise<void> {
-    return this.#auditUnlessWithin(FRESH_MS);
+  /** Figures from before a node came or went are never fresh, nor are those of an audit that began then. */
+  async refresh(): Promise<void> {
+    await this.#auditUnlessWithin(FRESH_MS);
+    if (this.#auditedAt < this.#reachChangedAt) await this.#auditUnlessWithin(0);
   }
 
   /** Audits the backups that a listing at this consistency shows, and fails if there is none to be had. */
