@@ -2,6 +2,7 @@ import { z } from 'zod';
 import type { AccessPoint } from '../../protocol/access-point.js';
 import { whoeverIsAt } from '../../protocol/node-name.js';
 import type { Clock } from '../../runtime/clock.js';
+import { StoreError } from '../../runtime/errors.js';
 import type { Calls, Method } from '../../transport/method.js';
 import type { LocalNode } from '../state/local-node-state.js';
 import type { View } from '../view/view.js';
@@ -27,7 +28,7 @@ export class MergeGuard {
   /** Each says whether this node holds something of its cluster. */
   readonly holdings: (() => boolean)[] = [];
   #enteredAt = -Infinity;
-  #refused: { peer: AccessPoint; log: string; reason: string; at: number } | undefined;
+  #refused: { peer: AccessPoint; log: string; reason: string; at: number; isFinal: boolean } | undefined;
   #allowed: AccessPoint | undefined;
 
   constructor(
@@ -51,12 +52,14 @@ export class MergeGuard {
       this.reachability.keepApart(refused.reason);
     }
     const [here, there] = await Promise.all([this.#useOf(this.localNode.view), this.#useOf(theirs)]);
-    if (here && there && (here.isEmpty || there.isEmpty || (here.isNew && there.isNew))) return;
+    const twin = twinIn(this.localNode.view, theirs);
+    if (here && there && (here.isEmpty || there.isEmpty || (here.isNew && there.isNew && !twin))) return;
     const cause = here && there ? 'both have keys or users' : 'half the members of one do not answer';
-    const reason =
-      `This node stays apart from another cluster of its name, that of ${peer}, since ${cause}. Correct --seed, or ` +
-      `rename one cluster. To unite their users, and let the newer value of each key win, run "testclient ${this.localNode.address} join --force".`;
-    this.#refused = { peer, log: theirs.log.id, reason, at: this.clock.now() };
+    const advice = twin
+      ? `They cannot merge, as each has had a store of its own at ${twin}. Export what you need from the one that was founded by mistake, move its folders away, and join its nodes again.`
+      : `Correct --seed, or rename one cluster. To unite their users, and let the newer value of each key win, run "testclient ${this.localNode.address} join --force".`;
+    const reason = `This node stays apart from another cluster of its name, that of ${peer}, since ${cause}. ${advice}`;
+    this.#refused = { peer, log: theirs.log.id, reason, at: this.clock.now(), isFinal: twin !== undefined };
     this.reachability.keepApart(reason);
   }
 
@@ -64,6 +67,7 @@ export class MergeGuard {
   async overrule(swap: (peer: AccessPoint) => Promise<void>): Promise<boolean> {
     const refused = this.#refused;
     if (!refused || this.reachability.problem !== refused.reason) return false;
+    if (refused.isFinal) throw new StoreError('NOT_ALLOWED', refused.reason);
     this.#allowed = refused.peer;
     await swap(refused.peer).finally(() => (this.#allowed = undefined));
     return true;
@@ -84,4 +88,10 @@ export class MergeGuard {
     if (uses.filter(Boolean).length * 2 <= uses.length) return undefined;
     return { isEmpty: uses.every((use) => use?.isEmpty), isNew: uses.every((use) => use?.isNew) };
   }
+}
+
+/** A member's name that both logs have. The merged log would keep one of the two stores, and the other's data would be left behind. */
+function twinIn(ours: View, theirs: View): string | undefined {
+  const members = [...ours.log.members, ...theirs.log.members];
+  return members.find(({ node }) => ours.log.entries.has(node) && theirs.log.entries.has(node))?.node;
 }
