@@ -11,6 +11,7 @@ export const FEATURE_LEVELS = {
   'renewed leases': 3,
   spools: 3,
   watch: 3,
+  'cluster tokens': 3,
 } as const;
 
 export type Feature = keyof typeof FEATURE_LEVELS;

@@ -99,7 +99,7 @@ export class Control implements ClusterControl {
   }
 
   ring(): RingReport {
-    const { localNode, liveness, failureDetector } = this.parts.membership;
+    const { localNode, liveness, failureDetector, levels } = this.parts.membership;
     // Clients go where the data is, which during a move is the settled layout.
     const members = localNode.coordinates ? localNode.view.layouts.find(({ settled }) => settled)!.layout.members : [];
     const all = members.map(({ node, tokens, zone }) => ({
@@ -112,9 +112,12 @@ export class Control implements ClusterControl {
     // A member may have moved to the address of one that is down. A client knows a node by its address alone.
     const byAddress = new Map(all.toSorted((a, b) => Number(a.up) - Number(b.up)).map((one) => [one.node, one]));
     const revokedKeys = this.parts.revokedKeys();
+    // A cluster has no id, since clusters merge. Any of its stores stands for it, and one that is up is likely to stay.
+    const witness = members.find(({ node }) => liveness.isUp(node)) ?? members[0];
     return {
       members: all.filter((one) => byAddress.get(one.node) === one),
       ...(revokedKeys.length > 0 && { revokedKeys }),
+      ...(witness && levels.allows('cluster tokens') && { cluster: witness.storeId }),
     };
   }
 

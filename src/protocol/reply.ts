@@ -71,3 +71,6 @@ export function isClosing(reply: ReplyLine): reply is ReplyLine & { kind: 'refus
 function codeOfStatus(status: number): ErrorCode | undefined {
   return (Object.keys(ERROR_CODES) as ErrorCode[]).find((code) => ERROR_CODES[code].status === status);
 }
+
+/** How the reason begins if a request's option `cluster` names another cluster than the node's. */
+export const OTHER_CLUSTER = 'Another cluster:';

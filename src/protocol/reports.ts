@@ -139,6 +139,8 @@ export interface RingReport {
   members: (ReportedNode & { tokens: number; zone?: string; up: boolean; distanceMs?: number })[];
   /** The SHA-256 of the public key of each revoked certificate, if there is any. */
   revokedKeys?: readonly string[];
+  /** A request that has this as its option `cluster` is refused by the members of any other cluster. */
+  cluster?: string;
 }
 
 export interface LocateReport {

@@ -19,6 +19,8 @@ export interface ApiOptions {
   access?: { callers: Callers; commandsOver(operations: Operations): Commands };
   /** Takes over a connection from another node, and attaches to it at once. `line` comes without its line end. */
   onPeer?(connection: Connection, line: string, rest: Buffer): void;
+  /** Whether this node is in a cluster, and not in the one whose `RING` gave the token. */
+  isOtherCluster?: Vocabulary['isOtherCluster'];
   /** Why verbs outside the table are not allowed, for a port that serves only part of the protocol. */
   otherVerbs?: string;
 }
@@ -122,6 +124,7 @@ function vocabularyOf(commands: Commands, options: ApiOptions): Vocabulary {
     verbs: new Map(
       Object.entries(commands).map(([verb, command]) => [verb, { operation: verb.toLowerCase(), command }]),
     ),
+    isOtherCluster: options.isOtherCluster,
     refuse: (verb) =>
       options.otherVerbs === undefined
         ? new StoreError(

@@ -31,6 +31,7 @@ export interface Command {
 export type Commands = Readonly<Record<string, Command>>;
 
 const NO_BODY = Buffer.alloc(0);
+const CLUSTER = 'cluster=';
 
 /** A request that fits its command's operands and options. Each accessor throws MALFORMED for a bad value. */
 export class NativeRequest {
@@ -41,6 +42,8 @@ export class NativeRequest {
    * refused or redirected before its body travels. It yields exactly `length` bytes, or throws.
    */
   body: Body = NO_BODY;
+  /** The token of the cluster that the request is meant for. Every verb takes it. */
+  readonly cluster: string | undefined;
   readonly #firstOption: number;
 
   constructor(
@@ -55,7 +58,8 @@ export class NativeRequest {
     for (let at = this.#firstOption; at < words.length; at++) {
       const word = words[at]!;
       if (bodyBytes !== undefined && (word === 'inline=1' || word === 'inline=0')) continue;
-      if (!options?.includes(word.slice(0, Math.max(0, word.indexOf('='))))) {
+      if (word.startsWith(CLUSTER)) this.cluster = word.slice(CLUSTER.length);
+      else if (!options?.includes(word.slice(0, Math.max(0, word.indexOf('='))))) {
         throw misuse(`${quote(word)} is not an option here`, words, command);
       }
     }

@@ -1,5 +1,5 @@
 import { LineReader, TOO_LONG } from '../../protocol/line-reader.js';
-import { DONE, encodeRefusal, parseReplyLine } from '../../protocol/reply.js';
+import { DONE, encodeRefusal, OTHER_CLUSTER, parseReplyLine } from '../../protocol/reply.js';
 import { decodeWord, inlineLength, wordsOf } from '../../protocol/request.js';
 import type { Clock } from '../../runtime/clock.js';
 import { StoreError, toStoreError } from '../../runtime/errors.js';
@@ -21,6 +21,7 @@ interface Verb {
 export interface Vocabulary {
   readonly verbs: ReadonlyMap<string, Verb>;
   refuse(verb: string): StoreError;
+  readonly isOtherCluster: ((token: string) => boolean) | undefined;
 }
 
 /** A request whose line has been read, and which waits for admission or for its inline body. */
@@ -160,6 +161,7 @@ export class NativeSession extends Session {
       if (inline !== undefined && inline !== request.length)
         throw new StoreError('MALFORMED', 'inline=1 needs a length.');
       if (inline !== undefined && inline > LIMITS.inlineBodyBytes) throw inlineTooLarge();
+      if (request.cluster !== undefined && vocabulary.isOtherCluster?.(request.cluster)) throw otherCluster();
       this.#pending = { verb, request, inline: inline !== undefined, admitted: false };
     } catch (thrown) {
       const error = toStoreError(thrown, 'MALFORMED');
@@ -208,6 +210,11 @@ export class NativeSession extends Session {
       }
     });
   }
+}
+
+function otherCluster(): StoreError {
+  const reason = 'this node is not in the cluster that the client has connected to. Run "state" at both.';
+  return new StoreError('NOT_MEMBER', `${OTHER_CLUSTER} ${reason}`);
 }
 
 function lineTooLong(): StoreError {

@@ -20,6 +20,8 @@ export interface RoutedRequest {
 
 /** What a request asks of the router. */
 export interface Routes {
+  /** Goes with each request, so that a node of another cluster at a member's address refuses it. */
+  readonly cluster: string | undefined;
   choose(partition: number, policy?: RetryPolicy, atomic?: boolean): NodeHealth | undefined;
   needsProxy(target: NodeHealth, partition: number): boolean;
   afterRedirect(from: NodeHealth, node: AccessPoint): NodeHealth;
@@ -41,7 +43,7 @@ export abstract class Failover<T, Request extends RoutedRequest> {
 
   /** Without a `policy`, one is made at the first failure, which most requests never have. */
   constructor(
-    private readonly routes: Routes,
+    protected readonly routes: Routes,
     readonly request: Request,
     private policy?: RetryPolicy,
   ) {}

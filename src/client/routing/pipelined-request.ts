@@ -63,7 +63,7 @@ export class PipelinedRequest<T> extends Failover<T, SmallRequest<T>> {
   }
 
   protected send(target: NodeHealth, proxy: boolean): void {
-    target.send((this.#latest = new Attempt(this, target, proxy)));
+    target.send((this.#latest = new Attempt(this, target, proxy, this.routes.cluster)));
   }
 }
 
@@ -77,9 +77,10 @@ class Attempt<T = unknown> implements WatchedRequest {
     private readonly owner: PipelinedRequest<T>,
     readonly target: NodeHealth,
     readonly proxy: boolean,
+    cluster: string | undefined,
   ) {
     const { line, body, keyed } = owner.request;
-    this.line = line + (proxy && keyed ? ' proxy=1\r\n' : '\r\n');
+    this.line = line + (cluster ? ` cluster=${cluster}` : '') + (proxy && keyed ? ' proxy=1\r\n' : '\r\n');
     this.body = body;
   }
 

@@ -1,3 +1,4 @@
+import { OTHER_CLUSTER } from '../../protocol/reply.js';
 import { StoreError } from '../../runtime/errors.js';
 import { faultIn } from '../connection/connection-errors.js';
 import type { NodeHealth } from './node-health.js';
@@ -24,6 +25,17 @@ export class RetryPolicy {
     this.failed.set(target, error);
     if (error.code === 'OUTCOME_UNKNOWN') return !changes;
     return unreachable || cannotServe || (!changes && error.code === 'DAMAGED');
+  }
+
+  /** The nodes that are in another cluster. There are none if a member of the client's own has answered. */
+  strangers(): NodeHealth[] {
+    const failures = [...this.failed];
+    if (failures.some(([, error]) => !faultIn(error) && error.code !== 'NOT_MEMBER')) return [];
+    return failures.filter(([, { message }]) => message.startsWith(OTHER_CLUSTER)).map(([target]) => target);
+  }
+
+  forgetStrangers(): void {
+    for (const target of this.strangers()) this.failed.delete(target);
   }
 
   /** Picks the error for the caller. A node's own refusal says more than a list of nodes that could not be reached. */

@@ -25,6 +25,7 @@ const DISTANT_MARGIN_MS = 40;
  */
 export class Router implements Routes {
   readonly seeds: readonly NodeHealth[];
+  cluster: string | undefined;
   readonly #targets = new Map<AccessPoint, NodeHealth>();
   /** The nodes that the caller has named. They are kept whether or not they are members. */
   readonly #named = new Set<NodeHealth>();
@@ -132,7 +133,12 @@ export class Router implements Routes {
   /** Chooses the next node after a failure, if another is worth asking. */
   afterFailure(partition: number, policy: RetryPolicy): NodeHealth | undefined {
     this.#ringDoubted = true;
-    return policy.exhausted || this.#closed ? undefined : this.choose(partition, policy);
+    if (policy.exhausted || this.#closed) return undefined;
+    const next = this.choose(partition, policy);
+    if (next || !this.#isReplaced(policy.strangers())) return next;
+    this.cluster = undefined;
+    policy.forgetStrangers();
+    return this.choose(partition, policy);
   }
 
   /** Chooses the node that a redirect names. If that one is unhealthy, the node that redirected has to proxy. */
@@ -150,6 +156,12 @@ export class Router implements Routes {
     for (const target of this.#targets.values()) target.close();
   }
 
+  /** Whether most of the seeds, or of the members, are in another cluster, as when all were set up afresh. */
+  #isReplaced(strangers: NodeHealth[]): boolean {
+    const members = [...(this.#ring?.walk(0) ?? [])].map((node) => this.target(node));
+    return [this.seeds, members].some((all) => 2 * all.filter((one) => strangers.includes(one)).length > all.length);
+  }
+
   *#candidates(partition: number): Generator<NodeHealth> {
     const replicas = this.#ring?.replicas(partition) ?? [];
     for (const node of replicas) if (!this.target(node).distant) yield this.target(node);
@@ -160,9 +172,10 @@ export class Router implements Routes {
 
   #ringRequest(): SmallRequest<NodeHealth> {
     const interpret = (_: unknown, body: Buffer, from: NodeHealth): NodeHealth => {
-      const { members, revokedKeys } = parseJson<RingReport>(from.pool.node, body);
+      const { members, revokedKeys, cluster } = parseJson<RingReport>(from.pool.node, body);
       if (revokedKeys) this.environment.distrust?.(revokedKeys);
       if (members.length === 0) throw new StoreError('NOT_MEMBER', `${from.pool.node} is not in a cluster.`);
+      this.cluster = cluster;
       if (!this.#ring?.isOf(members)) this.#ring = new AddressedRing(members);
       const shortestMs = Math.min(...members.map(({ up, distanceMs = Infinity }) => (up ? distanceMs : Infinity)));
       for (const { node, up, distanceMs = 0 } of members) {

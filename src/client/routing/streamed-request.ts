@@ -34,7 +34,8 @@ class StreamedRequest<T> extends Failover<T, Transfer & RoutedRequest> {
 
   async #ask(target: NodeHealth, proxy: boolean): Promise<void> {
     const { call, keyed } = this.request;
-    const response = await target.pool.request({ ...call, options: { ...call.options, proxy: proxy && keyed } }, true);
+    const options = { ...call.options, proxy: proxy && keyed, cluster: this.routes.cluster };
+    const response = await target.pool.request({ ...call, options }, true);
     const { reply } = response;
     if (reply.kind === 'refusal') throw refusalOf(reply);
     if (reply.kind === 'redirect') this.redirected(target, reply.node, proxy);

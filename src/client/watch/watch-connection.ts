@@ -82,14 +82,14 @@ export class WatchConnection {
   }
 
   /** `known` has the digests of the states that need not be sent. */
-  open({ key, isPrefix }: WatchedRange, known: Buffer): Feed {
+  open({ key, isPrefix }: WatchedRange, known: Buffer, cluster: string | undefined): Feed {
     const id = this.#nextId++;
     const feed = new Feed(
       (weight) => this.#feeds.has(id) && this.#ask(id, encodeRequest('MORE', [id, weight])),
       () => this.#end(id, fault('The watch was ended.'), encodeRequest('UNWATCH', [id])),
     );
     this.#feeds.set(id, feed);
-    const options = { [isPrefix ? 'prefix' : 'key']: key, id, window: WINDOW_BYTES };
+    const options = { [isPrefix ? 'prefix' : 'key']: key, id, window: WINDOW_BYTES, cluster };
     if (known.length === 0) this.#ask(id, encodeRequest('WATCH', [], options));
     else {
       this.#ask(id, encodeRequest('REWATCH', [known.length], { ...options, inline: true }));

@@ -101,7 +101,7 @@ class Watch {
     /** Why no node served it in the last round. Each node is asked once, however short the timeout. */
     let verdict: StoreError | undefined;
     while (!this.#isEnded) {
-      const feed: Feed = this.connectionTo(target).open(range, this.#delivered.resume());
+      const feed: Feed = this.connectionTo(target).open(range, this.#delivered.resume(), router.cluster);
       this.#interrupt = feed.close;
       const deadline = verdict && clock.after(giveUpAt! - clock.now(), () => feed.isAccepted || feed.close());
       try {

@@ -70,10 +70,6 @@ export class Affiliation {
 
 /** Both views know of a cluster, and no store is in both. */
 export function areUnrelated(ours: View, theirs: View): boolean {
-  const storesOf = ({ log, layouts, lost }: View): string[] =>
-    [log, ...layouts.map(({ layout }) => layout)]
-      .flatMap(({ entries }) => [...entries.values()].map(({ storeId }) => storeId))
-      .concat(...lost);
-  const [known, shown] = [new Set(storesOf(ours)), storesOf(theirs)];
+  const [known, shown] = [ours.knownStores, [...theirs.knownStores]];
   return known.size > 0 && shown.length > 0 && !shown.some((storeId) => known.has(storeId));
 }

@@ -36,6 +36,7 @@ export class View {
   readonly addresses: AddressBook;
   readonly #placements: (Placement | undefined)[] = [];
   readonly #distinctPlacements = new Map<string, Placement>();
+  #knownStores: ReadonlySet<string> | undefined;
 
   constructor(
     readonly log: Layout,
@@ -127,6 +128,15 @@ export class View {
         yield { replicas, needed: quorum.needed - (quorum.replicas.length - replicas.length) };
       }
     }
+  }
+
+  /** The id of every store that the view mentions, be it in, out or lost. */
+  get knownStores(): ReadonlySet<string> {
+    return (this.#knownStores ??= new Set(
+      [this.log, ...this.layouts.map(({ layout }) => layout)]
+        .flatMap(({ entries }) => [...entries.values()].map(({ storeId }) => storeId))
+        .concat(...this.lost),
+    ));
   }
 
   /** Whether a store is a replica in some active layout, and not lost. */

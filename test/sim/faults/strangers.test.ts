@@ -1,0 +1,69 @@
+// A new machine at a member's address cannot reach the others, and founds a cluster of its own.
+import { expect, test } from 'vitest';
+import { Client } from '../client.js';
+import { Follower } from '../watch/follower.js';
+import { fill, memberNames, stage } from './stage.js';
+
+async function foundAfresh(host) {
+  host.kill();
+  host.machine.drive.wipe(host.folder);
+  host.machine.drive.wipe(host.settings.logDir);
+  await host.start();
+  await host.join({ force: true });
+}
+
+test('a client is not served by it, whether it connected before or after', async () => {
+  const { world, network, cluster, hosts } = await stage(4);
+  const [first, , , stranger] = hosts;
+  const contents = await fill(first, 30);
+  const watched = Object.keys(contents).find((key) => cluster.replicasOf(key)[0] === stranger);
+  const early = await new Client(world, '10.1.0.1').connect([first, stranger]);
+  await early.get(watched);
+  network.split([stranger], hosts.slice(0, 3));
+  await foundAfresh(stranger);
+  const late = await new Client(world, '10.1.0.2').connect([first]);
+
+  for (const client of [early, late]) {
+    for (const [key, value] of Object.entries(contents)) {
+      await world.pass(300);
+      expect(await client.get(key)).toBe(value);
+      await client.put(`${client.ip}/${key}`, value);
+      expect(await first.get(`${client.ip}/${key}`)).toBe(value);
+      expect(await client.list('key-')).toHaveLength(30);
+    }
+    await new Follower(client, watched).comesTo({ [watched]: contents[watched] });
+  }
+  expect(stranger.stored().size).toBe(0);
+});
+
+test('a client goes on with a cluster that was set up afresh at all its addresses', async () => {
+  const { world, hosts } = await stage(1);
+  const client = await new Client(world, '10.1.0.1').connect(hosts);
+  await client.put('k', 'old');
+  await foundAfresh(hosts[0]);
+  await client.put('k', 'new');
+  expect(await hosts[0].get('k')).toBe('new');
+});
+
+test.each([1, 2, 3])('no force merges it once it has keys, since they could be left behind (%i)', async (seed) => {
+  const { world, network, hosts } = await stage(4, { seed });
+  const [first, , , stranger] = hosts;
+  await first.put('real', 'v');
+  await world.pass(31_000);
+  network.split([stranger], hosts.slice(0, 3));
+  await foundAfresh(stranger);
+  await stranger.put('stray', 'v');
+  network.heal();
+  const tells = ({ report }) => report.health.findings.some(({ message }) => message.includes('They cannot merge'));
+  await world.until(() => hosts.some(tells), { everyMs: 100, withinMs: 60_000 });
+  await expect(hosts.find(tells).join({ force: true })).rejects.toMatchObject({
+    code: 'NOT_ALLOWED',
+    message: expect.stringContaining(`at ${stranger.name}. Export what you need`),
+  });
+  await world.pass(10_000);
+  expect([memberNames(stranger), await stranger.get('stray'), await first.get('real')]).toEqual([
+    [stranger.name],
+    'v',
+    'v',
+  ]);
+});
