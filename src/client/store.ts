@@ -9,6 +9,7 @@ import { StoreError } from '../runtime/errors.js';
 import { checkOptions, conditionOf, toBound } from './arguments.js';
 import { Backups } from './backups/backups.js';
 import { systemEnvironment } from './connection/environment.js';
+import { withCluster } from './connection/requests.js';
 import { ExportReader } from './export/export-reader.js';
 import { Export, type ExportTotals } from './export/export.js';
 import { Import, type ImportTotals } from './export/import.js';
@@ -46,7 +47,7 @@ export class Store extends Keys {
     super(router);
     this.#router = router;
     this.#home = home;
-    this.backups = new Backups(home);
+    this.backups = new Backups(withCluster(home, router));
     const { clock, random } = router.environment;
     this.#locks = new Locks({
       keys: this,

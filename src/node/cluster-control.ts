@@ -3,6 +3,7 @@ import type { ClusterBackups } from '../backup/cluster/cluster-backups.js';
 import type { Membership } from '../membership/membership.js';
 import { rebalanceProgressOf } from '../membership/changes/rebalance-progress.js';
 import type { AccessPoint } from '../protocol/access-point.js';
+import { clusterTokenOf } from '../protocol/cluster-token.js';
 import type { NodeName } from '../protocol/node-name.js';
 import type {
   AccessReport,
@@ -112,12 +113,12 @@ export class Control implements ClusterControl {
     // A member may have moved to the address of one that is down. A client knows a node by its address alone.
     const byAddress = new Map(all.toSorted((a, b) => Number(a.up) - Number(b.up)).map((one) => [one.node, one]));
     const revokedKeys = this.parts.revokedKeys();
-    // A cluster has no id, since clusters merge. Any of its stores stands for it, and one that is up is likely to stay.
-    const witness = members.find(({ node }) => liveness.isUp(node)) ?? members[0];
+    const upFirst = members.toSorted((a, b) => Number(liveness.isUp(b.node)) - Number(liveness.isUp(a.node)));
+    const cluster = clusterTokenOf(upFirst.map(({ storeId }) => storeId));
     return {
       members: all.filter((one) => byAddress.get(one.node) === one),
       ...(revokedKeys.length > 0 && { revokedKeys }),
-      ...(witness && levels.allows('cluster tokens') && { cluster: witness.storeId }),
+      ...(cluster && levels.allows('cluster tokens') && { cluster }),
     };
   }
 

@@ -198,7 +198,7 @@ async function assemble(
   const api = new NativeApi({}, admission, clock, {
     access: { callers, commandsOver },
     onPeer: (...hello) => peers.accept(...hello),
-    isOtherCluster: (token) => membership.localNode.coordinates && !membership.localNode.view.knownStores.has(token),
+    isOtherCluster: (token) => membership.localNode.coordinates && !membership.localNode.view.isNamedBy(token),
   });
 
   // Users are served only after this comparison, so the port opens once it is made, or is found to take long.

@@ -213,7 +213,8 @@ export class NativeSession extends Session {
 }
 
 function otherCluster(): StoreError {
-  const reason = 'this node is not in the cluster that the client has connected to. Run "state" at both.';
+  const reason =
+    'this node is not in the cluster that the client has connected to. Run "state" here, or connect again.';
   return new StoreError('NOT_MEMBER', `${OTHER_CLUSTER} ${reason}`);
 }
 

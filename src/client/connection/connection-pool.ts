@@ -200,7 +200,11 @@ export function clientClosed(): StoreError {
 }
 
 export function refusalOf({ code, reason }: ReplyLine & { kind: 'refusal' }): StoreError {
-  return new StoreError(code, reason);
+  // Only a node of version 1.1.0 says this, and a cluster that gives tokens has no such member.
+  const isTooOld = code === 'MALFORMED' && reason.startsWith('"cluster=');
+  return isTooOld
+    ? new StoreError('NOT_MEMBER', 'The node is too old for this cluster. Upgrade it.')
+    : new StoreError(code, reason);
 }
 
 export async function collect({ pieces }: Pick<StreamedResponse, 'pieces'>): Promise<Buffer> {

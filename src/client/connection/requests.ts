@@ -35,11 +35,18 @@ export interface Requests {
 
 /** Requests that the signal breaks off. A session is ended all the same, so that its node need not wait for it. */
 export function withSignal(requests: Requests, signal: AbortSignal | undefined): Requests {
-  if (!signal) return requests;
-  const bound = (call: Call): Call => (call.verb === 'SESSION-END' ? call : { ...call, signal });
+  return signal ? amended(requests, (call) => (call.verb === 'SESSION-END' ? call : { ...call, signal })) : requests;
+}
+
+/** Requests that a node of another cluster refuses. */
+export function withCluster(requests: Requests, routes: { readonly cluster: string | undefined }): Requests {
+  return amended(requests, (call) => ({ ...call, options: { ...call.options, cluster: routes.cluster } }));
+}
+
+function amended(requests: Requests, amend: (call: Call) => Call): Requests {
   return {
     node: requests.node,
-    call: (call) => requests.call(bound(call)),
-    json: (call) => requests.json(bound(call)),
+    call: (call) => requests.call(amend(call)),
+    json: (call) => requests.json(amend(call)),
   };
 }

@@ -156,10 +156,11 @@ export class Router implements Routes {
     for (const target of this.#targets.values()) target.close();
   }
 
-  /** Whether most of the seeds, or of the members, are in another cluster, as when all were set up afresh. */
+  /** Whether most of the members, or of the other seeds, are in another cluster, as when all were set up afresh. */
   #isReplaced(strangers: NodeHealth[]): boolean {
     const members = [...(this.#ring?.walk(0) ?? [])].map((node) => this.target(node));
-    return [this.seeds, members].some((all) => 2 * all.filter((one) => strangers.includes(one)).length > all.length);
+    const otherSeeds = this.seeds.filter((seed) => !members.includes(seed));
+    return [members, otherSeeds].some((all) => 2 * all.filter((one) => strangers.includes(one)).length > all.length);
   }
 
   *#candidates(partition: number): Generator<NodeHealth> {

@@ -1,4 +1,5 @@
 import { hash } from 'node:crypto';
+import { namesAnyStore } from '../../protocol/cluster-token.js';
 import type { LogEntry } from '../../protocol/membership-log.js';
 import { PARTITIONS } from '../../ring/partition.js';
 import { AddressBook, type Move } from './address-book.js';
@@ -137,6 +138,11 @@ export class View {
         .flatMap(({ entries }) => [...entries.values()].map(({ storeId }) => storeId))
         .concat(...this.lost),
     ));
+  }
+
+  /** Whether a client's token is one of this cluster. A node that founds another may have given up a store of the old one. */
+  isNamedBy(token: string): boolean {
+    return namesAnyStore(token, (storeId) => this.knownStores.has(storeId) && !this.lost.has(storeId));
   }
 
   /** Whether a store is a replica in some active layout, and not lost. */

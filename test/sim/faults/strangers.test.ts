@@ -1,5 +1,6 @@
 // A new machine at a member's address cannot reach the others, and founds a cluster of its own.
 import { expect, test } from 'vitest';
+import { refusalOf } from '../../../src/client/connection/connection-pool.js';
 import { Client } from '../client.js';
 import { Follower } from '../watch/follower.js';
 import { fill, memberNames, stage } from './stage.js';
@@ -34,6 +35,26 @@ test('a client is not served by it, whether it connected before or after', async
     await new Follower(client, watched).comesTo({ [watched]: contents[watched] });
   }
   expect(stranger.stored().size).toBe(0);
+});
+
+test('nor if it was the only seed, and the members are out of reach for a while', async () => {
+  const { world, network, hosts } = await stage(4);
+  const [members, stranger] = [hosts.slice(0, 3), hosts[3]];
+  const client = await new Client(world, '10.1.0.1').connect([stranger]);
+  await client.put('k', 'v');
+  network.split([stranger], members);
+  await foundAfresh(stranger);
+  await expect(client.ask(({ backups }) => backups.list())).rejects.toMatchObject({ code: 'NOT_MEMBER' });
+  for (const host of members) host.kill();
+  await expect(client.get('k')).rejects.toMatchObject({ code: 'NOT_MEMBER' });
+  await Promise.all(members.map((host) => host.start()));
+  await world.pass(5000);
+  expect(await client.get('k')).toBe('v');
+});
+
+test('a node of version 1.1.0, which knows no tokens, counts as no member', () => {
+  const reason = `"cluster=${'0'.repeat(32)}…" is not an option here. Write GET <key>.`;
+  expect(refusalOf({ code: 'MALFORMED', reason }).code).toBe('NOT_MEMBER');
 });
 
 test('a client goes on with a cluster that was set up afresh at all its addresses', async () => {
