@@ -79,6 +79,7 @@ export class Gossip {
       const remark = affiliation.onlyRemembers && { onlyRemembered: true };
       return { ...toPlainView(viewStore.view), release: releases.own, releases: releases.share(), ...remark };
     });
+    parts.mergeGuard.turnedDown.listen((address) => this.swapSoon(whoeverIsAt(address)));
     viewStore.changes.listen(() => {
       this.#roundsLeft = Math.ceil(Math.log2(viewStore.view.log.entries.size + 1)) + 1;
       if (!this.#stopped) this.#timer ??= clock.after(0, () => this.#spread());

@@ -2,6 +2,7 @@ import { z } from 'zod';
 import type { AccessPoint } from '../../protocol/access-point.js';
 import { whoeverIsAt } from '../../protocol/node-name.js';
 import type { Clock } from '../../runtime/clock.js';
+import { Emitter } from '../../runtime/emitter.js';
 import { StoreError } from '../../runtime/errors.js';
 import type { Calls, Method } from '../../transport/method.js';
 import type { LocalNode } from '../state/local-node-state.js';
@@ -20,6 +21,9 @@ type Use = z.infer<typeof useShape>;
 /** Asks whether the callee holds nothing, and whether it has only just entered its cluster. */
 const USE: Method<null, Use> = { name: 'use', lane: 'quick', request: z.null(), response: useShape };
 
+/** Says that the caller's cluster stays apart from the callee's, which may have no other way to hear of it. */
+const APART: Method<null, null> = { name: 'apart', lane: 'quick', request: z.null(), response: z.null() };
+
 /**
  * Keeps two clusters of one name apart if both are in use. A merge gives each key the higher of two unrelated versions,
  * and each cluster's users the data of the other, and it cannot be undone.
@@ -27,6 +31,8 @@ const USE: Method<null, Use> = { name: 'use', lane: 'quick', request: z.null(), 
 export class MergeGuard {
   /** Each says whether this node holds something of its cluster. */
   readonly holdings: (() => boolean)[] = [];
+  /** Announces the address of a node that has refused to merge with this one. */
+  readonly turnedDown = new Emitter<AccessPoint>();
   #enteredAt = -Infinity;
   #refused: { peer: AccessPoint; log: string; reason: string; at: number; isFinal: boolean } | undefined;
   #allowed: AccessPoint | undefined;
@@ -43,6 +49,7 @@ export class MergeGuard {
       wasIn ||= localNode.coordinates;
     });
     calls.serve(USE, () => this.#ownUse());
+    calls.serve(APART, (_, from) => (this.turnedDown.announce(localNode.view.addresses.addressOf(from)), null));
   }
 
   async requireHarmless(theirs: View, peer: AccessPoint): Promise<void> {
@@ -56,10 +63,11 @@ export class MergeGuard {
     if (here && there && (here.isEmpty || there.isEmpty || (here.isNew && there.isNew && !twin))) return;
     const cause = here && there ? 'both have keys or users' : 'half the members of one do not answer';
     const advice = twin
-      ? `They cannot merge, as each has had a store of its own at ${twin}. Export what you need from the one that was founded by mistake, move its folders away, and join its nodes again.`
+      ? `They cannot merge, as each has had a store of its own at ${twin}. Export what you need from the one that was founded by mistake, move its folders away, join its nodes again, and import with --if-absent.`
       : `Correct --seed, or rename one cluster. To unite their users, and let the newer value of each key win, run "testclient ${this.localNode.address} join --force".`;
     const reason = `This node stays apart from another cluster of its name, that of ${peer}, since ${cause}. ${advice}`;
     this.#refused = { peer, log: theirs.log.id, reason, at: this.clock.now(), isFinal: twin !== undefined };
+    this.calls.call(whoeverIsAt(peer), APART, null, USE_TIMEOUT_MS).catch(() => {});
     this.reachability.keepApart(reason);
   }
 

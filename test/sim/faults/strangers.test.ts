@@ -5,11 +5,11 @@ import { Client } from '../client.js';
 import { Follower } from '../watch/follower.js';
 import { fill, memberNames, stage } from './stage.js';
 
-async function foundAfresh(host) {
+async function foundAfresh(host, settings = {}) {
   host.kill();
   host.machine.drive.wipe(host.folder);
   host.machine.drive.wipe(host.settings.logDir);
-  await host.start();
+  await host.start(settings);
   await host.join({ force: true });
 }
 
@@ -72,11 +72,12 @@ test.each([1, 2, 3])('no force merges it once it has keys, since they could be l
   await first.put('real', 'v');
   await world.pass(31_000);
   network.split([stranger], hosts.slice(0, 3));
-  await foundAfresh(stranger);
+  // It hears no multicast and has no seeds, so only the members can tell it of their cluster.
+  await foundAfresh(stranger, { group: undefined, seeds: [] });
   await stranger.put('stray', 'v');
   network.heal();
   const tells = ({ report }) => report.health.findings.some(({ message }) => message.includes('They cannot merge'));
-  await world.until(() => hosts.some(tells), { everyMs: 100, withinMs: 60_000 });
+  await world.until(() => hosts.slice(0, 3).some(tells) && tells(stranger), { everyMs: 100, withinMs: 60_000 });
   await expect(hosts.find(tells).join({ force: true })).rejects.toMatchObject({
     code: 'NOT_ALLOWED',
     message: expect.stringContaining(`at ${stranger.name}. Export what you need`),
