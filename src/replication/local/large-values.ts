@@ -202,10 +202,9 @@ export class LargeValues {
     const release = this.parts.files.hold(file.id);
     const endLease = this.parts.leases.keep(file.id, holder);
     try {
-      const sources = this.#sources(
-        key,
-        (await this.parts.files.has(file)) ? [this.parts.localNode.self, holder] : [holder],
-      );
+      // If this disk fails, the other copies serve.
+      const isHere = await this.parts.files.has(file).catch(() => false);
+      const sources = this.#sources(key, isHere ? [this.parts.localNode.self, holder] : [holder]);
       const first = Math.floor(start / SPAN_BYTES);
       let at = first * SPAN_BYTES;
       for await (const { blocks } of this.#spans(key, file, sources, first, Math.ceil(end / SPAN_BYTES))) {
