@@ -1,4 +1,4 @@
-import { isLive, lineageOf, NO_WRITER, TOMBSTONE, type Stamp } from '../../protocol/record.js';
+import { isLive, lineageOf, TOMBSTONE, type Stamp } from '../../protocol/record.js';
 import { DEFAULT_KEYSPACE } from '../../ring/keyspace.js';
 import type { Clock } from '../../runtime/clock.js';
 import { LIMITS } from '../../runtime/limits.js';
@@ -29,9 +29,8 @@ export async function readKey({ keys, register, largeValues, clock }: KeyReaderP
   const stored = keyInSection(sectionOf(DEFAULT_KEYSPACE, DEFAULT_KEYSPACE.partitionOf(key)), key);
   const chosen = await register.readChosen(stored, 'quorum');
   if (chosen === CONTESTED) return readingOf(await keys.get(key), undefined);
-  // The key has no record, and whatever it had before this time has been deleted and purged.
-  if (typeof chosen === 'number')
-    return readingOf(undefined, { time: chosen - 1, writer: NO_WRITER, kind: TOMBSTONE, expiry: 0 });
+  // The horizon is no stamp for a key without a record. After a merge, a write below it may still come.
+  if (typeof chosen === 'number') return readingOf(undefined, undefined);
   if (chosen.head.kind === TOMBSTONE) return readingOf(undefined, chosen.head);
   const { head, record } = chosen;
   // A get knows what to do about a transaction's intent, and makes an expiry final.

@@ -1,4 +1,4 @@
-import { compareStamps, hasWriter, type Stamp } from '../../protocol/record.js';
+import { compareStamps, type Stamp } from '../../protocol/record.js';
 import type { WatchedRange } from '../../protocol/watch.js';
 import { sleep, type Clock, type Timer } from '../../runtime/clock.js';
 import { StoreError, toStoreError } from '../../runtime/errors.js';
@@ -238,8 +238,7 @@ export class Topic implements Source, CoverageListener, Comparing {
     let state = this.picture.get(key);
     if (state?.version !== value?.version) state = this.#add(key, value?.version, value?.size ?? 0);
     if (!state) return;
-    // A horizon stands in for the stamp of a key without a record. After a merge, a write below it may still come.
-    state.stamp = stamp && hasWriter(stamp) ? stamp : undefined;
+    state.stamp = stamp;
     if (value) this.parts.values.set(state, bytes);
     this.#expireAt(state, value?.expiresAt);
     this.#wakeSoon();
