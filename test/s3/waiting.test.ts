@@ -118,7 +118,11 @@ test('a part or a completion that may have been stored does not get 503, which s
   expect([await statusOf(putPart()), await statusOf(complete())]).toEqual([500, 503]);
 
   uploads.before = failing({ delete: 'UNAVAILABLE' });
-  objects.before = failing({ put: 'OUTCOME_UNKNOWN', get: 'UNAVAILABLE' });
+  objects.before = (operation) => {
+    if (operation !== 'apply') return;
+    objects.before = failing({ get: 'UNAVAILABLE' });
+    failing({ apply: 'OUTCOME_UNKNOWN' })(operation);
+  };
   expect(await statusOf(complete())).toBe(500);
   objects.before = failing({});
   expect([await statusOf(complete()), objects.records.has('s3/bucket/k')]).toEqual([500, true]);

@@ -6,7 +6,7 @@ import { codeOf } from '../../runtime/errors.js';
 import { LIMITS } from '../../runtime/limits.js';
 import type { Call, Context, Reply } from './call.js';
 import { ALGORITHMS, algorithmNamed, badDigest, CHECKSUM_TYPE, checksumFields, type Algorithm } from './checksums.js';
-import { checkAhead, storeObject, WRITE_CONDITIONS, writeConditionOf } from './conditions.js';
+import { checkAhead, storeObject, WRITE_CONDITIONS, writeConditionOf, type WriteCondition } from './conditions.js';
 import { failAfterWrite, S3Error } from './errors.js';
 import { uriEncodePath } from './names.js';
 import { etagOf, headersAmong, stamped } from './object-metadata.js';
@@ -63,12 +63,17 @@ function partsIn(body: Buffer): ListedPart[] {
 async function join(context: Context, upload: Upload, listed: ListedPart[], etag: string): Promise<Metadata> {
   const { request, operations, clock } = context;
   const asked = writeConditionOf(request);
-  const condition = asked && { ...asked, writeId: upload.id };
+  // Of a completion and an abort, only one may succeed.
+  let condition: WriteCondition | undefined = { ...asked, writeId: upload.id, confirm: () => upload.require() };
   const { metadata: given = {} } = await upload.require();
   const parts = matched(listed, (await upload.listParts()).parts);
   checkSizes(parts, request.number(OBJECT_SIZE));
   const checksum = objectChecksum(request, given, parts);
-  await checkAhead(operations.keys, request.storeKey, condition);
+  await checkAhead(operations.keys, request.storeKey, condition).catch((error: unknown) => {
+    if (asked || codeOf(error) !== 'DAMAGED') throw error;
+    // Only a plain put can replace a damaged value. An abort cannot read it either, and so does not succeed.
+    condition = undefined;
+  });
 
   async function* joined(): AsyncGenerator<Buffer> {
     for (const part of parts) {
@@ -79,8 +84,6 @@ async function join(context: Context, upload: Upload, listed: ListedPart[], etag
         yield piece;
       }
     }
-    // An abort that has been answered by now must hold.
-    await upload.require();
   }
   const own = { ...describeParts(parts.map(({ size }) => size)), etag, [WRITE_ID]: upload.id };
   const describe = (): Metadata =>

@@ -44,6 +44,8 @@ export interface WriteCondition {
   readonly writeId?: string | undefined;
   /** Whether the SDK says that it has tried this request before. */
   readonly isRepeat?: boolean;
+  /** Throws if the write must not happen. It is called while the key is promised to the write, which `settleWrite` ends. */
+  readonly confirm?: () => Promise<unknown>;
 }
 
 export function writeConditionOf({ headers }: S3Request): WriteCondition | undefined {
@@ -84,11 +86,12 @@ export async function checkAhead(keys: KeyValues, key: Buffer, condition: WriteC
 }
 
 const PUT_IF: Operation<{ condition: WriteCondition; describe: () => Metadata }, Metadata> = {
-  evaluate({ condition, describe }, input) {
+  async evaluate({ condition, describe }, input) {
     const [present, own] = [storedIn(input), describe()];
     if (hasSeenWrite(present, condition.writeId, own.etag))
       return { result: etagOf(present!) === own.etag ? present!.metadata! : own };
     requireMet(condition, present);
+    await condition.confirm?.();
     const metadata = storable({ ...own, ...succeeding(present) });
     return { result: metadata, write: { type: 'string', content: input.body!, expiresAt: undefined, metadata } };
   },
@@ -101,6 +104,16 @@ const DELETE_IF: Operation<WriteCondition, null> = {
     return { result: null, write: null };
   },
 };
+
+/** It is no read, so it stores the key as it is above every attempt that is under way. */
+const SETTLE: Operation<string, boolean> = {
+  neverGrows: true,
+  evaluate: (writeId, input) => ({ result: hasSeenWrite(storedIn(input), writeId) }),
+};
+
+/** Resolves to whether that write has happened. If not, it can happen only after another call of its `confirm`. */
+export const settleWrite = (keys: KeyValues, key: Buffer, writeId: string): Promise<boolean> =>
+  keys.apply(key, SETTLE, writeId);
 
 /** Resolves to the object's metadata, which `describe` gives once the body has ended. */
 export async function storeObject(

@@ -3,14 +3,15 @@ import type { Metadata } from '../../protocol/metadata.js';
 import { quote } from '../../protocol/request.js';
 import type { Call, Context, Reply } from './call.js';
 import { algorithmNamed, CHECKSUM_TYPE, checksumFields, checksumHeaders, Digests } from './checksums.js';
+import { settleWrite } from './conditions.js';
 import { COPY_SOURCE, COPY_SOURCE_HEADERS, openCopySource } from './copy-source.js';
-import { S3Error } from './errors.js';
+import { failAfterWrite, S3Error } from './errors.js';
 import { listBucket, LISTING_PARAMETERS, OWNER, PAGE_ROWS } from './list-calls.js';
 import { headersToKeep, modifiedAt, quotedEtagOf, stamped, USER_METADATA } from './object-metadata.js';
 import { MOST_PARTS } from './part-sizes.js';
 import type { S3Request } from './request.js';
 import { TAGGING, tagsInHeader } from './tags.js';
-import { ID_SUFFIX_BYTES, idIn, Upload } from './uploads.js';
+import { ID_SUFFIX_BYTES, idIn, noSuchUpload, Upload } from './uploads.js';
 import { copyResult, permitWrite } from './write-calls.js';
 import { result, type Fields } from './xml.js';
 
@@ -138,6 +139,7 @@ async function abortUpload({ request, operations }: Context): Promise<Reply> {
   const upload = Upload.named(request, operations.objects, 'write');
   await upload.require();
   await upload.remove();
+  if (await settleWrite(operations.keys, request.storeKey, upload.id).catch(failAfterWrite)) throw noSuchUpload();
   return { status: 204 };
 }
 

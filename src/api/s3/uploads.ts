@@ -26,7 +26,7 @@ export interface Part extends ListEntry {
 
 export const idIn = (uploadKey: Buffer): string => uploadKey.toString('latin1', uploadKey.length - ID_SUFFIX_BYTES + 1);
 
-const noSuchUpload = (): S3Error =>
+export const noSuchUpload = (): S3Error =>
   new S3Error('NoSuchUpload', 'There is no such upload for this key. It was completed or aborted, or has expired.');
 
 /** One upload, which need not exist, as one caller may use it. */
