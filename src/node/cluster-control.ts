@@ -17,6 +17,7 @@ import type { Replication } from '../replication/replication.js';
 import { DEFAULT_KEYSPACE, UPLOAD_KEYSPACE } from '../ring/keyspace.js';
 import { PARTITIONS } from '../ring/partition.js';
 import type { Clock } from '../runtime/clock.js';
+import { StoreError } from '../runtime/errors.js';
 import type { Logger } from '../runtime/logger.js';
 import type { Scheduler } from '../runtime/scheduler.js';
 import type { Records } from '../storage/records/records.js';
@@ -64,11 +65,14 @@ export class Control implements ClusterControl {
 
   async join({ force }: { force: boolean }): Promise<ChangeReport> {
     const { localNode, join } = this.parts.membership;
+    if (localNode.mistake) throw new StoreError('NOT_ALLOWED', `join refused: ${localNode.mistake}`);
     const report = await join.run(force ? 'force' : 'operator');
     // Only the log still knows of an earlier disk when the join is repeated, or when the node has come up empty.
     const wasInBefore = (localNode.entry?.counter ?? 0) > 0;
     this.parts.backups.refill.request({ replacesDisk: wasInBefore && !force });
-    return report;
+    // "Already a member" alone would reassure an operator whose node is cut off, and may have been evicted.
+    const obstacle = report.changed ? undefined : this.obstacle();
+    return obstacle?.code === 'UNAVAILABLE' ? { ...report, notice: obstacle.detail ?? obstacle.reason } : report;
   }
 
   leave(): Promise<ChangeReport> {
@@ -102,7 +106,8 @@ export class Control implements ClusterControl {
   ring(): RingReport {
     const { localNode, liveness, failureDetector, levels } = this.parts.membership;
     // Clients go where the data is, which during a move is the settled layout.
-    const members = localNode.coordinates ? localNode.view.layouts.find(({ settled }) => settled)!.layout.members : [];
+    const serves = localNode.coordinates && !localNode.mistake;
+    const members = serves ? localNode.view.layouts.find(({ settled }) => settled)!.layout.members : [];
     const all = members.map(({ node, tokens, zone }) => ({
       ...this.#describe(node),
       tokens,

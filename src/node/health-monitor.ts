@@ -73,7 +73,7 @@ export class HealthMonitor implements Worker {
   problem(): ServingFacts['problem'] {
     const { membership, scheduler } = this.parts;
     const { obstacle } = membership;
-    const { diskProblem, isMember, isLeaving, freshness, wasEvicted, address, coordinates, view } =
+    const { diskProblem, isMember, isLeaving, freshness, wasEvicted, address, coordinates, view, mistake } =
       membership.localNode;
     const stopping = (message: string): ServingFacts['problem'] => ({ message, stopsServing: true });
     if (diskProblem) return stopping(`${address} stays outside: ${diskProblem}`);
@@ -81,6 +81,7 @@ export class HealthMonitor implements Worker {
       return stopping(obstacle ?? 'This node votes once it has reached another member. Start one.');
     if (wasEvicted && !isLeaving)
       return stopping(`This node was evicted. Run "testclient ${address} join" to bring it back.`);
+    if (mistake) return stopping(mistake);
     // Both sides of a merge that cannot happen report it. A cluster of one is the side that was founded by mistake.
     if (obstacle) return { message: obstacle, stopsServing: view.log.members.length <= 1 };
     const salvage = coordinates && scheduler.lastingProblem('chunk salvage');

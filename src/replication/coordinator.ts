@@ -59,7 +59,7 @@ const DEFAULT_PAGE = 1000;
 const NO_PREFIX = Buffer.alloc(0);
 
 export interface CoordinatorParts {
-  readonly localNode: LocalNode<'storeId' | 'coordinates' | 'diskProblem'>;
+  readonly localNode: LocalNode<'storeId' | 'coordinates' | 'diskProblem' | 'wasEvicted' | 'mistake'>;
   readonly liveness: Liveness;
   readonly levels: Levels;
   readonly register: Register;
@@ -101,7 +101,7 @@ export class Coordinator implements KeyValues {
   }
 
   async putUnderHash(body: Body, options: WriteOptions = {}): Promise<{ key: string; version: string }> {
-    this.#requireMember();
+    this.#requireServing();
     options = this.#checkPut(options);
     const sha256 = createHash('sha256');
     async function* hashed(): AsyncGenerator<Buffer> {
@@ -118,7 +118,7 @@ export class Coordinator implements KeyValues {
   }
 
   async get(key: Buffer, options?: ReadOptions): Promise<Value | undefined> {
-    const found = await this.parts.router.read(this.#storedKey(key), options?.consistency ?? 'quorum');
+    const found = await this.parts.router.read(this.#storedKey(key, options), options?.consistency ?? 'quorum');
     return found && new FoundValue(found, this.parts.largeValues);
   }
 
@@ -145,7 +145,9 @@ export class Coordinator implements KeyValues {
     this.#requireAtomic(consistency);
     const run = (content?: Content): Promise<Result> =>
       this.parts.router.apply({ key: stored, operation, args, body: content, all: consistency === 'all' });
-    return body ? this.#withContent(body, run) : run();
+    if (!body) return run();
+    const target = { key: stored, consistency: consistency ?? 'quorum' };
+    return this.#withContent(body, run, target).catch(rethrowWithoutConsistencyAdvice);
   }
 
   async transact<Result>(transaction: Transaction<Result>, { consistency }: ReadOptions = {}): Promise<Result> {
@@ -169,7 +171,7 @@ export class Coordinator implements KeyValues {
   }
 
   async scan(options: ScanOptions = {}): Promise<ScanPage> {
-    this.#requireMember();
+    this.#requireServing(options);
     const { prefix = NO_PREFIX, cursor, count = DEFAULT_PAGE, values = false, consistency = 'quorum' } = options;
     checkBound(prefix, 'A prefix');
     const partition = this.keyspace.partitionOfPrefix(prefix);
@@ -195,7 +197,7 @@ export class Coordinator implements KeyValues {
   }
 
   async listIfIndexed(options: ListOptions = {}): Promise<DetailedPage | undefined> {
-    this.#requireMember();
+    this.#requireServing(options);
     const { prefix, after, limit } = options;
     checkBound(prefix, 'A prefix');
     checkBound(after, 'The key to list after');
@@ -288,18 +290,25 @@ export class Coordinator implements KeyValues {
     return new FoundValue({ key, record, head, holder }, this.parts.largeValues);
   }
 
-  #storedKey(key: Buffer): Buffer {
-    this.#requireMember();
+  #storedKey(key: Buffer, read?: ReadOptions): Buffer {
+    this.#requireServing(read);
     if (key.length === 0) throw new StoreError('MALFORMED', 'A key cannot be empty.');
     if (key.length > LIMITS.keyBytes) throw new StoreError('TOO_LARGE', `A key is at most ${LIMITS.keyBytes} bytes.`);
     return keyInSection(sectionOf(this.keyspace, this.keyspace.partitionOf(key)), key);
   }
 
+  /** A read at consistency `one` promises nothing, and is the way to get keys out of a cluster that was founded by mistake. */
+  #requireServing(read?: ReadOptions): void {
+    const { mistake } = this.parts.localNode;
+    this.#requireMember();
+    if (mistake && read?.consistency !== 'one') throw new StoreError('NOT_MEMBER', mistake);
+  }
+
   #requireMember(): LocalNode {
     const { localNode } = this.parts;
     if (localNode.coordinates) return localNode;
-    const advice =
-      localNode.diskProblem ?? `it has not joined. Run "testclient ${localNode.address} join", or ask a member.`;
+    const cause = localNode.wasEvicted ? 'it was evicted' : 'it has not joined';
+    const advice = localNode.diskProblem ?? `${cause}. Run "testclient ${localNode.address} join", or ask a member.`;
     throw new StoreError('NOT_MEMBER', `${localNode.address} is not a member: ${advice}`);
   }
 }

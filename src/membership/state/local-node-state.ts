@@ -19,7 +19,7 @@ export type LocalNode<Needed extends keyof LocalNodeState = never> = Readonly<
 
 /**
  * Works out what this node may do, from its view, its disk and what the other members remember of it. Others report
- * what they learn through `confirmCurrent` and `noteRollback`, and set nothing themselves.
+ * what they learn through `confirmCurrent`, `noteRollback` and `noteMistake`, and set nothing themselves.
  */
 export class LocalNodeState implements Directory {
   /** Announces that the view, the store or its freshness has changed. */
@@ -32,6 +32,7 @@ export class LocalNodeState implements Directory {
   #coordinates = false;
   #belongsTo: AccessPoint | undefined;
   #freshness: Freshness = 'unchecked';
+  #mistake: { reason: string; log: string } | undefined;
 
   constructor(
     private readonly viewStore: ViewStore,
@@ -91,6 +92,18 @@ export class LocalNodeState implements Directory {
     if (this.#freshness === 'rolled back') return;
     this.#freshness = 'rolled back';
     this.#derive();
+  }
+
+  /** This node's cluster has taken an address of a larger one of its name, which is the one that clients mean. */
+  noteMistake(reason: string): void {
+    if (this.#mistake?.reason === reason) return;
+    this.#mistake = { reason, log: this.view.log.id };
+    this.#derive();
+  }
+
+  /** Why this cluster passes for another. That holds until its log changes, also while the other is out of reach. */
+  get mistake(): string | undefined {
+    return this.#mistake?.reason;
   }
 
   /** The store holds what the active layouts expect of it, as far as this node knows. */
@@ -168,6 +181,7 @@ export class LocalNodeState implements Directory {
     this.#belongsTo = this.storeAddress.elsewhere(this.view);
     this.#isReplica = this.isSound && this.view.names(this.storeId);
     this.#coordinates = (this.isMember || this.isLeaving) && this.view.layouts.length > 0;
+    if (this.#mistake?.log !== this.view.log.id) this.#mistake = undefined;
     this.changes.announce();
   }
 }

@@ -28,7 +28,7 @@ const OPENING_BYTES = 64 * 1024 * 1024;
 
 export interface WatchesParts extends KeyReaderParts {
   readonly keys: Pick<KeyValues, 'get' | 'list'>;
-  readonly localNode: LocalNode<'coordinates' | 'changes'>;
+  readonly localNode: LocalNode<'coordinates' | 'mistake' | 'changes'>;
   readonly levels: Levels;
   readonly calls: Calls;
   readonly random: Random;
@@ -60,7 +60,7 @@ export class Watches {
     localNode.changes.listen(() => {
       const hasMoved = fence !== localNode.view.fence;
       fence = localNode.view.fence;
-      if (!localNode.coordinates) for (const topic of this.#topics.values()) topic.fail(this.#notMember());
+      if (!this.#serves) for (const topic of this.#topics.values()) topic.fail(this.#notMember());
       else if (hasMoved) for (const topic of this.#topics.values()) topic.coverage.place();
     });
   }
@@ -72,7 +72,7 @@ export class Watches {
     if ((options.known?.length ?? 0) % DIGEST_BYTES !== 0) {
       throw new StoreError('MALFORMED', `The body must be digests of ${DIGEST_BYTES} bytes each.`);
     }
-    if (!this.parts.localNode.coordinates) throw this.#notMember();
+    if (!this.#serves) throw this.#notMember();
     this.parts.levels.require('watch');
     this.#admit(options);
     const within = options.within?.map((prefix) => prefix.toString('latin1'));
@@ -117,7 +117,12 @@ export class Watches {
     return link;
   }
 
+  get #serves(): boolean {
+    return this.parts.localNode.coordinates && !this.parts.localNode.mistake;
+  }
+
   #notMember(): StoreError {
-    return new StoreError('NOT_MEMBER', `${this.parts.localNode.address} is not a member. Watch at a node that is.`);
+    const { address, mistake } = this.parts.localNode;
+    return new StoreError('NOT_MEMBER', mistake ?? `${address} is not a member. Watch at a node that is.`);
   }
 }

@@ -1,4 +1,6 @@
 // A new machine at a member's address cannot reach the others, and founds a cluster of its own.
+import { Readable } from 'node:stream';
+import { buffer } from 'node:stream/consumers';
 import { expect, test } from 'vitest';
 import { refusalOf } from '../../../src/client/connection/connection-pool.js';
 import { Client } from '../client.js';
@@ -66,8 +68,12 @@ test('a client goes on with a cluster that was set up afresh at all its addresse
   expect(await hosts[0].get('k')).toBe('new');
 });
 
-test.each([1, 2, 3])('no force merges it once it has keys, since they could be left behind (%i)', async (seed) => {
-  const { world, network, hosts } = await stage(4, { seed });
+const tells = ({ report }) => report.health.findings.some(({ message }) => message.includes('They cannot merge'));
+
+/** The stranger has taken a key, and both clusters have met since. */
+async function afterMeeting(seed?) {
+  const staged = await stage(4, { seed });
+  const { world, network, hosts } = staged;
   const [first, , , stranger] = hosts;
   await first.put('real', 'v');
   await world.pass(31_000);
@@ -76,16 +82,57 @@ test.each([1, 2, 3])('no force merges it once it has keys, since they could be l
   await foundAfresh(stranger, { group: undefined, seeds: [] });
   await stranger.put('stray', 'v');
   network.heal();
-  const tells = ({ report }) => report.health.findings.some(({ message }) => message.includes('They cannot merge'));
   await world.until(() => hosts.slice(0, 3).some(tells) && tells(stranger), { everyMs: 100, withinMs: 60_000 });
+  return { ...staged, first, stranger };
+}
+
+test.each([1, 2, 3])('no force merges it once it has keys, since they could be left behind (%i)', async (seed) => {
+  const { world, hosts, first, stranger } = await afterMeeting(seed);
   await expect(hosts.find(tells).join({ force: true })).rejects.toMatchObject({
     code: 'NOT_ALLOWED',
     message: expect.stringContaining(`at ${stranger.name}. Export what you need`),
   });
   await world.pass(10_000);
-  expect([memberNames(stranger), await stranger.get('stray'), await first.get('real')]).toEqual([
-    [stranger.name],
-    'v',
-    'v',
-  ]);
+  expect([memberNames(stranger), await first.get('real')]).toEqual([[stranger.name], 'v']);
+});
+
+test('once it has met the members it serves nobody, but its keys can be exported', async () => {
+  const { world, network, hosts, first, stranger } = await afterMeeting();
+  network.split([stranger], hosts.slice(0, 3));
+  await world.pass(60_000);
+  const refusal = { message: expect.stringContaining('so it serves no client') };
+  await expect(stranger.get('real')).rejects.toMatchObject({ code: 'NOT_MEMBER', ...refusal });
+  await expect(stranger.put('k', 'v', { consistency: 'one' })).rejects.toMatchObject(refusal);
+  await expect(stranger.list()).rejects.toMatchObject(refusal);
+  await expect(stranger.join()).rejects.toMatchObject(refusal);
+
+  const client = await new Client(world, '10.1.0.1').connect([stranger, first]);
+  await client.put('new', 'v');
+  expect([await client.get('real'), await first.get('new')]).toEqual(['v', 'v']);
+
+  const rescuer = await new Client(world, '10.1.0.2').connect([stranger]);
+  const rescued = await rescuer.ask((store) => buffer(store.export('', { consistency: 'one' })));
+  await client.ask((store) => store.import(Readable.from([rescued]), { ifAbsent: true }));
+  expect(await first.get('stray')).toBe('v');
+});
+
+test('nodes that were forgotten when a cluster was set up afresh do not stop it', async () => {
+  const { world, hosts } = await stage(5, { group: undefined });
+  await hosts[0].put('k', 'old');
+  for (const host of hosts) host.kill();
+  await foundAfresh(hosts[0], { seeds: [] });
+  for (const host of hosts.slice(1, 3)) await foundAfresh(host, { seeds: [hosts[0].name] });
+  await hosts[0].put('k', 'new');
+  await world.pass(31_000);
+  for (const host of hosts.slice(3)) await host.start();
+  await world.until(() => hosts.slice(0, 3).some(tells), { everyMs: 100, withinMs: 60_000 });
+  await world.pass(10_000);
+  for (const host of hosts.slice(0, 3)) expect(await host.get('k')).toBe('new');
+});
+
+test('join at a member that is cut off says so', async () => {
+  const { world, network, hosts } = await stage(3);
+  network.split([hosts[0]], hosts.slice(1));
+  await world.pass(10_000);
+  expect(await hosts[0].join()).toMatchObject({ changed: false, notice: expect.stringContaining('reaches no quorum') });
 });
