@@ -71,7 +71,7 @@ async function join(context: Context, upload: Upload, listed: ListedPart[], etag
   const checksum = objectChecksum(request, given, parts);
   await checkAhead(operations.keys, request.storeKey, condition).catch((error: unknown) => {
     if (asked || codeOf(error) !== 'DAMAGED') throw error;
-    // Only a plain put can replace a damaged value. An abort cannot read it either, and so does not succeed.
+    // Only a plain put can replace a damaged value.
     condition = undefined;
   });
 
@@ -84,6 +84,7 @@ async function join(context: Context, upload: Upload, listed: ListedPart[], etag
         yield piece;
       }
     }
+    if (!condition) await upload.require();
   }
   const own = { ...describeParts(parts.map(({ size }) => size)), etag, [WRITE_ID]: upload.id };
   const describe = (): Metadata =>

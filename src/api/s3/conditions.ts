@@ -2,6 +2,7 @@
 import type { Metadata } from '../../protocol/metadata.js';
 import type { Operation, OperationInput } from '../../replication/atomic/operation.js';
 import type { Body, KeyValues } from '../../replication/key-values.js';
+import { codeOf } from '../../runtime/errors.js';
 import { noSuchKey, notImplemented, S3Error } from './errors.js';
 import { etagOf, modifiedAt, storable, type Stored } from './object-metadata.js';
 import type { S3Request } from './request.js';
@@ -97,6 +98,9 @@ const PUT_IF: Operation<{ condition: WriteCondition; describe: () => Metadata },
   },
 };
 
+/** Without a condition it does not depend on what the key held, so it is done even if a plain write has replaced it. */
+const PUT: typeof PUT_IF = { ...PUT_IF, isDoneIfOverwritten: (versions) => versions === 1 };
+
 const DELETE_IF: Operation<WriteCondition, null> = {
   neverGrows: true,
   evaluate(condition, input) {
@@ -112,8 +116,13 @@ const SETTLE: Operation<string, boolean> = {
 };
 
 /** Resolves to whether that write has happened. If not, it can happen only after another call of its `confirm`. */
-export const settleWrite = (keys: KeyValues, key: Buffer, writeId: string): Promise<boolean> =>
-  keys.apply(key, SETTLE, writeId);
+export function settleWrite(keys: KeyValues, key: Buffer, writeId: string): Promise<boolean> {
+  return keys.apply(key, SETTLE, writeId).catch((error: unknown) => {
+    // What keeps this operation from running keeps that write from it too.
+    if (codeOf(error) === 'DAMAGED' || codeOf(error) === 'NO_ROOM') return false;
+    throw error;
+  });
+}
 
 /** Resolves to the object's metadata, which `describe` gives once the body has ended. */
 export async function storeObject(
@@ -126,7 +135,10 @@ export async function storeObject(
   const writeId = condition?.writeId;
   let metadata: Metadata | undefined;
   const once = (): Metadata => (metadata ??= writeId ? storable({ ...describe(), [WRITE_ID]: writeId }) : describe());
-  if (condition) return keys.apply(key, PUT_IF, { condition, describe: once }, { body });
+  if (condition) {
+    const operation = condition.ifMatch === undefined && !condition.ifAbsent ? PUT : PUT_IF;
+    return keys.apply(key, operation, { condition, describe: once }, { body });
+  }
   await keys.put(key, body, { metadata: once });
   return once();
 }

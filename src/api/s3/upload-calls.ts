@@ -138,8 +138,9 @@ async function listUploads(context: Context): Promise<Reply> {
 async function abortUpload({ request, operations }: Context): Promise<Reply> {
   const upload = Upload.named(request, operations.objects, 'write');
   await upload.require();
-  await upload.remove();
-  if (await settleWrite(operations.keys, request.storeKey, upload.id).catch(failAfterWrite)) throw noSuchUpload();
+  await upload.remove(async () => {
+    if (await settleWrite(operations.keys, request.storeKey, upload.id).catch(failAfterWrite)) throw noSuchUpload();
+  });
   return { status: 204 };
 }
 

@@ -86,8 +86,17 @@ export class Upload {
     return { parts: rows.map(({ name, entry }) => ({ ...entry, number: Number(name.toString()) })), isTruncated };
   }
 
-  async remove(): Promise<void> {
+  /** `whenOver` runs once the upload is gone, and before the many parts are. */
+  async remove(whenOver?: () => Promise<void>): Promise<void> {
     await this.#uploads.delete(this.#key);
+    try {
+      await whenOver?.();
+    } finally {
+      await this.#removeParts();
+    }
+  }
+
+  async #removeParts(): Promise<void> {
     try {
       const { parts } = await this.listParts();
       await forEachConcurrent(parts, DELETES_AT_ONCE, async ({ key }) => void (await this.#parts.delete(key)));

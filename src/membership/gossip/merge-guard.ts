@@ -38,7 +38,7 @@ export class MergeGuard {
   #allowed: AccessPoint | undefined;
 
   constructor(
-    private readonly localNode: LocalNode<'coordinates' | 'changes' | 'noteMistake'>,
+    private readonly localNode: LocalNode<'coordinates' | 'changes'>,
     private readonly reachability: Pick<Reachability, 'problem' | 'keepApart'>,
     private readonly calls: Calls,
     private readonly clock: Clock,
@@ -63,15 +63,10 @@ export class MergeGuard {
     if (here && there && (here.isEmpty || there.isEmpty || (here.isNew && there.isNew && !twin))) return;
     const cause = here && there ? 'both have keys or users' : 'half the members of one do not answer';
     const advice = twin
-      ? `They cannot merge, as each has had a store of its own at ${twin}. Export what you need from the one that was founded by mistake, with --consistency one. Then move its folders away, join its nodes again, and import with --if-absent.`
+      ? `They cannot merge, as each has had a store of its own at ${twin}. Export what you need from the one that was founded by mistake, move its folders away, join its nodes again, and import with --if-absent.`
       : `Correct --seed, or rename one cluster. To unite their users, and let the newer value of each key win, run "testclient ${this.localNode.address} join --force".`;
     const reason = `This node stays apart from another cluster of its name, that of ${peer}, since ${cause}. ${advice}`;
     this.#refused = { peer, log: theirs.log.id, reason, at: this.clock.now(), isFinal: twin !== undefined };
-    if (twin && there && isOutnumbered(this.localNode.view, there.answered)) {
-      const verdict =
-        'This is the smaller, so it serves no client. If it is the right one, stop the other and restart.';
-      this.localNode.noteMistake(`${reason} ${verdict}`);
-    }
     this.calls.call(whoeverIsAt(peer), APART, null, USE_TIMEOUT_MS).catch(() => {});
     this.reachability.keepApart(reason);
   }
@@ -91,16 +86,15 @@ export class MergeGuard {
   }
 
   /** A member that is silent may hold anything. Without a majority, a node may have been carried off from its cluster. */
-  async #useOf(view: View): Promise<(Use & { answered: AccessPoint[] }) | undefined> {
+  async #useOf(view: View): Promise<Use | undefined> {
     const addresses = view.participants().map((node) => view.addresses.addressOf(node));
     const ask = async (address: AccessPoint): Promise<Use | undefined> =>
       address === this.localNode.address
         ? this.#ownUse()
         : this.calls.call(whoeverIsAt(address), USE, null, USE_TIMEOUT_MS).catch(() => undefined);
     const uses = await Promise.all(addresses.map(ask));
-    const answered = addresses.filter((_, at) => uses[at]);
-    if (answered.length * 2 <= uses.length) return undefined;
-    return { answered, isEmpty: uses.every((use) => use?.isEmpty), isNew: uses.every((use) => use?.isNew) };
+    if (uses.filter(Boolean).length * 2 <= uses.length) return undefined;
+    return { isEmpty: uses.every((use) => use?.isEmpty), isNew: uses.every((use) => use?.isNew) };
   }
 }
 
@@ -108,9 +102,4 @@ export class MergeGuard {
 function twinIn(ours: View, theirs: View): string | undefined {
   const members = [...ours.log.members, ...theirs.log.members];
   return members.find(({ node }) => ours.log.entries.has(node) && theirs.log.entries.has(node))?.node;
-}
-
-/** Only nodes that run count. One that was forgotten when a cluster was set up afresh still has the whole of the old log. */
-function isOutnumbered(ours: View, rivals: readonly AccessPoint[]): boolean {
-  return rivals.filter((address) => !ours.addresses.nameAt(address)).length > ours.log.members.length;
 }

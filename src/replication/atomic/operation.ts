@@ -24,7 +24,7 @@ export interface TypedValue {
   readonly metadata?: Metadata | undefined;
 }
 
-/** All that an operation may depend on, besides its arguments. */
+/** What an operation is given, besides its arguments. */
 export interface OperationInput {
   /** `undefined` if the key is absent, deleted or expired. */
   readonly value: TypedValue | undefined;
