@@ -42,7 +42,7 @@ export interface UserControl {
 }
 
 export interface UsersParts {
-  localNode: LocalNode<'coordinates'>;
+  localNode: LocalNode<'coordinates' | 'mistake'>;
   levels: Levels;
   file: TableFile;
   gossip: Pick<TableGossip, 'spread' | 'compare'>;
@@ -110,6 +110,7 @@ export class Users implements UserControl {
 
   async list(tls?: TlsFacts, by?: Principal): Promise<UserDescription[]> {
     const { localNode, file, gossip } = this.parts;
+    if (localNode.mistake) throw new StoreError('NOT_MEMBER', localNode.mistake);
     if (localNode.coordinates) await gossip.spread();
     if (!this.#isEntitled(tls, by)) throw rightsEnded();
     const users = file.table.users.map(({ name, role, prefixes }) => ({ name, role, prefixes }));
@@ -190,8 +191,8 @@ export class Users implements UserControl {
 
   async #learnLatest(tls: TlsFacts | undefined, by: Principal | undefined): Promise<void> {
     const { localNode, gossip } = this.parts;
-    if (!localNode.coordinates)
-      throw new StoreError('NOT_MEMBER', `${localNode.address} is not a member. Ask a member.`);
+    if (!localNode.coordinates || localNode.mistake)
+      throw new StoreError('NOT_MEMBER', localNode.mistake ?? `${localNode.address} is not a member. Ask a member.`);
     const { isMajority, account } = await gossip.spread();
     if (!isMajority)
       throw new StoreError('UNAVAILABLE', `Nothing was changed: ${account} Start one, or ask another node.`);

@@ -174,23 +174,28 @@ test.each(['before', 'after'])(
   },
 );
 
-test('a cluster that was founded at a vacated address stays apart, and says why', async () => {
-  const { world, cluster, hosts, network } = await stage(3);
-  const [first, , mover] = hosts;
-  const contents = await fill(first, 10);
-  const { ip, name } = mover;
-  await move(cluster, [mover]);
-  const others = [...hosts];
-  network.split([ip], others);
-  const founder = await cluster.startAt(ip, { seeds: [] });
-  await founder.join();
-  network.heal();
-  await world.pass(A_WHILE_MS);
-  expect(founder.report.problem).toContain(`both first joined as ${name}`);
-  expect(memberNames(first)).toEqual(namesOf(others));
-  await founder.stop();
-  await expectContents(cluster, contents);
-});
+test.each([1, 3])(
+  'a cluster that was founded at an address that one of %i has vacated says why it stays apart',
+  async (size) => {
+    const { world, cluster, hosts, network } = await stage(size);
+    const [first, mover] = [hosts[0], hosts.at(-1)];
+    const contents = await fill(first, 10);
+    const { ip, name } = mover;
+    await move(cluster, [mover]);
+    const others = [...hosts];
+    network.split([ip], others);
+    const founder = await cluster.startAt(ip, { seeds: [] });
+    await founder.join();
+    network.heal();
+    await world.pass(A_WHILE_MS);
+    expect(founder.report.problem).toContain(`${name} has founded a cluster of one`);
+    expect(others.map(({ report }) => report.problem).join()).toContain(`both first joined as ${name}`);
+    expect(memberNames(first)).toEqual(namesOf(others));
+    expect(await mover.get('key-0')).toBe(contents['key-0']);
+    await founder.stop();
+    await expectContents(cluster, contents);
+  },
+);
 
 test('a node that has moved can lose its disk, leave and be evicted, all by its present address', async () => {
   const { world, cluster, hosts } = await stage(4);

@@ -41,7 +41,7 @@ const SWAP: Method<z.infer<typeof swapShape>, Answer | null> = {
 };
 
 export interface GossipParts {
-  localNode: LocalNode<'belongsTo'>;
+  localNode: LocalNode<'belongsTo' | 'noteMistake'>;
   viewStore: ViewStore;
   affiliation: Affiliation;
   liveness: Liveness;
@@ -127,6 +127,7 @@ export class Gossip {
       return affiliation.startOver(first.view);
     }
     if (formedApart(viewStore.view, first.view)) {
+      if (isLoneImpostor(localNode, first.view)) localNode.noteMistake(first.peer.node);
       // The levels come first, since a node that is too old may fail the other checks for no other reason.
       levelGuard.requireMergeable(viewStore.view, first.view, first.peer);
       for (const other of first.view.participants()) reachability.requireInScope(first.view.addresses.addressOf(other));
@@ -202,6 +203,13 @@ function formedApart(ours: View, theirs: View): boolean {
   if (ours.layouts.length === 0 || theirs.layouts.length === 0) return false;
   return ![...ours.log.entries.values()].some(({ node, storeId }) => theirs.log.entries.get(node)?.storeId === storeId);
 }
+
+/**
+ * Only a cluster of one gives way, since a larger one is no slip of one command. A node that has moved has its name from
+ * before the other took that address.
+ */
+const isLoneImpostor = ({ address, view }: LocalNode, theirs: View): boolean =>
+  view.log.members.length === 1 && view.log.members[0]!.node === address && theirs.log.entries.has(address);
 
 /** Unlike `formedApart`, this also holds for the view of a fellow member that has merged with the other cluster already. */
 function bringsAnotherCluster(ours: View, theirs: View): boolean {

@@ -94,9 +94,13 @@ export class LocalNodeState implements Directory {
     this.#derive();
   }
 
-  /** This node's cluster has taken an address of a larger one of its name, which is the one that clients mean. */
-  noteMistake(reason: string): void {
-    if (this.#mistake?.reason === reason) return;
+  /** This node has founded a cluster at an address of the peer's, which is the one that clients mean. A merge ends this state. */
+  noteMistake(peer: AccessPoint): void {
+    if (this.#mistake) return;
+    const reason =
+      `${this.address} has founded a cluster of one at an address of the cluster of ${peer}, so it serves no client. ` +
+      'Export its keys with --consistency one, move its folders away, join it again, and import with --if-absent. ' +
+      'If the other cluster is the mistake, stop that one and restart this node.';
     this.#mistake = { reason, log: this.view.log.id };
     this.#derive();
   }

@@ -3,6 +3,7 @@ import { Readable } from 'node:stream';
 import { buffer } from 'node:stream/consumers';
 import { expect, test } from 'vitest';
 import { refusalOf } from '../../../src/client/connection/connection-pool.js';
+import { add } from '../../users/visitors.js';
 import { Client } from '../client.js';
 import { Follower } from '../watch/follower.js';
 import { fill, memberNames, stage } from './stage.js';
@@ -82,7 +83,10 @@ async function afterMeeting(seed?) {
   await foundAfresh(stranger, { group: undefined, seeds: [] });
   await stranger.put('stray', 'v');
   network.heal();
-  await world.until(() => hosts.slice(0, 3).some(tells) && tells(stranger), { everyMs: 100, withinMs: 60_000 });
+  await world.until(() => hosts.slice(0, 3).some(tells) && !stranger.report.health.serving, {
+    everyMs: 100,
+    withinMs: 60_000,
+  });
   return { ...staged, first, stranger };
 }
 
@@ -104,6 +108,8 @@ test('once it has met the members it serves nobody, but its keys can be exported
   await expect(stranger.get('real')).rejects.toMatchObject({ code: 'NOT_MEMBER', ...refusal });
   await expect(stranger.put('k', 'v', { consistency: 'one' })).rejects.toMatchObject(refusal);
   await expect(stranger.list()).rejects.toMatchObject(refusal);
+  await expect(stranger.ask(({ operations }) => operations.users.list())).rejects.toMatchObject(refusal);
+  await expect(add(stranger, 'intern')).rejects.toMatchObject(refusal);
   await expect(stranger.join()).rejects.toMatchObject(refusal);
 
   const client = await new Client(world, '10.1.0.1').connect([stranger, first]);
