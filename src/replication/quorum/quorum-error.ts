@@ -40,8 +40,12 @@ export class QuorumError extends Error {
     }
     if (all('NO_ROOM'))
       return new StoreError('NO_ROOM', `${failed} Delete something, free space there, or add a node.`);
-    if (this.#codes.includes('NO_ROOM'))
-      return new StoreError('UNAVAILABLE', `${failed} Free space where the disk is full, or bring the others back.`);
+    if (this.#codes.includes('NO_ROOM')) {
+      const advice = 'Free space where the disk is full, or bring the others back';
+      return operation === 'get'
+        ? new StoreError('UNAVAILABLE', `${failed} ${advice}${this.#orLower}.`, { cause: NO_ROOM_TO_AGREE })
+        : new StoreError('UNAVAILABLE', `${failed} ${advice}.`);
+    }
     if (all('DAMAGED')) return new StoreError('DAMAGED', `${failed} Put the value again, or delete the key.`);
     return new StoreError('UNAVAILABLE', `${failed} ${ifUnavailable}`);
   }

@@ -49,6 +49,16 @@ test('repair does not fill a disk with a value that cannot fit, and health tells
   expect(tight.valueFiles()).toHaveLength(1);
 });
 
+test('a value that only one running replica has room for is listed, though it cannot be read', async () => {
+  const { world, hosts } = await withTightDisks(1);
+  await hosts[0].put('large', LARGE);
+  await hosts[1].stop();
+  await world.pass(5000);
+  await expect(hosts[0].get('large')).rejects.toThrow('bring the others back, or use --consistency one');
+  const { keys } = await hosts[0].ask(({ operations }) => operations.keys.list());
+  expect([keys.map(String), await hosts[0].get('key')]).toEqual([['key', 'large'], 'old']);
+});
+
 test('a full node has the member with the most room keep a body', async () => {
   const { world, hosts } = await stage(4);
   await hosts[0].put('ballast', 'v'.repeat(300_000), ALL);
