@@ -36,6 +36,6 @@ export async function untilWon<T>(
   }
   throw new StoreError(
     'CONFLICT',
-    `Nothing changed: another write came first in each of ${attempts} attempts. Allow more attempts, or use increment for a counter.`,
+    `Nothing changed: another write came first in each of ${attempts} attempts. Check that the function writes through nothing else. Then allow more attempts, or use increment for a counter.`,
   );
 }
