@@ -161,7 +161,7 @@ export class Control implements ClusterControl {
       members: view.log.members.map(({ node, counter, tokens, zone, storeId }) => ({
         ...this.#describe(node),
         counter,
-        up: node === self ? !localNode.diskProblem : liveness.isUp(node),
+        up: node === self ? !localNode.diskProblem && !localNode.diskFailure : liveness.isUp(node),
         tokens,
         zone: zone ?? null,
         joining: !isSettledIn(storeId),

@@ -48,7 +48,7 @@ export class HealthMonitor implements Worker {
     ];
     const full = known.filter(({ diskFull }) => diskFull).map(({ node }) => node);
     const tight = known.filter(({ lacksRoom }) => lacksRoom).map(({ node }) => node);
-    const unwritable = [...liveness.down(), ...full];
+    const unwritable = [...liveness.down(), ...full, ...(localNode.diskFailure ? [self] : [])];
     const writes = this.#availability(this.#writes, unwritable);
     // A node on which a value does not fit is no replica to fall back on, though it takes other writes.
     const { spare } = tight.length > 0 ? this.#availability(this.#largeWrites, [...unwritable, ...tight]) : writes;
@@ -73,7 +73,7 @@ export class HealthMonitor implements Worker {
   problem(): ServingFacts['problem'] {
     const { membership, scheduler } = this.parts;
     const { obstacle } = membership;
-    const { diskProblem, isMember, isLeaving, freshness, wasEvicted, address, coordinates, view, mistake } =
+    const { diskProblem, isMember, isLeaving, freshness, wasEvicted, address, coordinates, view } =
       membership.localNode;
     const stopping = (message: string): ServingFacts['problem'] => ({ message, stopsServing: true });
     if (diskProblem) return stopping(`${address} stays outside: ${diskProblem}`);
@@ -81,7 +81,9 @@ export class HealthMonitor implements Worker {
       return stopping(obstacle ?? 'This node votes once it has reached another member. Start one.');
     if (wasEvicted && !isLeaving)
       return stopping(`This node was evicted. Run "testclient ${address} join" to bring it back.`);
+    const { mistake, diskFailure } = membership.localNode;
     if (mistake) return stopping(mistake);
+    if (diskFailure) return { message: diskFailure, stopsServing: true, gist: 'cannot write to its disk' };
     // Both sides of a merge that cannot happen report it. A cluster of one is the side that was founded by mistake.
     if (obstacle) return { message: obstacle, stopsServing: view.log.members.length <= 1 };
     const salvage = coordinates && scheduler.lastingProblem('chunk salvage');

@@ -108,7 +108,8 @@ export class StoreOpener {
   async #open(node: AccessPoint): Promise<LocalStore> {
     const { dataDir, segmentBytes, reserveBytes } = this.settings;
     const { disk, clock, random, logger } = this.environment;
-    const folder = new DataFolder({ path: join(dataDir, fileNameOf(node)), disk, clock, random, segmentBytes });
+    const path = join(dataDir, fileNameOf(node));
+    const folder = new DataFolder({ path, node: this.#own, disk, clock, random, segmentBytes });
     const diskSpace = new DiskSpaceGuard(this.#own, folder, disk, logger, precedesDeletes, reserveBytes);
     this.#folder = folder;
     await diskSpace.open();

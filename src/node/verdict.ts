@@ -10,6 +10,7 @@ import { counted, listNodes } from '../runtime/text.js';
 
 /** Clocks under NTP agree far better than this. Beyond it, keys and locks expire noticeably early. */
 const CLOCK_SPREAD_MS = 1000;
+const OUT_OF_TOUCH = 'is not in touch with its cluster';
 
 /** What decides whether this node can serve. It is cheap to gather, since every Redis PING asks. */
 export interface ServingFacts {
@@ -18,8 +19,8 @@ export interface ServingFacts {
   isStopping: boolean;
   /** The wall clock. */
   now: number;
-  /** Trouble of this node's own, with the next step. */
-  problem: { message: string; stopsServing: boolean } | null;
+  /** Trouble of this node's own, with the next step. `gist` follows "the node", and anybody may read it. */
+  problem: { message: string; stopsServing: boolean; gist?: string } | null;
   /** Of the nodes that hold data, this one reaches fewer than half. */
   inMinority: boolean;
   reads: Availability;
@@ -71,7 +72,7 @@ export function obstacleOf(facts: ServingFacts): Obstacle | undefined {
   // A joiner serves nothing until it has found the cluster, and a leaver is about to stop.
   if (phase !== 'member') return { code: 'NOT_MEMBER', reason: `The node is ${phase}. Use another.`, detail };
   const unavailable = (reason: string): Obstacle => ({ code: 'UNAVAILABLE', reason: `${reason} "state" says more.` });
-  if (problem?.stopsServing) return { ...unavailable('The node is not in touch with its cluster.'), detail };
+  if (problem?.stopsServing) return { ...unavailable(`The node ${problem.gist ?? OUT_OF_TOUCH}.`), detail };
   if (reads.lostShare === 1 || (reads.lostShare > 0 && inMinority))
     return unavailable(`The node reaches no quorum for ${shareOfKeys(reads.lostShare)}.`);
   if (now > (certificateExpiresAt ?? Infinity)) return unavailable("The node's certificate has expired.");
@@ -81,13 +82,13 @@ export function obstacleOf(facts: ServingFacts): Obstacle | undefined {
 const degraded = (condition: Condition, message: string): Finding => ({ condition, status: 'degraded', message });
 const failing = (condition: Condition, message: string): Finding => ({ condition, status: 'failing', message });
 
-function summaryOf({ inCluster, reads, writes }: Facts, worst: Finding | undefined): string {
+function summaryOf({ inCluster, reads, writes, problem }: Facts, worst: Finding | undefined): string {
   if (!inCluster) return 'this node is in no cluster';
   if (reads.lostShare > 0) return `requests fail for ${shareOfKeys(reads.lostShare)}`;
   if (writes.lostShare > 0) return `writes fail for ${shareOfKeys(writes.lostShare)}`;
   if (worst?.condition === 'backups_unrestorable') return 'backups cannot be restored';
   if (worst?.condition === 'certificate_expired') return 'new connections fail';
-  if (worst?.status === 'failing') return 'this node is not in touch with its cluster';
+  if (worst?.status === 'failing') return `this node ${problem?.gist ?? OUT_OF_TOUCH}`;
   if (writes.spare > 0) return `can take ${counted(writes.spare, worst ? 'more failure' : 'failure')}`;
   return worst ? 'can take no more failures' : 'too few nodes to take a failure';
 }
@@ -119,14 +120,16 @@ function rebuilding({ isRebuilding }: Facts): Finding[] {
 
 function disks({ vitals, reads, writes }: Facts): Finding[] {
   const full = vitals.filter(({ diskFull }) => diskFull).map(({ node }) => node);
+  const tight = vitals.filter(({ lacksRoom }) => lacksRoom).map(({ node }) => node);
   if (full.length === 0) {
-    const tight = vitals.filter(({ lacksRoom }) => lacksRoom).map(({ node }) => node);
     if (tight.length === 0) return [];
     const cause = `A large value lacks a copy, since it does not fit on ${listNodes(tight)}.`;
-    const effect = 'While another of its replicas is down, it can be neither read nor listed.';
-    return [degraded('disk_full', `${cause} ${effect} Delete something, or free space there.`)];
+    const effect = 'While another of its replicas is down, it cannot be read.';
+    return [degraded('disk_full', `${cause} ${effect} Delete something, or free space or inodes there.`)];
   }
-  const message = `The disk is full on ${listNodes(full)}, where only reads and deletes go on. Delete something, free space, or add a node.`;
+  const cause = `The disk is full on ${listNodes(full)}, where only reads and deletes go on.`;
+  const effect = 'Large values that it has missed cannot be read while another of their replicas is down.';
+  const message = `${cause} ${effect} Delete something, free space, or add a node.`;
   return [(writes.lostShare > reads.lostShare ? failing : degraded)('disk_full', message)];
 }
 

@@ -59,7 +59,7 @@ const DEFAULT_PAGE = 1000;
 const NO_PREFIX = Buffer.alloc(0);
 
 export interface CoordinatorParts {
-  readonly localNode: LocalNode<'storeId' | 'coordinates' | 'diskProblem' | 'wasEvicted' | 'mistake'>;
+  readonly localNode: LocalNode<'storeId' | 'coordinates' | 'diskProblem' | 'wasEvicted' | 'refusal'>;
   readonly liveness: Liveness;
   readonly levels: Levels;
   readonly register: Register;
@@ -297,11 +297,11 @@ export class Coordinator implements KeyValues {
     return keyInSection(sectionOf(this.keyspace, this.keyspace.partitionOf(key)), key);
   }
 
-  /** A read at consistency `one` promises nothing, and is the way to get keys out of a cluster that was founded by mistake. */
+  /** A read at consistency `one` promises nothing, and is the way to get keys out of a node that refuses all else. */
   #requireServing(read?: ReadOptions): void {
-    const { mistake } = this.parts.localNode;
+    const { refusal } = this.parts.localNode;
     this.#requireMember();
-    if (mistake && read?.consistency !== 'one') throw new StoreError('NOT_MEMBER', mistake);
+    if (refusal && read?.consistency !== 'one') throw new StoreError('NOT_MEMBER', refusal);
   }
 
   #requireMember(): LocalNode {

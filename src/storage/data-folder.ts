@@ -28,9 +28,13 @@ const REOPENING_MS = 3000;
 const LARGEST_SEGMENT_BYTES = 32 * 1024 * 1024;
 /** A small disk has room for at least this many. */
 const FEWEST_SEGMENTS = 64;
+/** A member saves a heartbeat more often than this, so one error, or one slow sync, does not count as a failed disk. */
+const FAILED_AFTER_MS = 10_000;
 
 export interface DataFolderParts {
   path: string;
+  /** Whose folder this is, for errors. */
+  node?: string;
   disk: Disk;
   clock: Clock;
   random: Random;
@@ -68,8 +72,16 @@ export class DataFolder {
   /** The old store is gone, and nobody has been told of the new one yet, since it may take several tries to open. */
   #renewed = false;
   #closed = false;
+  #lastFailure: { error: unknown; at: number } | undefined;
 
-  constructor({ path, disk, clock, random, segmentBytes = LARGEST_SEGMENT_BYTES }: DataFolderParts) {
+  constructor({
+    path,
+    node = 'a replica',
+    disk,
+    clock,
+    random,
+    segmentBytes = LARGEST_SEGMENT_BYTES,
+  }: DataFolderParts) {
     this.path = path;
     this.disk = disk;
     this.clock = clock;
@@ -81,9 +93,19 @@ export class DataFolder {
     this.values = new ValueFiles(join(this.current, 'values'), disk, this.groupCommit, clock);
     this.groupCommit.failed.listen((error) => {
       if (isDamage(error)) return this.#condemn(error);
+      this.groupCommit.unwrittenSince ??= clock.now();
+      this.#lastFailure = { error, at: clock.now() };
       const code = codeOf(error) === 'ENOSPC' ? 'NO_ROOM' : 'UNAVAILABLE';
-      this.groupCommit.stopWriting(new StoreError(code, `a replica cannot write to its disk (${messageOf(error)})`));
+      this.groupCommit.stopWriting(new StoreError(code, `${node} cannot write to its disk (${messageOf(error)})`));
     });
+  }
+
+  /** Why the disk has taken no write for a while, unless it is merely full. */
+  get failure(): string | undefined {
+    const { unwrittenSince } = this.groupCommit;
+    if (unwrittenSince === undefined || this.clock.now() - unwrittenSince < FAILED_AFTER_MS) return undefined;
+    if (!this.#lastFailure || this.#lastFailure.at < unwrittenSince) return 'it hangs';
+    return codeOf(this.#lastFailure.error) === 'ENOSPC' ? undefined : messageOf(this.#lastFailure.error);
   }
 
   /** Also after a failed write, when LevelDB takes no more until it is opened again. */

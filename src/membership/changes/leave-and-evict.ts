@@ -21,7 +21,9 @@ export class LeaveAndEvict {
   readonly #refusals = new Map<NodeName, { error: unknown; downForMs: number }>();
 
   constructor(
-    private readonly localNode: LocalNode<'entry' | 'canVote' | 'coordinates' | 'isMember' | 'diskProblem'>,
+    private readonly localNode: LocalNode<
+      'entry' | 'canVote' | 'coordinates' | 'isMember' | 'diskProblem' | 'diskFailure'
+    >,
     private readonly viewStore: ViewStore,
     private readonly multicast: Multicast,
     private readonly failureDetector: FailureDetector,
@@ -30,12 +32,13 @@ export class LeaveAndEvict {
 
   async leave(): Promise<ChangeReport> {
     const { localNode, viewStore } = this;
-    const { entry, diskProblem, address } = localNode;
+    const { entry, diskProblem, diskFailure, address } = localNode;
     if (!entry || !isIn(entry)) return UNCHANGED;
     if (diskProblem) {
       const advice = `To remove it for good, run "testclient <another member> evict ${address}".`;
       throw new StoreError('NOT_MEMBER', `${address} has nothing to hand over: ${diskProblem} ${advice}`);
     }
+    if (diskFailure) throw new StoreError('UNAVAILABLE', `leave failed: ${diskFailure}`);
     const left = { ...entry, counter: entry.counter + 1 };
     await viewStore.leave(left);
     this.multicast.announce(left);

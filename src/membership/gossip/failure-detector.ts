@@ -24,7 +24,7 @@ const FAREWELL_MS = 500;
 
 const probeShape = z.object({
   storeId: z.string(),
-  /** This is false for a node that answers but has nothing to serve, as after losing its disk, or that is stopping. */
+  /** This is false for a node that answers but has nothing to serve, as after losing its disk, or whose disk has failed, or that is stopping. */
   serving: z.boolean(),
   view: z.number(),
   fence: z.number(),
@@ -43,7 +43,15 @@ const PROBE: Method<Probe, Probe> = { name: 'probe', lane: 'quick', request: pro
 
 export interface FailureDetectorParts {
   localNode: LocalNode<
-    'storeId' | 'freshness' | 'isReplica' | 'coordinates' | 'belongsTo' | 'ownsEntry' | 'changes' | 'confirmCurrent'
+    | 'storeId'
+    | 'freshness'
+    | 'isReplica'
+    | 'coordinates'
+    | 'belongsTo'
+    | 'ownsEntry'
+    | 'diskFailure'
+    | 'changes'
+    | 'confirmCurrent'
   >;
   liveness: Liveness;
   heartbeats: Heartbeats;
@@ -157,12 +165,12 @@ export class FailureDetector {
   }
 
   #describe(peerStoreId: string | undefined): Probe {
-    const { self, storeId, view, isReplica, coordinates } = this.parts.localNode;
+    const { self, storeId, view, isReplica, coordinates, diskFailure } = this.parts.localNode;
     const distance = this.distanceMsOf(self);
     const moved = view.addresses.numberOf(peerStoreId ?? '');
     return {
       storeId,
-      serving: (isReplica || coordinates) && !this.#stopping,
+      serving: (isReplica || coordinates) && !this.#stopping && !diskFailure,
       view: view.digest,
       fence: view.fence,
       pulses: this.parts.heartbeats.share(peerStoreId),

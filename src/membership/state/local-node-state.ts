@@ -159,6 +159,20 @@ export class LocalNodeState implements Directory {
     return isSettledIn && !this.viewStore.needsRefill ? 'member' : 'joining';
   }
 
+  /** Why the disk takes no writes. The others then count the node as down. */
+  get diskFailure(): string | undefined {
+    // Only a voter saves heartbeats, and without them nothing would show that the disk works again.
+    const cause = this.canVote ? this.folder.failure : undefined;
+    if (cause === undefined) return undefined;
+    const advice = `Repair or replace it, or run "testclient <another member> evict ${this.address}".`;
+    return `The disk of ${this.address} takes no writes (${cause}). ${advice}`;
+  }
+
+  /** Why the node refuses requests for keys. With a view that it cannot bring up to date, it would get no votes. */
+  get refusal(): string | undefined {
+    return this.mistake ?? (this.viewStore.isBehind ? this.diskFailure : undefined);
+  }
+
   /** Why the cluster's entry for this address cannot be served from this disk. */
   get diskProblem(): string | undefined {
     if (this.belongsTo) return this.storeAddress.refusal ?? this.#describeForeignStore(this.belongsTo);

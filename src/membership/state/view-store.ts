@@ -26,6 +26,7 @@ export class ViewStore {
   #latest: LogEntry[] = [];
   /** The view with every change asked for so far, on disk or not. */
   #wanted = View.EMPTY;
+  #hasFailed = false;
   #saving = Promise.resolve();
   #nextSave: Promise<void> | undefined;
 
@@ -62,6 +63,11 @@ export class ViewStore {
   /** The node has joined, and has yet to make sure that it holds its share. It is saved with the view. */
   get needsRefill(): boolean {
     return this.#needsRefill;
+  }
+
+  /** The node has heard of a change that is not on its disk, and so not in `view`. */
+  get isBehind(): boolean {
+    return this.#hasFailed || this.#wanted !== this.#view;
   }
 
   /** The entries that changed last. */
@@ -141,7 +147,9 @@ export class ViewStore {
         await this.folder.groupCommit.saveMeta(NOTE, Buffer.from(note));
       }
       await this.logFile.write(view.log);
+      this.#hasFailed = false;
     } catch (error) {
+      this.#hasFailed = true;
       // An eviction that was reported as failed must not go out with some later change, when its node may be back.
       if (!this.#nextSave) this.#wanted = this.#view;
       throw error;

@@ -189,7 +189,11 @@ export class LargeValues {
       copy = this.parts.files.write(file.id, stored).finally(() => this.#copies.delete(file.id));
       this.#copies.set(file.id, copy);
     }
-    await copy;
+    await copy.catch((error: unknown) => {
+      // A disk that is out of inodes has free space by every measurement.
+      if (codeOf(error) === 'ENOSPC') this.#lackedRoomAt = this.parts.clock.now();
+      throw error;
+    });
   }
 
   /** Yields the value's bytes from `start` up to `end`. It tries this disk first, then `holder`, then any replica. */

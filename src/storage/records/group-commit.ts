@@ -46,6 +46,8 @@ export class GroupCommit {
   digests: ReadonlyDigests = NO_DIGESTS;
   /** While the store is being opened again, this resolves when that is over or has taken too long to wait for. */
   reopening: Promise<void> | undefined;
+  /** When the first batch began of those since the last that reached the disk. It outlasts a reopening. */
+  unwrittenSince: number | undefined;
   #gathering: Batch | undefined;
   #writing: Batch | undefined;
   #store: LogStore | undefined;
@@ -152,6 +154,7 @@ export class GroupCommit {
     if (!batch || !store || this.#writing) return;
     this.#gathering = undefined;
     this.#writing = batch;
+    this.unwrittenSince ??= this.clock.now();
     const mutations = [...batch.mutations.values()];
     store.append(mutations, batch.inNewSegment).then(
       (position) => this.#writing === batch && this.#finish(batch, mutations, position),
@@ -169,7 +172,7 @@ export class GroupCommit {
       // The index shows part of the frame, which is synced. Opening the store again applies all of it.
       return this.failed.announce(error);
     }
-    this.#writing = undefined;
+    this.#writing = this.unwrittenSince = undefined;
     if (this.#gathering) this.clock.soon(this.#write);
     this.committed.announce({ mutations, releasedFiles, beganSegment });
     batch.resolve();

@@ -39,6 +39,7 @@ export function diskOf(drive, process) {
   }
 
   function create(path) {
+    if (!drive.hasInodes) throw noSpace();
     const place = drive.placeOf(path);
     const file = drive.find(path) ?? new File();
     if (file instanceof Folder) throw systemError('EISDIR', `${path} is a folder`);

@@ -74,6 +74,8 @@ const setEntry = (entries, name, entry) => (entry ? entries.set(name, entry) : e
 export class Drive {
   /** Writes beyond it fail with ENOSPC. */
   capacity = AMPLE_BYTES;
+  /** Without them, making a file fails with ENOSPC. */
+  hasInodes = true;
   /** An operation takes up to this long, and a sync up to `syncMs`. */
   latencyMs = 0.2;
   syncMs = 2;
@@ -86,6 +88,7 @@ export class Drive {
   /** A power cut has taken bytes whose sync had failed, and which a later process had no way to doubt. */
   lostFailedSync = false;
   #fault;
+  #broken = [];
   /** While it hangs, what resumes each operation that is waiting. */
   #stuck;
   #root = new Folder();
@@ -142,6 +145,11 @@ export class Drive {
     this.#fault = { operation, after };
   }
 
+  /** Every operation with one of these names fails with EIO, until this is called without any. */
+  failAlways(...operations) {
+    this.#broken = operations;
+  }
+
   /** Wipe and restore only while no process runs. */
   wipe(path = '/') {
     const folder = this.find(path);
@@ -191,8 +199,9 @@ export class Drive {
 
   /** The error, if this is the operation that is to fail. */
   faultIn(operation) {
-    if (this.#fault?.operation !== operation || this.#fault.after-- !== 0) return undefined;
-    return systemError('EIO', `i/o error, ${operation}`);
+    const fails =
+      this.#broken.includes(operation) || (this.#fault?.operation === operation && this.#fault.after-- === 0);
+    return fails ? systemError('EIO', `i/o error, ${operation}`) : undefined;
   }
 
   find(path) {
