@@ -158,7 +158,8 @@ export class Simulation {
 
   #checkHistory() {
     const machines = this.#cluster.hosts.map(({ machine }) => machine);
-    const [violation] = findViolations(this.#history.operations, earliestExpiryAmong(machines));
+    const { operations } = this.#history;
+    const [violation] = findViolations(operations, earliestExpiryAmong(machines, operations));
     assert(!violation, violation?.explanation);
     for (const { history } of this.#workloads) history?.judge();
   }

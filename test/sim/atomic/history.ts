@@ -54,7 +54,10 @@ export class AtomicHistory {
   }
 
   judge() {
-    const earliestExpiry = earliestExpiryAmong(this.cluster.hosts.map(({ machine }) => machine));
+    const earliestExpiry = earliestExpiryAmong(
+      this.cluster.hosts.map(({ machine }) => machine),
+      this.operations,
+    );
     for (const key of new Set(this.operations.map(({ key }) => key))) {
       const ofKey = this.operations.filter((operation) => operation.key === key);
       const violation = firstViolation(ofKey, earliestExpiry);

@@ -55,7 +55,10 @@ export class TransactionHistory {
   }
 
   judge() {
-    const earliestExpiry = earliestExpiryAmong(this.cluster.hosts.map(({ machine }) => machine));
+    const earliestExpiry = earliestExpiryAmong(
+      this.cluster.hosts.map(({ machine }) => machine),
+      this.operations,
+    );
     for (const group of new Set(this.operations.map((one) => one.group))) {
       const violation = firstViolation(
         this.operations.filter((one) => one.group === group),
