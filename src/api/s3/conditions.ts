@@ -117,9 +117,10 @@ const SETTLE: Operation<string, boolean> = {
 
 /** Resolves to whether that write has happened. If not, it can happen only after another call of its `confirm`. */
 export function settleWrite(keys: KeyValues, key: Buffer, writeId: string): Promise<boolean> {
-  return keys.apply(key, SETTLE, writeId).catch((error: unknown) => {
+  return keys.apply(key, SETTLE, writeId).catch(async (error: unknown) => {
     // What keeps this operation from running keeps that write from it too.
-    if (codeOf(error) === 'DAMAGED' || codeOf(error) === 'NO_ROOM') return false;
+    if (codeOf(error) === 'DAMAGED') return false;
+    if (codeOf(error) === 'NO_ROOM') return hasSeenWrite(await keys.get(key), writeId);
     throw error;
   });
 }
