@@ -112,7 +112,7 @@ export class Control implements ClusterControl {
       ...this.#describe(node),
       tokens,
       zone,
-      up: liveness.isUp(node),
+      up: node === localNode.self ? !localNode.diskFailure : liveness.isUp(node),
       distanceMs: failureDetector.distanceMsOf(node),
     }));
     // A member may have moved to the address of one that is down. A client knows a node by its address alone.

@@ -28,7 +28,7 @@ const REOPENING_MS = 3000;
 const LARGEST_SEGMENT_BYTES = 32 * 1024 * 1024;
 /** A small disk has room for at least this many. */
 const FEWEST_SEGMENTS = 64;
-/** A member saves a heartbeat more often than this, so one error, or one slow sync, does not count as a failed disk. */
+/** A member saves a heartbeat more often than this, so a single error does not count as a failed disk. */
 const FAILED_AFTER_MS = 10_000;
 
 export interface DataFolderParts {
@@ -72,7 +72,8 @@ export class DataFolder {
   /** The old store is gone, and nobody has been told of the new one yet, since it may take several tries to open. */
   #renewed = false;
   #closed = false;
-  #lastFailure: { error: unknown; at: number } | undefined;
+  /** The latest since a write has reached the disk. */
+  #writeError: unknown;
 
   constructor({
     path,
@@ -91,10 +92,11 @@ export class DataFolder {
     this.groupCommit = new GroupCommit(clock);
     this.records = new Records(this.groupCommit, clock);
     this.values = new ValueFiles(join(this.current, 'values'), disk, this.groupCommit, clock);
+    this.groupCommit.committed.listen(() => (this.#writeError = undefined));
     this.groupCommit.failed.listen((error) => {
       if (isDamage(error)) return this.#condemn(error);
       this.groupCommit.unwrittenSince ??= clock.now();
-      this.#lastFailure = { error, at: clock.now() };
+      this.#writeError = error;
       const code = codeOf(error) === 'ENOSPC' ? 'NO_ROOM' : 'UNAVAILABLE';
       this.groupCommit.stopWriting(new StoreError(code, `${node} cannot write to its disk (${messageOf(error)})`));
     });
@@ -104,8 +106,12 @@ export class DataFolder {
   get failure(): string | undefined {
     const { unwrittenSince } = this.groupCommit;
     if (unwrittenSince === undefined || this.clock.now() - unwrittenSince < FAILED_AFTER_MS) return undefined;
-    if (!this.#lastFailure || this.#lastFailure.at < unwrittenSince) return 'it hangs';
-    return codeOf(this.#lastFailure.error) === 'ENOSPC' ? undefined : messageOf(this.#lastFailure.error);
+    return this.#writeError ? messageOf(this.#writeError) : 'it hangs';
+  }
+
+  /** A measurement has found the disk full, which explains the writes that have failed so far. */
+  noteFull(): void {
+    this.groupCommit.unwrittenSince &&= this.clock.now();
   }
 
   /** Also after a failed write, when LevelDB takes no more until it is opened again. */

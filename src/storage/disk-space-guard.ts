@@ -152,7 +152,10 @@ export class DiskSpaceGuard implements Worker {
     if (this.full && !wasFull) this.logger.warn(this.space, 'the disk is full: taking only deletes');
     if (wasFull && !this.full) this.logger.info(this.space, 'the disk has room again');
 
-    if (this.full) await this.#reserve.giveUp();
+    if (this.full) {
+      this.folder.noteFull();
+      await this.#reserve.giveUp();
+    }
     if (!this.folder.groupCommit.isOpen) await this.#reopen();
     if (this.full) return void this.#compact();
     this.#slicesWithDeletes.clear();

@@ -38,6 +38,7 @@ test.each(Object.keys(FAULTS))('a node whose disk %s refuses what it cannot do, 
   FAULTS[name][0](broken.machine.drive);
   await world.pass(20_000);
   await expect(broken.leave()).rejects.toThrow(`evict ${broken.name}`);
+  await expect(broken.evict(sound)).rejects.toThrow('Ask another member');
   await sound.evict(broken);
   await world.until(() => sound.report.settled, { everyMs: 500 });
   await world.pass(3000);
@@ -61,4 +62,15 @@ test('a disk that has room and can make no file shows in the verdict', async () 
   await hosts[0].put('key', 'large '.repeat(500_000));
   await world.pass(5000);
   expect(hosts[0].report.health.findings).toMatchObject([{ message: expect.stringContaining('inodes') }]);
+});
+
+test('a disk without a free byte is full, and has not failed', async () => {
+  const { world, hosts } = await stage(3);
+  await fill(hosts[0], 50);
+  // Giving up the reserves frees nothing.
+  hosts[1].machine.drive.capacity = 2000;
+  await world.pass(30_000);
+  await expect(hosts[0].delete('key-0', { consistency: 'all' })).rejects.toThrow(hosts[1].name);
+  expect(hosts[0].report.health.findings).toMatchObject([{ condition: 'disk_full' }]);
+  expect(hosts[1].report.health.serving).toBe(true);
 });

@@ -25,7 +25,7 @@ export function nodeOptions(): Option[] {
     new Option('--zone <name>', "this node's rack, site or machine; copies go to different zones"),
     new Option('--moved-from <ip:port>', "take over the folder and the place of this node's old address; or auto"),
     new Option('--tombstone-grace <time>', 'keep tombstones this long after all replicas have them').default('1h'),
-    new Option('--evict-after <time>', 'evict a member that is silent this long (default: never)'),
+    new Option('--evict-after <time>', 'evict a member that is down this long (default: never)'),
     new Option('--access-lease <time>', 'serve logins this long without half the members (default: 1m)'),
     new Option('--seed <host:port>', 'a node to ask for the cluster; may be repeated').argParser(collect),
     new Option('--no-multicast', 'find the cluster through seeds alone'),

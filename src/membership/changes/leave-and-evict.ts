@@ -48,8 +48,10 @@ export class LeaveAndEvict {
 
   /** If one node has moved to the address of another, this takes the one that still has something to be evicted from. */
   async evict(address: AccessPoint, force: boolean): Promise<ChangeReport> {
-    const { address: own, coordinates, view } = this.localNode;
+    const { address: own, coordinates, diskFailure, view } = this.localNode;
     if (!coordinates) throw new StoreError('NOT_MEMBER', `${own} is not a member. Ask a member to evict ${address}.`);
+    // The eviction would wait for the disk, and take effect when the other node may be back.
+    if (diskFailure) throw new StoreError('UNAVAILABLE', `Ask another member to evict ${address}. ${diskFailure}`);
     const entries = view.addresses.entriesAt(address);
     const isInTheWay = ({ node }: LogEntry): boolean => !this.liveness.isUp(node) && view.participants().includes(node);
     const entry = entries.find(isInTheWay) ?? entries[0];
@@ -86,7 +88,7 @@ export class LeaveAndEvict {
     const members = localNode.view.log.members.map(({ node }) => node);
     const silent = (): NodeName[] => members.filter((node) => liveness.downForMs(node) >= afterMs);
     for (const node of this.#refusals.keys()) if (!silent().includes(node)) this.#refusals.delete(node);
-    if (!localNode.isMember || !localNode.canVote || silent().length === 0) return;
+    if (!localNode.isMember || !localNode.canVote || localNode.diskFailure || silent().length === 0) return;
     if (members.find((node) => liveness.isUp(node)) !== localNode.self) return;
 
     const answers = await Promise.all(

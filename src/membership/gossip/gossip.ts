@@ -1,6 +1,6 @@
 import { z } from 'zod';
 import type { AccessPoint } from '../../protocol/access-point.js';
-import type { LogEntry } from '../../protocol/membership-log.js';
+import { isIn, type LogEntry } from '../../protocol/membership-log.js';
 import { whoeverIsAt, type NodeName } from '../../protocol/node-name.js';
 import type { Clock, Timer } from '../../runtime/clock.js';
 import { StoreError } from '../../runtime/errors.js';
@@ -209,7 +209,7 @@ function formedApart(ours: View, theirs: View): boolean {
  * before the other took that address.
  */
 const isLoneImpostor = ({ address, view }: LocalNode, theirs: View): boolean =>
-  view.log.members.length === 1 && view.log.members[0]!.node === address && theirs.log.entries.has(address);
+  view.log.members.length === 1 && view.log.members[0]!.node === address && isIn(theirs.log.entries.get(address));
 
 /** Unlike `formedApart`, this also holds for the view of a fellow member that has merged with the other cluster already. */
 function bringsAnotherCluster(ours: View, theirs: View): boolean {

@@ -28,7 +28,7 @@ const OPENING_BYTES = 64 * 1024 * 1024;
 
 export interface WatchesParts extends KeyReaderParts {
   readonly keys: Pick<KeyValues, 'get' | 'list'>;
-  readonly localNode: LocalNode<'coordinates' | 'mistake' | 'changes'>;
+  readonly localNode: LocalNode<'coordinates' | 'refusal' | 'changes'>;
   readonly levels: Levels;
   readonly calls: Calls;
   readonly random: Random;
@@ -118,11 +118,11 @@ export class Watches {
   }
 
   get #serves(): boolean {
-    return this.parts.localNode.coordinates && !this.parts.localNode.mistake;
+    return this.parts.localNode.coordinates && !this.parts.localNode.refusal;
   }
 
   #notMember(): StoreError {
-    const { address, mistake } = this.parts.localNode;
-    return new StoreError('NOT_MEMBER', mistake ?? `${address} is not a member. Watch at a node that is.`);
+    const { address, refusal } = this.parts.localNode;
+    return new StoreError('NOT_MEMBER', refusal ?? `${address} is not a member. Watch at a node that is.`);
   }
 }
