@@ -205,6 +205,7 @@ export class Membership implements ClusterInfo {
     const { seeds } = this.parts;
     const { localNode, liveness, gossip } = this;
     const workers: Worker[] = [new Search({ seeds, localNode, liveness, gossip, random: this.parts.random })];
+    workers.push({ name: 'log file', intervalMs: 2000, run: () => this.parts.viewStore.catchUpLogFile() });
     if (join) workers.push(this.#joinAtStart());
     if (evictAfterMs !== undefined) {
       workers.push({ name: 'evict', intervalMs: 1000, run: () => this.leaveAndEvict.evictSilent(evictAfterMs) });

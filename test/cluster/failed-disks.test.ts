@@ -74,3 +74,23 @@ test('a disk without a free byte is full, and has not failed', async () => {
   expect(hosts[0].report.health.findings).toMatchObject([{ condition: 'disk_full' }]);
   expect(hosts[1].report.health.serving).toBe(true);
 });
+
+test('a node whose log folder is read-only follows the members, says so, and catches up', async () => {
+  const { world, hosts } = await stage(3, { spares: 1 });
+  const [host, , , newcomer] = hosts;
+  const contents = await fill(host, 10);
+  const { drive } = host.machine;
+  const logText = () => drive.find(drive.files().find((path) => path.includes(host.settings.logDir))).bytes.toString();
+  drive.readOnlyFolder = host.settings.logDir;
+  await newcomer.join();
+  await world.pass(10_000);
+  for (const [key, value] of Object.entries(contents)) expect(await host.get(key)).toBe(value);
+  expect(host.report).toMatchObject({ settled: true, health: { status: 'degraded', serving: true } });
+  expect(host.report.problem).toContain('Cannot write the membership log');
+  expect(logText()).not.toContain(newcomer.name);
+
+  drive.readOnlyFolder = undefined;
+  await world.pass(5000);
+  expect(host.report.health.status).toBe('healthy');
+  expect(logText()).toContain(newcomer.name);
+});

@@ -30,11 +30,15 @@ export class LogFile {
     }
   }
 
+  holds(log: Layout): boolean {
+    return log.text === this.#written;
+  }
+
   async write(log: Layout): Promise<void> {
-    if (log.text === this.#written) return;
+    if (this.holds(log)) return;
     await writeAtomically(this.disk, this.path, [Buffer.from(log.text)]).catch((cause: unknown) => {
       // The data folder has the change by now, so the next start may act on it.
-      const message = `Cannot write the membership log ${this.path}: ${messageOf(cause)}. Check that disk, and try again.`;
+      const message = `Cannot write the membership log ${this.path}: ${messageOf(cause)}. Check that disk.`;
       throw new StoreError('OUTCOME_UNKNOWN', message, { cause });
     });
     this.#written = log.text;

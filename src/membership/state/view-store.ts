@@ -1,6 +1,6 @@
 import { z } from 'zod';
 import type { AccessPoint } from '../../protocol/access-point.js';
-import type { LogEntry } from '../../protocol/membership-log.js';
+import { isIn, type LogEntry } from '../../protocol/membership-log.js';
 import { Emitter } from '../../runtime/emitter.js';
 import { StoreError } from '../../runtime/errors.js';
 import { invariant } from '../../runtime/invariant.js';
@@ -131,6 +131,23 @@ export class ViewStore {
     return this.#nextSave;
   }
 
+  /** Writes the log file, if a change has gone on without it. */
+  catchUpLogFile(): Promise<void> {
+    if (this.logFile.holds(this.#view.log)) return Promise.resolve();
+    const writing = this.#saving.then(() => this.logFile.write(this.#view.log));
+    this.#saving = writing.catch(() => {});
+    return writing;
+  }
+
+  /** The file may lack news of others, which the next start merges. It must have this node's own steps, and no former cluster. */
+  #needsLogFile({ log }: View): boolean {
+    const before = this.#view.log;
+    const isOwnStep = (entry: LogEntry): boolean =>
+      entry.storeId === this.folder.storeId && (isIn(entry) || entry.counter === this.#leftAt);
+    if (this.folder.damage || (before.id !== log.id && !before.isBelow(log))) return true;
+    return before.news(log.entries.values()).some(isOwnStep);
+  }
+
   async #adopt(wanted: View): Promise<void> {
     checkSize(wanted);
     this.#wanted = wanted;
@@ -146,7 +163,9 @@ export class ViewStore {
         const note = JSON.stringify({ view: toPlainView(view), leftAt: this.#leftAt, needsRefill: this.#needsRefill });
         await this.folder.groupCommit.saveMeta(NOTE, Buffer.from(note));
       }
-      await this.logFile.write(view.log);
+      await this.logFile.write(view.log).catch((error: unknown) => {
+        if (this.#needsLogFile(view)) throw error;
+      });
       this.#hasFailed = false;
     } catch (error) {
       this.#hasFailed = true;

@@ -40,6 +40,8 @@ export function diskOf(drive, process) {
 
   function create(path) {
     if (!drive.hasInodes) throw noSpace();
+    if (drive.readOnlyFolder && path.startsWith(drive.readOnlyFolder))
+      throw systemError('EROFS', 'read-only file system');
     const place = drive.placeOf(path);
     const file = drive.find(path) ?? new File();
     if (file instanceof Folder) throw systemError('EISDIR', `${path} is a folder`);

@@ -76,6 +76,8 @@ export class Drive {
   capacity = AMPLE_BYTES;
   /** Without them, making a file fails with ENOSPC. */
   hasInodes = true;
+  /** No file can be made below this path. */
+  readOnlyFolder;
   /** An operation takes up to this long, and a sync up to `syncMs`. */
   latencyMs = 0.2;
   syncMs = 2;
