@@ -53,6 +53,7 @@ export class Control implements ClusterControl {
       diskFull: diskSpace.full,
       diskFree: diskSpace.space.free,
       lacksRoom: replication.lacksRoom(),
+      quarantined: this.#quarantined(),
       certificate: certificate?.expiry(),
     });
     const stored = (): Pick<NodeReport, 'damaged' | 'backups'> => ({
@@ -206,7 +207,10 @@ export class Control implements ClusterControl {
   }
 
   #damaged(): number {
-    const { records, replication } = this.parts;
-    return new Set(records.quarantine.all().map(partitionOfSection)).size + replication.brokenFiles();
+    return this.#quarantined().length + this.parts.replication.brokenFiles();
+  }
+
+  #quarantined(): number[] {
+    return [...new Set(this.parts.records.quarantine.all().map(partitionOfSection))];
   }
 }

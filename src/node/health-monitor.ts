@@ -1,6 +1,6 @@
 import type { Obstacle } from '../api/operations/operations.js';
 import type { Membership } from '../membership/membership.js';
-import { availabilityOf, type Availability } from '../membership/view/availability.js';
+import { availabilityOf, type Abstentions, type Availability } from '../membership/view/availability.js';
 import type { View } from '../membership/view/view.js';
 import { compareAccessPoints } from '../protocol/access-point.js';
 import type { HealthReport } from '../protocol/health.js';
@@ -25,6 +25,8 @@ export class HealthMonitor implements Worker {
   readonly #reads = rememberedAvailability();
   readonly #writes = rememberedAvailability();
   readonly #largeWrites = rememberedAvailability();
+  /** As of the last verdict, which is at most a second old. */
+  #abstentions: Abstentions = new Map();
   #seen = '';
   #logged = '';
 
@@ -46,6 +48,9 @@ export class HealthMonitor implements Worker {
         return told ? { node, ...told } : [];
       }),
     ];
+    const damaged = known.filter(({ quarantined }) => quarantined?.length);
+    if (damaged.length + this.#abstentions.size > 0)
+      this.#abstentions = new Map(damaged.map(({ node, quarantined }) => [node, new Set(quarantined)]));
     const full = known.filter(({ diskFull }) => diskFull).map(({ node }) => node);
     const tight = known.filter(({ lacksRoom }) => lacksRoom).map(({ node }) => node);
     const unwritable = [...liveness.down(), ...full, ...(localNode.diskFailure ? [self] : [])];
@@ -86,8 +91,8 @@ export class HealthMonitor implements Worker {
     if (diskFailure) return { message: diskFailure, stopsServing: true, gist: 'cannot write to its disk' };
     // Both sides of a merge that cannot happen report it. A cluster of one is the side that was founded by mistake.
     if (obstacle) return { message: obstacle, stopsServing: view.log.members.length <= 1 };
-    const salvage = coordinates && scheduler.lastingProblem('chunk salvage');
-    return salvage ? { message: salvage, stopsServing: false } : null;
+    const stuck = coordinates && (scheduler.lastingProblem('chunk salvage') ?? scheduler.lastingProblem('log file'));
+    return stuck ? { message: stuck, stopsServing: false } : null;
   }
 
   /** A verdict is logged once it has held for two runs, so that a start or a join raises no alarm. */
@@ -123,16 +128,17 @@ export class HealthMonitor implements Worker {
 
   #availability(of: typeof availabilityOf, absent: NodeName[]): Availability {
     const { view, coordinates } = this.parts.membership.localNode;
-    return coordinates ? of(view, new Set(absent)) : { spare: 0, lostShare: 1 };
+    return coordinates ? of(view, new Set(absent), this.#abstentions) : { spare: 0, lostShare: 1 };
   }
 }
 
 /** Returns an `availabilityOf` that keeps its last answer, which may have taken a walk over every partition. */
 function rememberedAvailability(): typeof availabilityOf {
-  let last: { view: View; names: string; answer: Availability } | undefined;
-  return (view, absent) => {
+  let last: { view: View; names: string; abstentions: Abstentions; answer: Availability } | undefined;
+  return (view, absent, abstentions) => {
     const names = [...absent].join();
-    if (last?.view !== view || last.names !== names) last = { view, names, answer: availabilityOf(view, absent) };
+    if (last?.view !== view || last.names !== names || last.abstentions !== abstentions)
+      last = { view, names, abstentions, answer: availabilityOf(view, absent, abstentions) };
     return last.answer;
   };
 }

@@ -103,14 +103,17 @@ function ownState({ self, phase, inCluster, problem }: Facts): Finding[] {
 }
 
 function quorums({ down, reads }: Facts): Finding[] {
-  if (down.length === 0) return [];
+  const noQuorum = (step: string): Finding =>
+    failing(
+      'no_quorum',
+      `Too few replicas answer for ${shareOfKeys(reads.lostShare)}. ${step} Until then, --consistency one uses the copies that are left.`,
+    );
+  if (down.length === 0) return reads.lostShare > 0 ? [noQuorum('Wait for the damage to be repaired.')] : [];
   const [are, them] = down.length === 1 ? ['is', 'it'] : ['are', 'them'];
   const cause = `${listNodes(down)} ${are} down or out of reach`;
   const step = `Start ${them}, or run "state" there. Evict a node that is gone for good.`;
   const members = degraded('members_down', `${cause}. ${step}`);
-  if (reads.lostShare === 0) return [members];
-  const meanwhile = 'Bring nodes back. Until then, --consistency one uses the copies that are left.';
-  return [failing('no_quorum', `Too few replicas answer for ${shareOfKeys(reads.lostShare)}. ${meanwhile}`), members];
+  return reads.lostShare > 0 ? [noQuorum('Bring nodes back.'), members] : [members];
 }
 
 function rebuilding({ isRebuilding }: Facts): Finding[] {
@@ -133,9 +136,14 @@ function disks({ vitals, reads, writes }: Facts): Finding[] {
   return [(writes.lostShare > reads.lostShare ? failing : degraded)('disk_full', message)];
 }
 
-function damage({ damaged }: Facts): Finding[] {
-  const cause = `This node has found damage in ${counted(damaged, 'place')} on its disk, and fetches good copies.`;
-  return damaged > 0 ? [degraded('damage', `${cause} If that lasts or recurs, replace the disk.`)] : [];
+function damage({ self, damaged, vitals }: Facts): Finding[] {
+  const others = vitals.filter(({ node, quarantined }) => node !== self && quarantined?.length).map(({ node }) => node);
+  const causes = [
+    damaged > 0 && `This node has found damage in ${counted(damaged, 'place')} on its disk, and fetches good copies.`,
+    others.length > 0 && `Damage is being repaired on ${listNodes(others)}.`,
+  ].filter(Boolean);
+  const step = 'That needs the other replicas up. If it lasts or recurs, replace the disk.';
+  return causes.length > 0 ? [degraded('damage', `${causes.join(' ')} ${step}`)] : [];
 }
 
 function backups({ backups: figures }: Facts): Finding[] {

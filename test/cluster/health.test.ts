@@ -3,7 +3,7 @@ import { expect, test } from 'vitest';
 import { checkedOperations } from '../../src/api/operations/checked-operations.js';
 import { Grant, STRANGER } from '../../src/api/operations/grant.js';
 import { stateOf } from '../../src/api/operations/state.js';
-import { ALL, fillDisk, stage, untilSeenDown } from '../sim/faults/stage.js';
+import { ALL, fill, fillDisk, stage, untilSeenDown } from '../sim/faults/stage.js';
 
 const conditionsOf = (host) => host.report.health.findings.map(({ condition }) => condition);
 const untilFinds = (host, ...conditions) =>
@@ -62,6 +62,25 @@ test('the share of keys without a quorum is that of the requests that fail, and 
     expect(health).toMatchObject({ status: 'failing', serving });
     expect(await shareThatFails((key) => host.get(key))).toBeCloseTo(health.unavailableShare, 1);
   }
+});
+
+test('a replica that waits to repair damage counts toward no quorum, in the verdict of every node', async () => {
+  const { world, hosts } = await stage(4);
+  const [sound, damaged, dead] = hosts;
+  await fill(sound, 20);
+  dead.kill();
+  damaged.flipRecord([...damaged.stored().keys()].find((key) => key.startsWith('key')));
+  damaged.kill();
+  await damaged.start();
+  await world.pass(10_000);
+  const share = await shareThatFails((key) => sound.get(key));
+  expect(share).toBeGreaterThan(0.2);
+  for (const host of [sound, damaged]) {
+    expect(conditionsOf(host)).toEqual(['no_quorum', 'members_down', 'damage']);
+    expect(host.report.health.unavailableShare).toBeCloseTo(share, 1);
+  }
+  await dead.start();
+  await untilFinds(sound);
 });
 
 test('full disks are known to every node, which all go on serving', async () => {

@@ -164,7 +164,7 @@ export class LocalNodeState implements Directory {
     // Only a voter saves heartbeats, and without them nothing would show that the disk works again.
     const cause = this.canVote ? this.folder.failure : undefined;
     if (cause === undefined) return undefined;
-    const advice = `Repair or replace it, or run "testclient <another member> evict ${this.address}".`;
+    const advice = `Repair or replace it, or stop this node and run "testclient <another member> evict ${this.address}".`;
     return `The disk of ${this.address} takes no writes (${cause}). ${advice}`;
   }
 

@@ -1,5 +1,6 @@
 import { z } from 'zod';
 import type { NodeName } from '../../protocol/node-name.js';
+import { PARTITIONS } from '../../ring/partition.js';
 import type { Clock } from '../../runtime/clock.js';
 
 /** The range of a `Date`. */
@@ -10,6 +11,8 @@ export const vitalsShape = z.object({
   diskFree: z.number(),
   /** A large value that belongs on the node does not fit. */
   lacksRoom: z.boolean(),
+  /** The partitions on which the node does not vote until it has repaired them. */
+  quarantined: z.array(z.int()).max(PARTITIONS).optional(),
   certificate: z.object({ expiresAt: time, renewAt: time, isAuthority: z.boolean() }).optional(),
 });
 type SentVitals = z.infer<typeof vitalsShape>;

@@ -10,17 +10,27 @@ export interface Availability {
   lostShare: number;
 }
 
+/** By node, the partitions on which it does not vote. */
+export type Abstentions = ReadonlyMap<NodeName, ReadonlySet<number>>;
+
 /** How the quorums of a view stand without these nodes. */
-export function availabilityOf(view: View, absent: ReadonlySet<NodeName>): Availability {
+export function availabilityOf(view: View, absent: ReadonlySet<NodeName>, abstentions: Abstentions): Availability {
   if (view.layouts.length === 0) return { spare: 0, lostShare: 1 };
-  const spareOf = ({ replicas, needed }: Quorum): number =>
-    replicas.filter(({ node }) => !absent.has(node)).length - needed;
-  const quorums = view.layouts.flatMap(({ layout }) => layout.replicaSets.map((set) => quorumOf(set, view.lost)));
-  const spare = quorums.reduce((least, quorum) => Math.min(least, spareOf(quorum)), Infinity);
-  if (spare >= 0) return { spare, lostShare: 0 };
+  const leastSpare = (quorums: readonly Quorum[], partition = -1): number => {
+    const votes = (node: NodeName): boolean => !absent.has(node) && !abstentions.get(node)?.has(partition);
+    const spareOf = ({ replicas, needed }: Quorum): number =>
+      replicas.filter(({ node }) => votes(node)).length - needed;
+    return quorums.reduce((least, quorum) => Math.min(least, spareOf(quorum)), Infinity);
+  };
+  let spare = leastSpare(
+    view.layouts.flatMap(({ layout }) => layout.replicaSets.map((set) => quorumOf(set, view.lost))),
+  );
+  if (spare >= 0 && abstentions.size === 0) return { spare, lostShare: 0 };
   let lost = 0;
   for (let partition = 0; partition < PARTITIONS; partition++) {
-    if (view.placement(partition).quorums.some((quorum) => spareOf(quorum) < 0)) lost++;
+    const own = leastSpare(view.placement(partition).quorums, partition);
+    spare = Math.min(spare, own);
+    if (own < 0) lost++;
   }
-  return { spare: 0, lostShare: lost / PARTITIONS };
+  return { spare: Math.max(spare, 0), lostShare: lost / PARTITIONS };
 }
