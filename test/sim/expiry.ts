@@ -7,12 +7,19 @@ export function earliestExpiryAmong(machines, operations) {
   const stretches = machines.flatMap(({ skews }) =>
     skews.map(({ atMs, skewMs }, i) => ({ fromMs: atMs, toMs: skews[i + 1]?.atMs ?? Infinity, skewMs })),
   );
-  return ({ key, beganMs, endedMs, outcome, ttlMs }) => {
+  return ({ key, group, beganMs, endedMs, outcome, ttlMs }) => {
     const since = stretches.filter(({ toMs }) => toMs >= beganMs);
     const during = since.filter(({ fromMs }) => outcome !== 'ok' || fromMs <= endedMs);
     // Wall clocks are rounded down, once when they are read and once for the expiry.
     const expiry = Math.min(...during.map(({ fromMs, skewMs }) => Math.max(fromMs, beganMs) + skewMs)) + ttlMs - 2;
-    const underWay = operations.filter((one) => one.key === key && one.beganMs < beganMs && one.endedMs >= beganMs);
+    const underWay = operations.filter(
+      (one) =>
+        one.key === key &&
+        one.group === group &&
+        one.kind !== 'put' &&
+        one.endedMs >= beganMs &&
+        one.endedMs < Infinity,
+    );
     const wasSetBack = ({ toMs, skewMs }) =>
       toMs < beganMs && toMs + skewMs >= expiry && underWay.some((one) => one.beganMs <= toMs);
     if (stretches.some(wasSetBack)) return beganMs;
