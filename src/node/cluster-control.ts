@@ -22,7 +22,7 @@ import type { Logger } from '../runtime/logger.js';
 import type { Scheduler } from '../runtime/scheduler.js';
 import type { Records } from '../storage/records/records.js';
 import type { DiskSpaceGuard } from '../storage/disk-space-guard.js';
-import { partitionOfSection, sectionOf } from '../storage/index/stored-key.js';
+import { sectionOf } from '../storage/index/stored-key.js';
 import type { Traffic } from '../transport/frame-batcher.js';
 import type { NodeCertificate } from './environment.js';
 import { HealthMonitor } from './health-monitor.js';
@@ -53,7 +53,7 @@ export class Control implements ClusterControl {
       diskFull: diskSpace.full,
       diskFree: diskSpace.space.free,
       lacksRoom: replication.lacksRoom(),
-      quarantined: this.#quarantined(),
+      quarantined: parts.records.quarantine.partitions,
       certificate: certificate?.expiry(),
     });
     const stored = (): Pick<NodeReport, 'damaged' | 'backups'> => ({
@@ -207,10 +207,6 @@ export class Control implements ClusterControl {
   }
 
   #damaged(): number {
-    return this.#quarantined().length + this.parts.replication.brokenFiles();
-  }
-
-  #quarantined(): number[] {
-    return [...new Set(this.parts.records.quarantine.all().map(partitionOfSection))];
+    return this.parts.records.quarantine.partitions.length + this.parts.replication.brokenFiles();
   }
 }

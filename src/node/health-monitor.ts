@@ -1,3 +1,4 @@
+import { isDeepStrictEqual } from 'node:util';
 import type { Obstacle } from '../api/operations/operations.js';
 import type { Membership } from '../membership/membership.js';
 import { availabilityOf, type Abstentions, type Availability } from '../membership/view/availability.js';
@@ -49,8 +50,8 @@ export class HealthMonitor implements Worker {
       }),
     ];
     const damaged = known.filter(({ quarantined }) => quarantined?.length);
-    if (damaged.length + this.#abstentions.size > 0)
-      this.#abstentions = new Map(damaged.map(({ node, quarantined }) => [node, new Set(quarantined)]));
+    const abstentions = new Map(damaged.map(({ node, quarantined }) => [node, new Set(quarantined)]));
+    if (!isDeepStrictEqual(abstentions, this.#abstentions)) this.#abstentions = abstentions;
     const full = known.filter(({ diskFull }) => diskFull).map(({ node }) => node);
     const tight = known.filter(({ lacksRoom }) => lacksRoom).map(({ node }) => node);
     const unwritable = [...liveness.down(), ...full, ...(localNode.diskFailure ? [self] : [])];

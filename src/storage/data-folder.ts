@@ -72,7 +72,7 @@ export class DataFolder {
   /** The old store is gone, and nobody has been told of the new one yet, since it may take several tries to open. */
   #renewed = false;
   #closed = false;
-  /** The latest since a write has reached the disk. */
+  /** The latest error since a write has reached the disk. */
   #writeError: unknown;
 
   constructor({
@@ -109,9 +109,9 @@ export class DataFolder {
     return this.#writeError ? messageOf(this.#writeError) : 'it hangs';
   }
 
-  /** A measurement has found the disk full, which explains the writes that have failed so far. */
+  /** A measurement has found the disk full, which explains the writes that have failed for lack of room. */
   noteFull(): void {
-    this.groupCommit.unwrittenSince &&= this.clock.now();
+    if (codeOf(this.#writeError) === 'ENOSPC') this.groupCommit.unwrittenSince &&= this.clock.now();
   }
 
   /** Also after a failed write, when LevelDB takes no more until it is opened again. */

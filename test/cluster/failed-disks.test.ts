@@ -6,6 +6,10 @@ import { expectContents, fill, memberNames, stage } from '../sim/faults/stage.js
 const FAULTS = {
   'fails every write': [(drive) => drive.failAlways('append', 'write', 'create'), 'i/o error'],
   'fails everything': [(drive) => drive.failAlways(...OPERATIONS.database, ...OPERATIONS.files), 'i/o error'],
+  'is full and then fails': [
+    (drive) => (drive.fill(1000), drive.timeline.after(3000, () => drive.failAlways('append', 'create'))),
+    'i/o error',
+  ],
   hangs: [(drive) => drive.hang(), 'it hangs'],
 };
 
@@ -27,6 +31,7 @@ test.each(Object.keys(FAULTS))('a disk that %s shows in every verdict, until it 
 
   broken.machine.drive.failAlways();
   broken.machine.drive.resume();
+  broken.machine.drive.makeRoom();
   await world.until(() => hosts.every(({ report }) => report.health.status === 'healthy'), { everyMs: 500 });
   await expectContents(cluster, { ...contents, key: 'v' });
 });
@@ -89,8 +94,11 @@ test('a node whose log folder is read-only follows the members, says so, and cat
   expect(host.report.problem).toContain('Cannot write the membership log');
   expect(logText()).not.toContain(newcomer.name);
 
+  await host.stop();
+  await host.start();
+
   drive.readOnlyFolder = undefined;
-  await world.pass(5000);
+  await world.pass(10_000);
   expect(host.report.health.status).toBe('healthy');
   expect(logText()).toContain(newcomer.name);
 });

@@ -48,7 +48,9 @@ export class ViewStore {
     this.#latest = [...this.#view.log.entries.values()].sort((a, b) => a.counter - b.counter).slice(-LATEST_ENTRIES);
     // The file can be ahead of a data folder that was lost or rolled back.
     await this.update((view) => view.withEntries(log.entries.values()).withLevel(LOWEST_LEVEL));
-    await this.logFile.write(this.#view.log);
+    await this.logFile.write(this.#view.log).catch((error: unknown) => {
+      if (!log.names(this.folder.storeId)) throw error;
+    });
   }
 
   get view(): View {
@@ -111,7 +113,8 @@ export class ViewStore {
     try {
       await this.update((view) => view.withEntries([entry]));
     } catch (error) {
-      this.#leftAt = before;
+      // A save that was asked for meanwhile still carries the entry.
+      if (this.#wanted.log.entries.get(entry.node)?.counter !== entry.counter) this.#leftAt = before;
       throw error;
     }
   }
@@ -139,12 +142,15 @@ export class ViewStore {
     return writing;
   }
 
-  /** The file may lack news of others, which the next start merges. It must have this node's own steps, and no former cluster. */
+  /**
+   * The data folder has the news of others, so the file may lack it. It must outlast that folder with this node's own steps,
+   * with the fact that the node is not alone, and without a former cluster.
+   */
   #needsLogFile({ log }: View): boolean {
     const before = this.#view.log;
     const isOwnStep = (entry: LogEntry): boolean =>
       entry.storeId === this.folder.storeId && (isIn(entry) || entry.counter === this.#leftAt);
-    if (this.folder.damage || (before.id !== log.id && !before.isBelow(log))) return true;
+    if (this.folder.damage || before.members.length <= 1 || (before.id !== log.id && !before.isBelow(log))) return true;
     return before.news(log.entries.values()).some(isOwnStep);
   }
 

@@ -3,7 +3,7 @@ import { PARTITIONS } from '../../ring/partition.js';
 import { Emitter } from '../../runtime/emitter.js';
 import { isDamage } from '../index/meta-keys.js';
 import type { GroupCommit } from './group-commit.js';
-import { sectionOf, SECTIONS } from '../index/stored-key.js';
+import { partitionOfSection, sectionOf, SECTIONS } from '../index/stored-key.js';
 
 const NOTE = 'suspects';
 
@@ -11,6 +11,7 @@ const NOTE = 'suspects';
 export class Quarantine {
   readonly added = new Emitter<number>();
   readonly #sections = new Set<number>();
+  #partitions: number[] | undefined;
 
   constructor(private readonly groupCommit: GroupCommit) {
     groupCommit.attached.listen(() => this.#load());
@@ -29,6 +30,11 @@ export class Quarantine {
     return [...this.#sections];
   }
 
+  /** The partitions that have such a section in any keyspace. */
+  get partitions(): number[] {
+    return (this.#partitions ??= [...new Set(this.all().map(partitionOfSection))]);
+  }
+
   add(section: number): void {
     if (this.#sections.has(section)) return;
     this.#sections.add(section);
@@ -44,10 +50,12 @@ export class Quarantine {
   /** For when the store has been given up, since the next one has none of its damage. */
   forget(): void {
     this.#sections.clear();
+    this.#partitions = undefined;
   }
 
   /** What is in memory stays: a store is opened again after a failed write, and that may have been the write of this list. */
   #load(): void {
+    this.#partitions = undefined;
     const mayBeUnsaved = this.#sections.size > 0;
     let everything = this.groupCommit.store.lostWrites;
     try {
@@ -70,6 +78,7 @@ export class Quarantine {
 
   /** The list is committed together with, or before, any write that would cover up the damage. */
   #save(): void {
+    this.#partitions = undefined;
     const bitmap = Buffer.alloc(this.#sections.size > 0 ? SECTIONS / 8 : 0);
     for (const section of this.#sections) bitmap[section >> 3]! |= 1 << (section & 7);
     this.groupCommit.saveMeta(NOTE, bitmap).catch(() => {});
