@@ -75,7 +75,7 @@ const STORIES = [
       kill(hosts[2]);
       for (const host of hosts.slice(0, 2)) host.flipRecord('key');
     },
-    [...AWAY, 'RequestsFail', 'Damage'],
+    [...AWAY, 'NoQuorum', 'RequestsFail', 'Damage'],
   ],
 ];
 
