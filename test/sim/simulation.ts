@@ -66,6 +66,7 @@ export class Simulation {
     world.note('plan', JSON.stringify(plan));
     const cluster = (this.#cluster = await Cluster.form(world, plan.size, plan.settings, plan.spares));
     const operator = new Operator(cluster, plan.fewest);
+    const seeds = [...cluster.hosts];
     const libraries = await connectClients(plan.library ? CLIENTS : 0, { cluster, operator, dice, plan });
     const watchers = await connectClients(
       plan.watch ? WATCHERS : 0,
@@ -92,6 +93,8 @@ export class Simulation {
     await Promise.all([storm.run(), troubleClients([...libraries, ...watchers], storm), ...clients, ...others]);
 
     await operator.finish();
+    // Only machines that came later may be left, and a client cannot find those once its seeds and its ring are gone.
+    if (!cluster.members().some((host) => seeds.includes(host))) await seeds[0].join();
     await Promise.all(this.#requests);
     this.#checkHistory();
     for (const workload of this.#workloads) await workload.afterStorm?.(dice.pick(cluster.members())).catch(tolerate);
